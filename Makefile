@@ -1,0 +1,124 @@
+BRIDGE := goshim/internal/bridge
+SCRIPTS := rust/ffi/scripts
+GO_MODULES := goshim xcaddy tests tests/bench
+GOLANGCI_VERSION := v2.15.0
+GOLANGCI := $(CURDIR)/bin/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+
+export CARGO_TARGET_DIR ?= $(CURDIR)/target
+RELEASE := $(CARGO_TARGET_DIR)/release
+
+# Any other flag or tag compiles Caddy from cold, so each bridge has one set for building, testing
+# and linting. The WASM set is stock xcaddy's own.
+TAGS := nobadger,nomysql,nopgx
+USER_GOFLAGS := $(shell go env GOFLAGS 2>/dev/null)
+WASM := CGO_ENABLED=0 GOFLAGS='$(USER_GOFLAGS) -trimpath -tags=$(TAGS)'
+NATIVE := CGO_ENABLED=1 GOFLAGS='$(USER_GOFLAGS) -trimpath -tags=$(TAGS),tidepool_native'
+GO_LDFLAGS ?= -w -s
+BUILD_CADDY := go -C xcaddy build -ldflags '$(GO_LDFLAGS)'
+# Go's test cache cannot see the binaries under test, and vet runs in `make lint`.
+GO_TEST := test -count=1 -vet=off -timeout 20m ./...
+
+.NOTPARALLEL:
+.DEFAULT_GOAL := build
+
+.PHONY: help
+help: ## list these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' Makefile
+
+# Build
+
+.PHONY: run build build-wasm build-race lib wasm abi tidy clean
+run: build ## start Caddyfile.example, and print curl lines to try
+	@xcaddy/run-example bin/caddy
+
+build: lib ## bin/caddy, on the native bridge
+	$(NATIVE) $(BUILD_CADDY) -o ../bin/caddy
+
+build-wasm: ## bin/caddy-wasm, on the WebAssembly bridge; needs Go alone
+	$(WASM) $(BUILD_CADDY) -o ../bin/caddy-wasm
+
+build-race: lib ## both binaries with the race detector
+	$(NATIVE) $(BUILD_CADDY) -race -o ../bin/caddy-race
+	$(WASM) CGO_ENABLED=1 $(BUILD_CADDY) -race -o ../bin/caddy-wasm-race
+
+lib: ## the static and the shared C library, in target/release
+	cargo build --release --locked -p tidepool-ffi
+	@$(SCRIPTS)/stage-archive "$(RELEASE)/libtidepool.a" $(BRIDGE)
+
+wasm: ## rebuild the committed tidepool.wasm
+	$(SCRIPTS)/build-wasm $(BRIDGE)/tidepool.wasm
+
+abi: ## rewrite the committed tidepool.h and abi.go
+	UPDATE_ABI=1 cargo test --locked -p tidepool-ffi --test generated
+
+tidy: ## go mod tidy, in every Go module
+	set -e; for module in $(GO_MODULES); do go -C $$module mod tidy; done
+
+clean: ## remove what was built
+	rm -rf bin target $(BRIDGE)/lib $(BRIDGE)/archive_stamp.h
+
+# Test
+
+.PHONY: test setup check-wasm test-rust test-c test-shim test-caddy test-xcaddy test-bench bench
+test: setup check-wasm test-rust test-c test-shim test-caddy test-xcaddy test-bench ## all the tests, on both bridges
+
+setup: ## install what the tests need
+	.ci/setup test
+
+check-wasm: ## fail if tidepool.wasm is older than the Rust sources
+	@$(SCRIPTS)/hash-sources | cmp -s - $(BRIDGE)/tidepool.wasm.sources || \
+		{ echo 'tidepool.wasm is stale: run `make wasm` and commit the result' >&2; exit 1; }
+
+test-rust: ## the core, the ABI, and native against WASM
+	cargo test --workspace --locked
+
+SMOKE := $(CC) -std=c11 -Wall -Wextra -Werror -I $(BRIDGE) tests/c/smoke.c
+test-c: lib ## a C program, against each library
+	@mkdir -p bin
+	$(SMOKE) -o bin/smoke-static "$(RELEASE)/libtidepool.a" -lpthread -ldl -lm
+	bin/smoke-static
+	$(SMOKE) -o bin/smoke-shared -L "$(RELEASE)" -Wl,-rpath,"$(RELEASE)" -ltidepool
+	bin/smoke-shared
+
+test-shim: lib ## the Go module
+	$(WASM) go -C goshim $(GO_TEST)
+	$(NATIVE) go -C goshim $(GO_TEST)
+
+test-caddy: build build-wasm build-race ## the built binaries, as black boxes
+	$(WASM) go -C tests $(GO_TEST)
+
+test-xcaddy: ## the example, on Caddys built by the wrapper and by stock xcaddy
+	xcaddy/test-builds
+
+test-bench: ## that the benchmarks compare equal work
+	$(WASM) go -C tests/bench $(GO_TEST)
+
+bench: lib ## the table of ratios; BENCH='-quick -groups handler' passes options
+	.ci/setup bench
+	$(NATIVE) go -C tests/bench build -o ../../bin/bench-native
+	$(WASM) go -C tests/bench build -o ../../bin/bench-wasm
+	bin/bench-wasm $(BENCH)
+
+# Lint
+
+.PHONY: lint lint-rust lint-go lint-shell
+lint: lint-shell lint-rust lint-go ## the formatters' checks and the linters
+
+lint-rust:
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	$(SCRIPTS)/wasm-cargo clippy --locked -p tidepool-ffi -- -D warnings
+
+lint-go: lib
+	@! gofmt -l goshim xcaddy tests | sed 's/$$/ needs gofmt/' | grep .
+	test -x "$(GOLANGCI)" || $(WASM) GOBIN="$(dir $(GOLANGCI))" \
+		go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+	set -e; for module in $(GO_MODULES); do ( \
+		cd $$module; \
+		go mod tidy -diff; \
+		$(WASM) "$(GOLANGCI)" run; \
+		$(NATIVE) "$(GOLANGCI)" run \
+	); done
+
+lint-shell:
+	git grep -lE '^#!.*(bash|/sh)$$' -- ':!*.md' | xargs shellcheck
