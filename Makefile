@@ -93,11 +93,12 @@ test-xcaddy: ## the example, on Caddys built by the wrapper and by stock xcaddy
 test-bench: ## that the benchmarks compare equal work
 	$(WASM) go -C tests/bench $(GO_TEST)
 
-bench: lib ## the table of ratios; BENCH='-quick -groups handler' passes options
+bench: build build-wasm ## the table of ratios; BENCH='-quick -groups handler' passes options
 	.ci/setup bench
-	$(NATIVE) go -C tests/bench build -o ../../bin/bench-native
-	$(WASM) go -C tests/bench build -o ../../bin/bench-wasm
-	bin/bench-wasm $(BENCH)
+	$(NATIVE) go -C tests/bench test -c -vet=off -o ../../bin/bench-native.test
+	$(WASM) go -C tests/bench test -c -vet=off -o ../../bin/bench-wasm.test
+	$(WASM) go -C tests/bench build -o ../../bin/bench
+	bin/bench $(BENCH)
 
 # Lint
 

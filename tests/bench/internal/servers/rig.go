@@ -1,0 +1,125 @@
+// Package servers runs real Caddys on one core of this machine, and loads them from another.
+package servers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"strconv"
+	"time"
+
+	"github.com/prometheus/procfs"
+)
+
+// A Rig owns the processes and files of one measurement.
+type Rig struct {
+	Folder               string
+	ServerCore, LoadCore uint64
+
+	ctx       context.Context
+	caddy     string
+	processes []*Process
+}
+
+// A Process is a server on a loopback address.
+type Process struct {
+	Address string
+
+	cmd    *exec.Cmd
+	exited chan struct{}
+}
+
+// NewRig returns a rig that runs the given Caddy binary.
+func NewRig(ctx context.Context, caddy string) (*Rig, error) {
+	self, err := procfs.Self()
+	if err != nil {
+		return nil, err
+	}
+	status, err := self.NewStatus()
+	if err != nil {
+		return nil, err
+	}
+	cores := status.CpusAllowedList
+	if len(cores) < 2 {
+		return nil, errors.New("two cores are needed: one for the servers and one for the load")
+	}
+	folder, err := os.MkdirTemp("", "tidepool-bench")
+	if err != nil {
+		return nil, err
+	}
+	return &Rig{Folder: folder, ServerCore: cores[0], LoadCore: cores[1], ctx: ctx, caddy: caddy}, nil
+}
+
+// Close ends the rig's processes and removes its folder.
+func (r *Rig) Close() {
+	for _, p := range r.processes {
+		_ = p.cmd.Process.Kill()
+		<-p.exited
+	}
+	_ = os.RemoveAll(r.Folder)
+}
+
+// pinned returns a command that stays on one core, and keeps what it writes in the rig's folder.
+func (r *Rig) pinned(core uint64, command ...string) *exec.Cmd {
+	cmd := exec.CommandContext(r.ctx, "taskset", append([]string{"-c", strconv.FormatUint(core, 10)}, command...)...)
+	cmd.Env = append(os.Environ(), "XDG_DATA_HOME="+r.Folder, "XDG_CONFIG_HOME="+r.Folder)
+	return cmd
+}
+
+// start runs cmd, and waits until it listens on address.
+func (r *Rig) start(cmd *exec.Cmd, address string) (*Process, error) {
+	output, err := os.CreateTemp(r.Folder, "*.log")
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = output.Close() }()
+	cmd.Stdout, cmd.Stderr = output, output
+	if err := cmd.Start(); err != nil {
+		return nil, err
+	}
+	p := &Process{Address: address, cmd: cmd, exited: make(chan struct{})}
+	r.processes = append(r.processes, p)
+	go func() {
+		_ = cmd.Wait()
+		close(p.exited)
+	}()
+	if !p.listens() {
+		logged, _ := os.ReadFile(output.Name())
+		return nil, fmt.Errorf("%s did not start:\n%s", cmd, logged)
+	}
+	return p, nil
+}
+
+func (p *Process) listens() bool {
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); {
+		select {
+		case <-p.exited:
+			return false
+		case <-time.After(20 * time.Millisecond):
+		}
+		if conn, err := net.Dial("tcp", p.Address); err == nil {
+			return conn.Close() == nil
+		}
+	}
+	return false
+}
+
+// Stat reads the process's CPU time and memory.
+func (p *Process) Stat() (procfs.ProcStat, error) {
+	proc, err := procfs.NewProc(p.cmd.Process.Pid)
+	if err != nil {
+		return procfs.ProcStat{}, err
+	}
+	return proc.Stat()
+}
+
+func freeAddress() (string, error) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return "", err
+	}
+	return listener.Addr().String(), listener.Close()
+}

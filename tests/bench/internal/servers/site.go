@@ -1,0 +1,72 @@
+package servers
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+)
+
+const caddyfile = `{
+	admin off
+	auto_https off
+	persist_config off
+}
+:%s {
+	bind %s
+	%s
+}
+`
+
+// A Site is what one Caddy serves.
+type Site struct {
+	// Directives is the inside of the site's block.
+	Directives string
+	// Guarded says that a request with no token must get 401.
+	Guarded bool
+	// Sidecars are processes whose CPU time counts as this site's.
+	Sidecars []*Process
+}
+
+// StartCaddy serves the site on the server core.
+func (r *Rig) StartCaddy(site Site) (*Process, error) {
+	address, err := freeAddress()
+	if err != nil {
+		return nil, err
+	}
+	host, port, err := net.SplitHostPort(address)
+	if err != nil {
+		return nil, err
+	}
+	config := filepath.Join(r.Folder, port+".caddyfile")
+	if err := os.WriteFile(config, fmt.Appendf(nil, caddyfile, port, host, site.Directives), 0o600); err != nil {
+		return nil, err
+	}
+	caddy, err := r.start(r.pinned(r.ServerCore, r.caddy, "run", "--config", config, "--adapter", "caddyfile"), address)
+	if err != nil {
+		return nil, err
+	}
+	return caddy, site.checkGuard(address)
+}
+
+// A guard that let everything through would be very fast.
+func (s Site) checkGuard(address string) error {
+	want := http.StatusOK
+	if s.Guarded {
+		want = http.StatusUnauthorized
+	}
+	client := http.Client{Timeout: time.Minute}
+	reply, err := client.Get("http://" + address)
+	if err != nil {
+		return err
+	}
+	if err := reply.Body.Close(); err != nil {
+		return err
+	}
+	if reply.StatusCode != want {
+		return fmt.Errorf("a request with no token got %d, want %d, from:\n%s", reply.StatusCode, want, s.Directives)
+	}
+	return nil
+}

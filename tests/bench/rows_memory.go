@@ -1,0 +1,72 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"runtime/debug"
+	"strconv"
+	"testing"
+
+	"github.com/prometheus/procfs"
+
+	"tidepool.test/auth/tests/bench/internal/inprocess"
+)
+
+const (
+	limiterKeys = 1_000_000
+	perKey      = "B/key"
+)
+
+func init() {
+	// At both rates a request takes over a minute to refill, so no key can be dropped during the run.
+	register("memory",
+		row{"Memory per limiter key at 1,000,000 keys: 10/d", bytesEach, perBridge{64, 64},
+			once(goBenchmark("memory-10", perKey, limiterMemory(10)))},
+		row{"The same at 1000/d", bytesEach, perBridge{64, 64},
+			once(goBenchmark("memory-1000", perKey, limiterMemory(1000)))},
+	)
+}
+
+// limiterMemory reports how much the process's resident memory grows for each client of one limit.
+// It ignores b.N: the first pass outlasts the benchmark time.
+func limiterMemory(perDay int) func(*testing.B) {
+	return func(b *testing.B) {
+		handler := inprocess.Load(b, fmt.Sprintf("tidepool_limit memory%d %d/d by ip", perDay, perDay))
+		// What remains shows that a client has a bucket of its own, and that it was kept.
+		charge := func(client, wantUsed int) {
+			address := fmt.Sprintf("127.%d.%d.%d:4000", client>>16, client>>8&0xff, client&0xff)
+			exchange := inprocess.NewExchange(address, func(*http.Request) {})
+			exchange.Serve(handler)
+			remaining := exchange.ReplyHeader("RateLimit-Remaining")
+			if exchange.Status != http.StatusOK || remaining != strconv.Itoa(perDay-wantUsed) {
+				b.Fatalf("client %d got %d with %q remaining, want 200 with %d", client, exchange.Status, remaining, perDay-wantUsed)
+			}
+		}
+
+		charge(0, 1)
+		before := residentBytes(b)
+		for client := 1; client < limiterKeys; client++ {
+			charge(client, 1)
+		}
+		growth := residentBytes(b) - before
+		for client := 0; client < limiterKeys; client += 1000 {
+			charge(client, 2)
+		}
+		b.ReportMetric(0, "ns/op")
+		b.ReportMetric(float64(growth)/(limiterKeys-1), perKey)
+	}
+}
+
+// residentBytes leaves out the requests' garbage.
+func residentBytes(b *testing.B) int {
+	debug.FreeOSMemory()
+	self, err := procfs.Self()
+	if err != nil {
+		b.Fatal(err)
+	}
+	stat, err := self.Stat()
+	if err != nil {
+		b.Fatal(err)
+	}
+	return stat.ResidentMemory()
+}
