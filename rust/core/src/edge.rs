@@ -1,0 +1,55 @@
+//! What all the gates of one config share: the global option.
+
+use crate::digest::Seed;
+use crate::error::{Error, Result};
+use crate::keys::{Keyring, KeyringSpec};
+use crate::limit::HeaderStyle;
+use crate::object::Links;
+use crate::time::{DAY, SECOND};
+use serde::Deserialize;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct EdgeSpec {
+    /// The same for the life of the ledgers, since their keys are hashed with it.
+    pub seed: Seed,
+    #[serde(default)]
+    pub keys: KeyringSpec,
+    #[serde(default)]
+    pub settings: Settings,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub max_ttl: Option<i64>,
+    pub limit_headers: Option<String>,
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<()> {
+        if self.max_ttl.is_some_and(|ttl| ttl < SECOND) {
+            return Err(Error::option("max_ttl", "", "give a duration of at least 1s, such as 24h"));
+        }
+        HeaderStyle::named(self.limit_headers.as_deref()).map(drop)
+    }
+}
+
+pub struct Edge {
+    pub seed: Seed,
+    pub keys: Keyring,
+    pub max_ttl: i64,
+    pub header_style: HeaderStyle,
+}
+
+impl Edge {
+    pub fn new(spec: EdgeSpec, links: &Links) -> Result<Self> {
+        spec.settings.check()?;
+        Ok(Self {
+            seed: spec.seed,
+            keys: Keyring::new(spec.keys, links)?,
+            max_ttl: spec.settings.max_ttl.unwrap_or(DAY),
+            header_style: HeaderStyle::named(spec.settings.limit_headers.as_deref())?,
+        })
+    }
+}

@@ -1,0 +1,189 @@
+//! `tidepool_auth`: the order in which a request is judged.
+
+use super::cache::Cache;
+use super::credential::{self, Credential, Credentials};
+use super::meter::write_charges;
+use super::verify::{MAX_CREDENTIALS, Valid};
+use super::{AuthSpec, Need, Policy, PolicySpec, Stop, edits};
+use crate::edge::Edge;
+use crate::error::Result;
+use crate::http::Request;
+use crate::http::path::{self, Readings};
+use crate::identity::Identity;
+use crate::keys::Keyring;
+use crate::limit::{Caller, Charge, Message, address_key};
+use crate::object::{Links, Object};
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+use crate::wire::Writer;
+use crate::wire::tags::*;
+use std::sync::Arc;
+
+pub struct Auth {
+    pub policy: Policy,
+    pub(super) edge: Arc<Edge>,
+    pub(super) keys: Keyring,
+    pub(super) cache: Cache,
+}
+
+/// On what grounds a request passes.
+#[derive(Clone, Copy)]
+pub(super) enum Admission<'a> {
+    Authenticated(&'a Valid),
+    Public,
+    Preflight,
+}
+
+impl Auth {
+    pub fn new(spec: AuthSpec, links: &Links) -> Result<Self> {
+        let edge = links.edge(spec.edge)?;
+        Ok(Self {
+            policy: Policy::new(&spec.policy)?,
+            keys: Keyring::new(spec.keys, links)?.or_inherit(&edge.keys),
+            cache: Cache::new(&edge.seed),
+            edge,
+        })
+    }
+
+    /// A gate on the global keys, whose audience is the request's one placeholder.
+    pub fn for_any_audience(edge: Arc<Edge>) -> Result<Self> {
+        let policy = PolicySpec { audience: vec!["{audience}".into()], ..PolicySpec::default() };
+        Self::new(AuthSpec { edge: 0, policy, keys: Default::default() }, &Links(vec![Object::Edge(edge)]))
+    }
+
+    /// Frees the cache of a gate whose config is gone, but which open sockets keep alive.
+    pub fn retire(&self) {
+        self.cache.clear();
+    }
+
+    pub fn check(&self, request: &Request, now: Time, out: &mut Writer) {
+        let mut credentials = Credentials::new();
+        self.policy.sources.iter().for_each(|source| source.find(request, &mut credentials));
+        let (valid, stop) = match path::check(request, self.policy.segments_read(request)) {
+            Err(refusal) => (None, Some(refusal.into())),
+            Ok(()) => match self.authenticate(&credentials, request, now) {
+                Ok(valid) => (Some(valid), None),
+                Err(stop) => (None, Some(stop)),
+            },
+        };
+        let admission = self.admit(request, valid.as_ref(), stop);
+        match &admission {
+            Ok(_) => out.outcome(OUTCOME_PASS),
+            Err(Stop::Refuse(refusal)) => out.refusal(*refusal),
+            Err(Stop::Need(need)) => return self.ask_for(need, &credentials, request, out),
+        }
+        if credentials.iter().any(|credential| credential.source.is_logged_by_default()) {
+            out.flag(OUT_UNSAFE_TO_LOG);
+        }
+        // Also on a refusal, which error routes may pass on to a server of their own.
+        edits::remove_forgeries(&self.policy.owned_headers, request, out);
+        if let Some(valid) = &valid {
+            self.take_credential(valid, request, out);
+        }
+        match admission {
+            Ok(admission) => self.pass(admission, request, out),
+            Err(Stop::Refuse(refusal)) => self.count_failure(refusal, request, out),
+            Err(Stop::Need(_)) => {}
+        }
+    }
+
+    fn admit<'a>(
+        &self,
+        request: &Request,
+        valid: Option<&'a Valid>,
+        stop: Option<Stop>,
+    ) -> std::result::Result<Admission<'a>, Stop> {
+        let refusal = match (valid, stop) {
+            (_, Some(Stop::Refuse(refusal))) if refusal.reason == Reason::BadPath => return Err(refusal.into()),
+            _ if self.policy.allow_preflight && request.is_preflight() => return Ok(Admission::Preflight),
+            (_, Some(need @ Stop::Need(_))) => return Err(need),
+            (_, Some(Stop::Refuse(refusal))) => refusal,
+            (None, None) => Reason::Missing.because("the request has no credential"),
+            (Some(valid), None) => match self.check_requirements(valid.identity()) {
+                Ok(()) => return Ok(Admission::Authenticated(valid)),
+                Err(refusal) => refusal,
+            },
+        };
+        if self.is_public(request) { Ok(Admission::Public) } else { Err(refusal.into()) }
+    }
+
+    pub(super) fn check_requirements(&self, identity: &Identity) -> std::result::Result<(), Refusal> {
+        if !identity.has_scopes(&self.policy.required_scopes) {
+            Err(Reason::InsufficientScope.because("the credential lacks a scope that is required here"))
+        } else if !identity.has_required_claims {
+            Err(Reason::ClaimMismatch.because("the credential lacks a claim value that is required here"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_public(&self, request: &Request) -> bool {
+        if self.policy.public.is_empty() {
+            return false;
+        }
+        let path = Readings::of(request.path);
+        self.policy.public.iter().any(|pattern| pattern.matches_every_reading(&path)) && !path.hides_dot_segment()
+    }
+
+    fn take_credential(&self, valid: &Valid, request: &Request, out: &mut Writer) {
+        let text = &valid.verified.text;
+        out.field(OUT_CACHE_HIT, &[valid.was_cached.into()]);
+        if !self.policy.keep_credential {
+            credential::take_out(text, &self.policy.sources, request, out);
+        }
+        if self.policy.failures.is_some() && !valid.was_cached {
+            Message::write(out, &[], |out| out.field(LEDGER_REMEMBER, &self.fingerprint(text).0));
+        }
+    }
+
+    fn pass(&self, admission: Admission, request: &Request, out: &mut Writer) {
+        edits::write_identity(admission, &self.policy, out);
+        let valid = match admission {
+            Admission::Authenticated(valid) => Some(valid),
+            Admission::Public | Admission::Preflight => None,
+        };
+        let caller = Caller {
+            user_key: valid.and_then(|valid| valid.identity().user_key),
+            audience: valid.map_or(b"", Valid::audience),
+            own_placeholder: &|key| edits::user_placeholder(key, valid, &self.policy),
+        };
+        write_charges(
+            self.policy.limits.iter().map(|rule| rule.charge(request, &caller, &self.edge.seed)),
+            &self.edge,
+            out,
+        );
+    }
+
+    fn ask_for(&self, need: &Need, credentials: &[Credential], request: &Request, out: &mut Writer) {
+        out.outcome(OUTCOME_NEED);
+        match need {
+            Need::Permit => {
+                let texts = credentials.iter().take(MAX_CREDENTIALS).map(|credential| &credential.text);
+                let fingerprints: Vec<[u8; 16]> = texts.map(|text| self.fingerprint(text).0).collect();
+                let screen = |out: &mut Writer| out.field(LEDGER_SCREEN, fingerprints.as_flattened());
+                Message::write(out, self.failure_charge(request).as_slice(), screen);
+            }
+        }
+    }
+
+    /// A request with no credential is not counted, but is held to what its address has used up.
+    fn count_failure(&self, refusal: Refusal, request: &Request, out: &mut Writer) {
+        if let (401 | 403 | 429, Some(charge)) = (refusal.reason.status(), self.failure_charge(request)) {
+            Message::write(out, &[charge], |out| {
+                if matches!(refusal.reason, Reason::Missing | Reason::RateLimited) {
+                    out.flag(LEDGER_PROBE);
+                }
+            });
+        }
+        if refusal.reason == Reason::RateLimited {
+            // Stands only if the bucket has refilled since the permit was denied.
+            out.header(OUT_REPLY_HEADER, "Retry-After", b"1");
+        }
+    }
+
+    fn failure_charge(&self, request: &Request) -> Option<Charge<'_>> {
+        let (name, quota) = self.policy.failures.as_ref()?;
+        let key = address_key(request.client, &self.edge.seed);
+        Some(Charge { name: name.as_bytes(), key, quota: *quota, soft: false }.on_first_shard())
+    }
+}

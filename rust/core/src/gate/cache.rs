@@ -1,0 +1,79 @@
+//! Credentials that have been verified, keyed by their whole text.
+
+use crate::digest::Seed;
+use crate::identity::Identity;
+use crate::lock;
+use crate::recent::{Recent, Weighed};
+use foldhash::SharedSeed;
+use foldhash::fast::FoldHasher;
+use std::hash::Hasher;
+use std::sync::{Arc, Mutex};
+
+const BUDGET_BYTES: usize = 16 << 20;
+const SHARDS: usize = 32;
+
+pub struct Verified {
+    pub identity: Identity,
+    pub text: Box<[u8]>,
+    /// The generation of the keys that verified it. Under any other it is not found.
+    pub generation: u64,
+}
+
+impl Weighed for Arc<Verified> {
+    fn size(&self) -> usize {
+        const BOOKKEEPING: usize = 96;
+        self.identity.size() + self.text.len() + BOOKKEEPING
+    }
+}
+
+/// On a cache line of its own, so that threads on different shards do not slow each other.
+#[repr(align(128))]
+struct Shard(Mutex<Recent<Arc<Verified>>>);
+
+pub struct Cache {
+    seed: (u64, SharedSeed),
+    shards: Box<[Shard]>,
+}
+
+impl Cache {
+    pub fn new(seed: &Seed) -> Self {
+        let (own, shared) = seed.digest(&[b"cache"]).halves();
+        let shards = (0..SHARDS).map(|_| Shard(Mutex::new(Recent::new(BUDGET_BYTES / SHARDS)))).collect();
+        Self { seed: (own, SharedSeed::from_u64(shared)), shards }
+    }
+
+    pub fn hash(&self, text: &[u8]) -> u64 {
+        let mut hasher = FoldHasher::with_seed(self.seed.0, &self.seed.1);
+        hasher.write(text);
+        hasher.finish()
+    }
+
+    pub fn get(&self, hash: u64, text: &[u8], generation: u64) -> Option<Arc<Verified>> {
+        lock(self.shard(hash)).get(hash, |entry| entry.generation == generation && same(&entry.text, text))
+    }
+
+    pub fn insert(&self, hash: u64, verified: Arc<Verified>) {
+        lock(self.shard(hash)).insert(hash, verified);
+    }
+
+    pub fn clear(&self) {
+        for shard in &self.shards {
+            *lock(&shard.0) = Recent::new(BUDGET_BYTES / SHARDS);
+        }
+    }
+
+    fn shard(&self, hash: u64) -> &Mutex<Recent<Arc<Verified>>> {
+        // Bits that the table inside uses for neither position nor tag.
+        &self.shards[(hash >> 40) as usize % SHARDS].0
+    }
+}
+
+/// Eight bytes at a time: WebAssembly's `memcmp` goes byte by byte.
+pub fn same(a: &[u8], b: &[u8]) -> bool {
+    if cfg!(not(target_family = "wasm")) || a.len() != b.len() {
+        return a == b;
+    }
+    let ((a_words, a_rest), (b_words, b_rest)) = (a.as_chunks(), b.as_chunks());
+    let difference = |(a, b): (&[u8; 8], &[u8; 8])| u64::from_ne_bytes(*a) ^ u64::from_ne_bytes(*b);
+    a_words.iter().zip(b_words).map(difference).fold(0, |all, one| all | one) == 0 && a_rest == b_rest
+}

@@ -1,0 +1,182 @@
+//! Where credentials are looked for, and how one is taken out of a request.
+
+use super::cache::same;
+use crate::error::{Error, Result};
+use crate::http::{Request, cut, header, query};
+use crate::text::decode_any_base64;
+use crate::token::{MAX_TOKEN_BYTES, looks_like_jwt};
+use crate::wire::Writer;
+use crate::wire::tags::*;
+use serde::Deserialize;
+use smallvec::SmallVec;
+use std::borrow::Cow;
+
+pub const ENCODED_SUBPROTOCOL: &str = "base64url.bearer.authorization.k8s.io.";
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SourceSpec {
+    pub source: String,
+    pub name: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Source {
+    Bearer,
+    Basic,
+    WebSocket,
+    Header(String),
+    Query(String),
+}
+
+#[derive(Debug)]
+pub struct Credential<'a> {
+    pub text: Cow<'a, [u8]>,
+    pub source: &'a Source,
+}
+
+pub type Credentials<'a> = SmallVec<[Credential<'a>; 2]>;
+
+impl Source {
+    pub fn new(spec: &SourceSpec) -> Result<Self> {
+        let mistake = |problem| Err(Error::option("from", &spec.source, problem));
+        match (spec.source.as_str(), spec.name.as_deref().filter(|name| !name.is_empty())) {
+            ("bearer", None) => Ok(Self::Bearer),
+            ("basic", None) => Ok(Self::Basic),
+            ("websocket", None) => Ok(Self::WebSocket),
+            ("query", Some(name)) => Ok(Self::Query(name.to_owned())),
+            ("header", Some(name)) if header::is_token(name) => Ok(Self::Header(header::canonical(name))),
+            ("header", Some(_)) => mistake("that is not a valid name; use letters, digits and -"),
+            ("bearer" | "basic" | "websocket", Some(_)) => mistake("it takes no name; write one source a line"),
+            ("header" | "query", None) => mistake("add the name to read"),
+            _ => mistake("use bearer, basic, websocket, header NAME or query NAME"),
+        }
+    }
+
+    pub fn header(&self) -> Option<&str> {
+        match self {
+            Self::Bearer | Self::Basic => Some(header::AUTHORIZATION),
+            Self::WebSocket => Some(header::SUBPROTOCOL),
+            Self::Header(name) => Some(name),
+            Self::Query(_) => None,
+        }
+    }
+
+    /// Caddy's logs hide `Authorization` and cookies, and nothing else.
+    pub fn is_logged_by_default(&self) -> bool {
+        matches!(self, Self::WebSocket | Self::Header(_) | Self::Query(_))
+    }
+
+    pub fn find<'a, 'r: 'a>(&'a self, request: &Request<'r>, found: &mut Credentials<'a>) {
+        let add = |text: Cow<'a, [u8]>| {
+            if !text.is_empty() {
+                found.push(Credential { text, source: self });
+            }
+        };
+        match self {
+            Self::Query(_) if request.query.is_empty() && request.earlier_query.is_empty() => {}
+            Self::Query(name) => {
+                query::values(request.earlier_query, name).chain(query::values(request.query, name)).for_each(add);
+            }
+            Self::WebSocket => {
+                let entries = request.offered(header::SUBPROTOCOL).flat_map(header::entries);
+                entries.filter_map(|entry: &'r [u8]| -> Option<Cow<'a, [u8]>> { in_subprotocol(entry) }).for_each(add);
+            }
+            _ => request
+                .offered(self.header().unwrap_or_default())
+                .filter_map(|value| self.in_value(value))
+                .for_each(add),
+        }
+    }
+
+    /// The credential that fills a whole header value.
+    fn in_value<'a>(&self, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+        match self {
+            Self::Bearer => header::after_scheme(value, "Bearer").map(Cow::from),
+            Self::Header(_) => Some(header::after_scheme(value, "Bearer").unwrap_or(value.trim_ascii()).into()),
+            Self::Basic => unwrap_base64(header::after_scheme(value, "Basic")?, |pair| cut(pair, b':').1),
+            Self::WebSocket | Self::Query(_) => None,
+        }
+    }
+}
+
+/// Writes the edits that remove `text` from every source that carries it.
+pub fn take_out(text: &[u8], sources: &[Source], request: &Request, out: &mut Writer) {
+    let is_it = |found: Option<Cow<[u8]>>| found.is_some_and(|found| same(&found, text));
+    for (index, source) in sources.iter().enumerate() {
+        let is_first_of_its_place = || sources[..index].iter().all(|earlier| earlier.header() != source.header());
+        match source.header() {
+            None if request.query.is_empty() && request.original_query.is_none() => {}
+            None if is_first_of_its_place() => take_out_of_queries(text, sources, request, out),
+            Some(name) if request.header(name).is_none() => {}
+            Some(name) if *source == Source::WebSocket => {
+                let mut entries = request.header_values(name).flat_map(header::entries);
+                if let Some(first) = entries.next().filter(|entry| is_it(in_subprotocol(entry)))
+                    && entries.all(|entry| is_it(in_subprotocol(entry)))
+                {
+                    out.field(OUT_SUBPROTOCOL, first);
+                }
+                rewrite_list(name, b',', request, |entry| is_it(in_subprotocol(entry)), out);
+            }
+            Some(name) if is_first_of_its_place() => {
+                let sharing = || sources.iter().filter(|other| other.header() == Some(name));
+                let holds_it = |value: &&[u8]| sharing().any(|source| is_it(source.in_value(value)));
+                let kept: SmallVec<[&[u8]; 2]> = request.header_values(name).filter(|value| !holds_it(value)).collect();
+                if kept.len() < request.header_values(name).count() {
+                    out.field(OUT_TAKE_HEADER, name.as_bytes());
+                    kept.iter().for_each(|value| out.header(OUT_ADD_HEADER, name, value));
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Takes entries out of a list header; the others stay byte for byte.
+pub fn rewrite_list(name: &str, separator: u8, request: &Request, unwanted: impl Fn(&[u8]) -> bool, out: &mut Writer) {
+    let has_any = |value: &[u8]| value.split(|&b| b == separator).any(|entry| unwanted(entry.trim_ascii()));
+    if !request.header_values(name).any(has_any) {
+        return;
+    }
+    out.field(OUT_TAKE_HEADER, name.as_bytes());
+    for value in request.header_values(name) {
+        let kept = header::without(value, separator, &unwanted);
+        if !kept.is_empty() {
+            out.header(OUT_ADD_HEADER, name, &kept);
+        }
+    }
+}
+
+fn take_out_of_queries(text: &[u8], sources: &[Source], request: &Request, out: &mut Writer) {
+    let current = query_without(text, sources, request.query);
+    if current.len() != request.query.len() {
+        out.field(OUT_QUERY, &current);
+    }
+    let original = request.original_query.unwrap_or(request.query);
+    let cleaned = query_without(text, sources, original);
+    if cleaned.len() != original.len() {
+        out.field(OUT_ORIGINAL_QUERY, &cleaned);
+    }
+}
+
+fn query_without(text: &[u8], sources: &[Source], query: &[u8]) -> Vec<u8> {
+    header::without(query, b'&', |pair| {
+        let (name, value) = cut(pair, b'=');
+        let is_source =
+            |source: &Source| matches!(source, Source::Query(own) if *query::decode(name) == *own.as_bytes());
+        sources.iter().any(is_source) && *query::decode(value) == *text
+    })
+}
+
+fn in_subprotocol(entry: &[u8]) -> Option<Cow<'_, [u8]>> {
+    match entry.strip_prefix(ENCODED_SUBPROTOCOL.as_bytes()) {
+        Some(encoded) => unwrap_base64(encoded, |token| token),
+        None => looks_like_jwt(entry).then_some(entry.into()),
+    }
+}
+
+/// What cannot be decoded, or is too long to be, stands for itself and so is refused as malformed.
+fn unwrap_base64(encoded: &[u8], pick: fn(&[u8]) -> &[u8]) -> Option<Cow<'_, [u8]>> {
+    let decoded = (encoded.len() <= 2 * MAX_TOKEN_BYTES).then(|| decode_any_base64(encoded)).flatten();
+    Some(decoded.map_or(encoded.into(), |decoded| pick(&decoded).to_vec().into()))
+}

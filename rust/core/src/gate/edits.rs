@@ -1,0 +1,73 @@
+//! What the upstream is told about the caller, and what a client may not tell it.
+
+use super::Policy;
+use super::auth::Admission;
+use super::verify::Valid;
+use crate::http::{Request, header};
+use crate::wire::Writer;
+use crate::wire::tags::*;
+
+const PUBLIC: &[u8] = b"public";
+
+/// Removes the client's own copies of the headers that only the edge may set.
+pub(super) fn remove_forgeries(owned: &[String], request: &Request, out: &mut Writer) {
+    let is_owned = |sent: &[u8]| owned.iter().any(|name| header::could_pass_for(sent, name));
+    for (name, _) in request.headers.iter().filter(|(name, _)| is_owned(name)) {
+        out.field(OUT_REMOVE_HEADER, name);
+    }
+    // A proxy drops the headers that Connection names, and so would drop ours.
+    if request.header_values(header::CONNECTION).flat_map(header::entries).any(is_owned) {
+        out.field(OUT_REMOVE_HEADER, header::CONNECTION.as_bytes());
+        let kept = request.header_values(header::CONNECTION).map(|value| header::without(value, b',', is_owned));
+        kept.filter(|value| !value.is_empty()).for_each(|value| out.header(OUT_ADD_HEADER, header::CONNECTION, &value));
+    }
+    // A tunnel to an HTTP/2 upstream would carry further requests past the gate.
+    if request.upgrades_to(b"h2c") {
+        out.field(OUT_REMOVE_HEADER, header::UPGRADE.as_bytes());
+    }
+}
+
+pub(super) fn write_identity(admission: Admission, policy: &Policy, out: &mut Writer) {
+    let valid = match admission {
+        Admission::Authenticated(valid) => valid,
+        Admission::Public => return both(OUT_METHOD, header::METHOD, PUBLIC, out),
+        Admission::Preflight => return out.field(OUT_METHOD, PUBLIC),
+    };
+    let identity = valid.identity();
+    both(OUT_USER, header::USER, identity.user.as_bytes(), out);
+    both(OUT_SCOPES, header::SCOPES, identity.scopes.as_bytes(), out);
+    both(OUT_METHOD, header::METHOD, identity.method.name().as_bytes(), out);
+    out.field(OUT_AUDIENCE, valid.audience());
+    if let Some(key) = identity.user_key {
+        out.field(OUT_USER_KEY, &key.0);
+    }
+    for (value, (_, header)) in identity.claims.iter().zip(&policy.claim_outputs) {
+        out.field(OUT_CLAIM, value.as_bytes());
+        if let Some(header) = header.as_deref().filter(|_| !value.is_empty()) {
+            out.header(OUT_SET_HEADER, header, value.as_bytes());
+        }
+    }
+}
+
+#[inline(always)]
+fn both(tag: u8, header: &str, value: &[u8], out: &mut Writer) {
+    if !value.is_empty() {
+        out.field(tag, value);
+        out.header(OUT_SET_HEADER, header, value);
+    }
+}
+
+/// The value that `{key}` is about to get, if it is one of `{http.auth.user.*}`.
+pub(super) fn user_placeholder<'a>(key: &str, valid: Option<&'a Valid>, policy: &Policy) -> Option<&'a [u8]> {
+    let name = key.strip_prefix("http.auth.user.")?;
+    let Some(valid) = valid else { return Some(b"") };
+    let identity = valid.identity();
+    let claim = || identity.claims.get(policy.claim_outputs.iter().position(|(own, _)| own == name)?);
+    Some(match name {
+        "id" => identity.user.as_bytes(),
+        "scopes" => identity.scopes.as_bytes(),
+        "audience" => valid.audience(),
+        "method" => identity.method.name().as_bytes(),
+        _ => claim().map_or(b"", |value| value.as_bytes()),
+    })
+}

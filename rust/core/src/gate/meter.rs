@@ -1,0 +1,76 @@
+//! `tidepool_limit`: limits with no authentication of their own.
+
+use super::{Description, MeterSpec};
+use crate::edge::Edge;
+use crate::error::{Error, Result};
+use crate::http::Request;
+use crate::identity::user_key;
+use crate::limit::{Caller, Charge, MAX_RULES, Message, Rule, RuleSpec};
+use crate::object::Links;
+use crate::template::Placeholders;
+use crate::wire::Writer;
+use crate::wire::tags::{LEDGER_HEADERS, OUTCOME_PASS};
+use smallvec::SmallVec;
+use std::sync::Arc;
+
+pub struct Meter {
+    edge: Arc<Edge>,
+    rules: Vec<Rule>,
+}
+
+impl Meter {
+    pub fn new(spec: &MeterSpec, links: &Links) -> Result<Self> {
+        Ok(Self { edge: links.edge(spec.edge)?, rules: compile_rules(&spec.limits, &mut Placeholders::default())? })
+    }
+
+    pub fn describe(limits: &[RuleSpec]) -> Result<Description> {
+        if limits.is_empty() {
+            return Err(Error::option("tidepool_limit", "", "it has no limit; add one, such as: chat 300/m"));
+        }
+        let mut placeholders = Placeholders::default();
+        Ok(Description::of_rules(&compile_rules(limits, &mut placeholders)?, &placeholders))
+    }
+
+    pub fn check(&self, request: &Request, out: &mut Writer) {
+        let seed = &self.edge.seed;
+        let user_key = request.user_key.or_else(|| user_key(seed, b"outside", "", request.user));
+        let caller = Caller { user_key, audience: request.audience, own_placeholder: &|_| None };
+        out.outcome(OUTCOME_PASS);
+        write_charges(self.rules.iter().map(|rule| rule.charge(request, &caller, seed)), &self.edge, out);
+    }
+}
+
+pub(super) fn compile_rules(specs: &[RuleSpec], placeholders: &mut Placeholders) -> Result<Vec<Rule>> {
+    let compile = |(index, spec): (usize, &RuleSpec)| {
+        if specs[..index].iter().any(|earlier| earlier.name == spec.name) {
+            return Err(Error::option(
+                "limit",
+                &spec.name,
+                "it stands twice in one block; give each limit its own name",
+            ));
+        }
+        if index == MAX_RULES {
+            return Err(Error::option("limit", &spec.name, format!("one block takes at most {MAX_RULES} limits")));
+        }
+        Rule::new(spec, placeholders)
+    };
+    specs.iter().enumerate().map(compile).collect()
+}
+
+pub(super) fn write_charges<'a>(charges: impl Iterator<Item = Charge<'a>>, edge: &Edge, out: &mut Writer) {
+    let charges: SmallVec<[Charge; 2]> = charges.collect();
+    if !charges.is_empty() {
+        Message::write(out, &charges, |out| out.field(LEDGER_HEADERS, &[edge.header_style as u8]));
+    }
+}
+
+impl Description {
+    pub(super) fn of_rules(rules: &[Rule], placeholders: &Placeholders) -> Self {
+        Self {
+            placeholders: placeholders.0.clone(),
+            limits: rules.iter().map(|rule| (rule.name.clone(), rule.definition.clone())).collect(),
+            reads_route_name: rules.iter().any(Rule::reads_route_name),
+            ..Self::default()
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! A gate is one directive's compiled policy. A request goes in, and a verdict comes out.
+
+mod auth;
+mod cache;
+mod credential;
+mod edits;
+mod meter;
+mod policy;
+mod spec;
+mod verify;
+
+pub use auth::Auth;
+pub use credential::ENCODED_SUBPROTOCOL;
+pub use meter::Meter;
+pub use policy::Policy;
+pub use spec::{AuthSpec, Description, MeterSpec, PolicySpec};
+
+use crate::refusal::Refusal;
+
+/// What the host must get before the gate can decide.
+#[derive(Debug)]
+pub enum Need {
+    /// The ledger's word on whether this address may cost us a signature check.
+    Permit,
+}
+
+/// Why a credential, or a request, does not pass yet.
+#[derive(Debug)]
+enum Stop {
+    Refuse(Refusal),
+    Need(Need),
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refuse(refusal)
+    }
+}

@@ -1,0 +1,195 @@
+//! A `tidepool_auth` block, checked once and turned into types that cannot be wrong.
+
+use super::credential::Source;
+use super::meter::compile_rules;
+use super::spec::{ClaimSpec, Description, PolicySpec};
+use crate::error::{Error, Result};
+use crate::http::path::{self, Pattern};
+use crate::http::{Request, header};
+use crate::identity::{ClaimRules, is_usable_scope};
+use crate::limit::{Quota, Rule};
+use crate::template::{Part, Placeholders, Template};
+use crate::time::{DAY, SECOND};
+use crate::token::ClaimPath;
+
+const DEFAULT_LEEWAY: i64 = 5 * SECOND;
+const OWN_PLACEHOLDERS: [&str; 4] = ["id", "scopes", "audience", "method"];
+
+#[derive(Debug)]
+pub struct Policy {
+    pub(super) audiences: Vec<Template>,
+    pub(super) leeway: i64,
+    pub(super) sources: Vec<Source>,
+    pub(super) claim_rules: ClaimRules,
+    /// The placeholder name and the header of each of `claim_rules.forwarded`.
+    pub(super) claim_outputs: Vec<(String, Option<String>)>,
+    /// The headers that only the edge may set.
+    pub(super) owned_headers: Vec<String>,
+    pub(super) required_scopes: Vec<String>,
+    pub(super) public: Vec<Pattern>,
+    pub(super) allow_preflight: bool,
+    pub(super) keep_credential: bool,
+    pub(super) limits: Vec<Rule>,
+    /// Blocks with the same rate share their counters, under this name.
+    pub(super) failures: Option<(String, Quota)>,
+    /// How many leading path segments the audiences read by number.
+    path_depth: usize,
+    /// The audiences' placeholders that are captures of a regular expression.
+    captures: Vec<Part>,
+    placeholders: Placeholders,
+}
+
+impl Policy {
+    pub fn new(spec: &PolicySpec) -> Result<Self> {
+        if spec.audience.is_empty() {
+            return Err(Error::option("tidepool_auth", "", "it could accept nothing; add audience"));
+        }
+        let mut placeholders = Placeholders::default();
+        let audiences = each("audience", &spec.audience, |text| match text {
+            "" => Err("it is empty; name one, such as svc:chat"),
+            text => Template::parse(text, &mut placeholders),
+        })?;
+        let leeway = spec.leeway.unwrap_or(DEFAULT_LEEWAY);
+        if !(0..=DAY).contains(&leeway) {
+            return Err(Error::option("leeway", "", "give a duration from 0s to 24h"));
+        }
+        let claim_outputs = claim_outputs(&spec.claims)?;
+        let claim_headers = claim_outputs.iter().filter_map(|(_, header)| header.clone());
+        let variables = || audiences.iter().flat_map(Template::parts);
+        let is_capture =
+            |part: &&Part| matches!(part, Part::Placeholder { key, .. } if key.starts_with("http.regexp."));
+        let failures = spec.limit_failures.as_deref().map(|rate| match Quota::parse(rate, None) {
+            Ok(quota) => Ok((format!("limit_failures {rate}"), quota)),
+            Err(problem) => Err(Error::option("limit_failures", rate, problem)),
+        });
+        Ok(Self {
+            leeway,
+            sources: sources(spec)?,
+            claim_rules: claim_rules(spec)?,
+            owned_headers: header::IDENTITY.map(String::from).into_iter().chain(claim_headers).collect(),
+            claim_outputs,
+            required_scopes: each("require_scope", &spec.require_scope, scope)?,
+            public: each("public", &spec.public, Pattern::parse)?,
+            allow_preflight: spec.allow_preflight,
+            keep_credential: spec.keep_credential,
+            limits: compile_rules(&spec.limits, &mut placeholders)?,
+            failures: failures.transpose()?,
+            path_depth: variables().map(segments_read).max().unwrap_or(0),
+            captures: variables().filter(is_capture).cloned().collect(),
+            audiences,
+            placeholders,
+        })
+    }
+
+    pub fn describe(&self) -> Description {
+        let mut description = Description::of_rules(&self.limits, &self.placeholders);
+        let always = [header::CONNECTION, header::UPGRADE];
+        let preflight = [header::ORIGIN, header::PREFLIGHT_METHOD].into_iter().filter(|_| self.allow_preflight);
+        let read = always.into_iter().chain(preflight).chain(self.sources.iter().filter_map(Source::header));
+        description.headers = read.map(String::from).chain(self.owned_headers.clone()).collect();
+        description.claims = self.claim_outputs.iter().map(|(name, _)| name.clone()).collect();
+        description.reads_route_name |= self.audiences.iter().any(Template::reads_route_name);
+        for source in &self.sources {
+            match source {
+                Source::Header(name) => description.redact.headers.insert(name.clone()),
+                Source::Query(name) => description.redact.parameters.insert(name.clone()),
+                _ => false,
+            };
+        }
+        description
+    }
+
+    /// How many leading segments of this request's path an audience reads. Where a capture came
+    /// from is not known, so it is taken to be the first place where its text stands.
+    pub(super) fn segments_read(&self, request: &Request) -> usize {
+        let reach = |capture: &Part| {
+            let (text, path) = (path::lower_case(capture.value(request)), path::decode(request.path));
+            let path = path::lower_case(&path);
+            let end = memchr::memmem::find(&path, &text).filter(|_| !text.is_empty())? + text.len();
+            Some(path::segments(&path[..end]).count())
+        };
+        self.captures.iter().filter_map(reach).fold(self.path_depth, usize::max)
+    }
+}
+
+/// Reads each argument of one option.
+pub(super) fn each<T>(
+    option: &'static str,
+    arguments: &[String],
+    mut read: impl FnMut(&str) -> std::result::Result<T, &'static str>,
+) -> Result<Vec<T>> {
+    arguments.iter().map(|text| read(text).map_err(|problem| Error::option(option, text, problem))).collect()
+}
+
+pub(super) fn scope(text: &str) -> std::result::Result<String, &'static str> {
+    is_usable_scope(text).then(|| text.to_owned()).ok_or("a scope is not empty and has no comma; list each apart")
+}
+
+fn sources(spec: &PolicySpec) -> Result<Vec<Source>> {
+    if spec.from.is_empty() {
+        return Ok(vec![Source::Bearer, Source::WebSocket, Source::Query("token".into())]);
+    }
+    let mut sources = Vec::new();
+    for source in spec.from.iter().map(Source::new) {
+        let source = source?;
+        if !sources.contains(&source) {
+            sources.push(source);
+        }
+    }
+    Ok(sources)
+}
+
+fn claim_rules(spec: &PolicySpec) -> Result<ClaimRules> {
+    let path = |option, claim: &str| ClaimPath::parse(claim).map_err(|problem| Error::option(option, claim, problem));
+    let required = spec.require_claim.iter().map(|rule| {
+        if rule.values.is_empty() {
+            return Err(Error::option("require_claim", &rule.claim, "add the values that it may have"));
+        }
+        Ok((path("require_claim", &rule.claim)?, rule.values.clone()))
+    });
+    Ok(ClaimRules {
+        user: spec
+            .user_claim
+            .as_deref()
+            .filter(|claim| *claim != "sub")
+            .map(|claim| path("user_claim", claim))
+            .transpose()?,
+        forwarded: spec.claims.iter().map(|line| path("claim", &line.claim)).collect::<Result<_>>()?,
+        required: required.collect::<Result<_>>()?,
+    })
+}
+
+fn claim_outputs(lines: &[ClaimSpec]) -> Result<Vec<(String, Option<String>)>> {
+    const FRAMING: [&str; 7] =
+        ["Host", "Connection", "Upgrade", "Content-Length", "Transfer-Encoding", "Cookie", "Authorization"];
+    let mut outputs: Vec<(String, Option<String>)> = Vec::new();
+    for line in lines {
+        let mistake = |problem: String| Err(Error::option("claim", &line.claim, problem));
+        let header = line.header.as_deref().filter(|name| !name.is_empty()).map(header::canonical);
+        if line.name.is_empty() || line.name.contains(['{', '}']) || OWN_PLACEHOLDERS.contains(&line.name.as_str()) {
+            return mistake(format!("{:?} cannot name a placeholder of yours; choose another name", line.name));
+        }
+        if let Some(name) = header.as_deref()
+            && (!header::is_token(name) || FRAMING.contains(&name) || header::IDENTITY.contains(&name))
+        {
+            return mistake(format!("{name} cannot carry a claim; choose another header, such as X-Tenant"));
+        }
+        if outputs.iter().any(|(name, other)| *name == line.name || (header.is_some() && *other == header)) {
+            return mistake("its name or header is used by another claim line; choose another".into());
+        }
+        outputs.push((line.name.clone(), header));
+    }
+    Ok(outputs)
+}
+
+fn segments_read(part: &Part) -> usize {
+    let Part::Placeholder { key, .. } = part else { return 0 };
+    let Some(rest) = ["http.request.uri", "http.request.orig_uri"].iter().find_map(|uri| key.strip_prefix(uri)) else {
+        return 0;
+    };
+    match rest.strip_prefix(".path.").map(str::parse::<usize>) {
+        Some(Ok(index)) => index.saturating_add(1),
+        _ if rest.starts_with(".query") || rest.starts_with(".prefixed_query") => 0,
+        _ => usize::MAX,
+    }
+}

@@ -1,0 +1,73 @@
+//! A gate's config, as JSON. The policy is the Caddy module's own JSON, less its keys.
+
+use super::credential::SourceSpec;
+use crate::keys::KeyringSpec;
+use crate::limit::RuleSpec;
+use crate::redact::Redactor;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AuthSpec {
+    /// An index into the object's links.
+    pub edge: usize,
+    pub policy: PolicySpec,
+    #[serde(default)]
+    pub keys: KeyringSpec,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MeterSpec {
+    pub edge: usize,
+    pub limits: Vec<RuleSpec>,
+}
+
+#[derive(Debug, Default, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PolicySpec {
+    pub audience: Vec<String>,
+    pub leeway: Option<i64>,
+    pub from: Vec<SourceSpec>,
+    pub user_claim: Option<String>,
+    pub claims: Vec<ClaimSpec>,
+    pub require_scope: Vec<String>,
+    pub require_claim: Vec<RequiredClaimSpec>,
+    pub public: Vec<String>,
+    pub allow_preflight: bool,
+    pub keep_credential: bool,
+    pub limits: Vec<RuleSpec>,
+    pub limit_failures: Option<String>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClaimSpec {
+    pub claim: String,
+    pub name: String,
+    pub header: Option<String>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RequiredClaimSpec {
+    pub claim: String,
+    #[serde(default)]
+    pub values: Vec<String>,
+}
+
+/// What a host has to know about a gate.
+#[derive(Debug, Default, Serialize)]
+pub struct Description {
+    /// The request headers that it reads or removes.
+    pub headers: Vec<String>,
+    pub placeholders: Vec<String>,
+    /// The placeholder name of each `OUT_CLAIM`.
+    pub claims: Vec<String>,
+    /// Each limit's definition, which must be the same wherever its name is used.
+    pub limits: BTreeMap<String, String>,
+    pub reads_route_name: bool,
+    /// Where it takes credentials from, for the log format.
+    pub redact: Redactor,
+}

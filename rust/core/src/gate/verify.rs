@@ -1,0 +1,124 @@
+//! Which of a request's credentials, if any, is valid here and now.
+
+use super::cache::Verified;
+use super::credential::Credential;
+use super::{Auth, Need, Stop};
+use crate::digest::Digest;
+use crate::http::{Permit, Request};
+use crate::identity::Identity;
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+use crate::token::{Claims, Jwt};
+use std::sync::Arc;
+
+/// Bounds what one request can cost in signature checks.
+pub(super) const MAX_CREDENTIALS: usize = 8;
+
+pub(super) struct Valid {
+    pub verified: Arc<Verified>,
+    /// The index of the audience that matched.
+    audience: Option<usize>,
+    pub was_cached: bool,
+}
+
+impl Valid {
+    pub fn identity(&self) -> &Identity {
+        &self.verified.identity
+    }
+
+    pub fn audience(&self) -> &[u8] {
+        self.audience.map_or(b"", |index| self.identity().audiences[index].as_bytes())
+    }
+}
+
+impl Auth {
+    /// The first valid credential wins. If none is, the first one's reason stands, unless
+    /// fetching something could still save the request.
+    pub(super) fn authenticate(&self, credentials: &[Credential], request: &Request, now: Time) -> Result<Valid, Stop> {
+        let mut stop = None;
+        for credential in credentials.iter().take(MAX_CREDENTIALS) {
+            match self.validate(credential, request, now) {
+                Ok(valid) => return Ok(valid),
+                Err(need @ Stop::Need(Need::Permit)) => return Err(need),
+                Err(refusal) => stop = stop.or(Some(refusal)),
+            }
+        }
+        Err(stop.unwrap_or(Reason::Missing.because("the request has no credential").into()))
+    }
+
+    fn validate(&self, credential: &Credential, request: &Request, now: Time) -> Result<Valid, Stop> {
+        let text = &*credential.text;
+        let (hash, generation) = (self.cache.hash(text), self.keys.generation());
+        let cached = self.cache.get(hash, text, generation);
+        let was_cached = cached.is_some();
+        let verified = match cached {
+            Some(verified) => verified,
+            None => {
+                self.check_permit(text, request)?;
+                Arc::new(Verified { identity: self.verify_token(text)?, text: text.into(), generation })
+            }
+        };
+        let identity = &verified.identity;
+        identity.check_time(now, self.policy.leeway)?;
+        let audience = Some(self.matching_audience(identity, request)?);
+        if !was_cached {
+            self.cache.insert(hash, verified.clone());
+        }
+        Ok(Valid { verified, audience, was_cached })
+    }
+
+    fn check_permit(&self, text: &[u8], request: &Request) -> Result<(), Stop> {
+        match request.permit {
+            _ if self.policy.failures.is_none() => Ok(()),
+            None => Err(Stop::Need(Need::Permit)),
+            Some(Permit::Only(known)) if !known.contains(&self.fingerprint(text).0) => {
+                Err(Reason::RateLimited.because("too many refused requests from this address").into())
+            }
+            Some(_) => Ok(()),
+        }
+    }
+
+    pub(super) fn fingerprint(&self, text: &[u8]) -> Digest {
+        self.edge.seed.digest(&[b"credential", text])
+    }
+
+    pub(super) fn verify_token(&self, token: &[u8]) -> Result<Identity, Refusal> {
+        let jwt = Jwt::parse(token)?;
+        let claims = Claims::parse(&jwt.payload);
+        let issuer = claims.as_ref().and_then(|claims| claims.get("iss")?.string());
+        self.keys.verify(&jwt, issuer.as_deref())?;
+        let claims = claims.as_ref().ok_or(Reason::Malformed.because("the token's claims are not a JSON object"))?;
+        Identity::from_claims(claims, issuer.as_deref(), &self.policy.claim_rules, &self.edge.seed)
+    }
+
+    fn matching_audience(&self, identity: &Identity, request: &Request) -> Result<usize, Refusal> {
+        let position = |wanted: &crate::template::Template| {
+            identity.audiences.iter().position(|audience| wanted.matches(audience.as_bytes(), request))
+        };
+        self.policy.audiences.iter().find_map(position).ok_or(WRONG_AUDIENCE)
+    }
+
+    /// How this block would treat a token, as far as that is known without a request. `None` if
+    /// the block is not for `audience` or, with none given, for the token's own.
+    pub fn assess(&self, token: &[u8], audience: Option<&str>, now: Time) -> Option<Result<(), Refusal>> {
+        let could_want = |audience: &str| self.policy.audiences.iter().any(|wanted| wanted.could_match(audience));
+        let claimed = crate::token::unverified_audiences(token);
+        let is_concerned = match audience {
+            Some(audience) => could_want(audience),
+            None => claimed.is_empty() || claimed.iter().any(|own| could_want(own)),
+        };
+        if !is_concerned {
+            return None;
+        }
+        Some(self.verify_token(token).and_then(|identity| {
+            identity.check_time(now, self.policy.leeway)?;
+            let is_wanted = |own: &str| audience.map_or_else(|| could_want(own), |audience| audience == own);
+            if !identity.audiences.iter().any(|own| is_wanted(own)) {
+                return Err(WRONG_AUDIENCE);
+            }
+            self.check_requirements(&identity)
+        }))
+    }
+}
+
+const WRONG_AUDIENCE: Refusal = Reason::WrongAudience.because("the token's aud does not name this service");

@@ -1,0 +1,57 @@
+//! Header names, spelt as Go's canonical form, and lists inside values.
+
+pub const AUTHORIZATION: &str = "Authorization";
+pub const CONNECTION: &str = "Connection";
+pub const ORIGIN: &str = "Origin";
+pub const PREFLIGHT_METHOD: &str = "Access-Control-Request-Method";
+pub const SUBPROTOCOL: &str = "Sec-Websocket-Protocol";
+pub const UPGRADE: &str = "Upgrade";
+
+pub const USER: &str = "X-Authenticated-User";
+pub const SCOPES: &str = "X-Authenticated-Scopes";
+pub const METHOD: &str = "X-Authenticated-Method";
+pub const KEY_NAME: &str = "X-Key-Name";
+pub const KEY_SCOPES: &str = "X-Key-Scopes";
+pub const IDENTITY: [&str; 5] = [USER, SCOPES, METHOD, KEY_NAME, KEY_SCOPES];
+
+#[inline]
+pub fn is(sent: &[u8], name: &str) -> bool {
+    sent.len() == name.len() && (sent == name.as_bytes() || sent.eq_ignore_ascii_case(name.as_bytes()))
+}
+
+/// Whether some upstream would read `sent` as `name`: CGI turns `-`, `_` and `.` all into `_`.
+pub fn could_pass_for(sent: &[u8], name: &str) -> bool {
+    let fold = |b: u8| if matches!(b, b'_' | b'.') { b'-' } else { b.to_ascii_lowercase() };
+    sent.len() == name.len() && sent.iter().zip(name.bytes()).all(|(&a, b)| fold(a) == fold(b))
+}
+
+pub fn is_token(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&b))
+}
+
+pub fn canonical(name: &str) -> String {
+    let mut starts_word = true;
+    let recase = |c: char| {
+        let recased = if starts_word { c.to_ascii_uppercase() } else { c.to_ascii_lowercase() };
+        starts_word = c == '-';
+        recased
+    };
+    name.chars().map(recase).collect()
+}
+
+/// The entries of a comma-separated value.
+pub fn entries(value: &[u8]) -> impl Iterator<Item = &[u8]> {
+    value.split(|&b| b == b',').map(<[u8]>::trim_ascii).filter(|entry| !entry.is_empty())
+}
+
+/// What follows `scheme` in an `Authorization` value.
+pub fn after_scheme<'a>(value: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
+    let (sent, rest) = value.split_at_checked(scheme.len())?;
+    (is(sent, scheme) && matches!(rest.first(), Some(b' ' | b'\t'))).then(|| rest.trim_ascii())
+}
+
+/// A list without the entries that `unwanted` picks. The others keep every byte.
+pub fn without(list: &[u8], separator: u8, mut unwanted: impl FnMut(&[u8]) -> bool) -> Vec<u8> {
+    let kept: Vec<&[u8]> = list.split(|&b| b == separator).filter(|entry| !unwanted(entry.trim_ascii())).collect();
+    kept.join(&separator).trim_ascii().to_vec()
+}

@@ -1,0 +1,133 @@
+//! The path rule: no spelling of a path may name one thing to us and another to Caddy or the
+//! upstream.
+
+use super::Request;
+use crate::refusal::{Reason, Refusal};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, utf8_percent_encode};
+use std::borrow::Cow;
+
+/// Applies the rule to the path, and to the one that the client sent if it was rewritten.
+/// The first `depth` segments name the service.
+pub fn check(request: &Request, depth: usize) -> Result<(), Refusal> {
+    check_spelling(request.path, depth)?;
+    match request.original_path {
+        Some(original) if depth > 0 => check_spelling(original, depth.saturating_add(segments_cut(request))),
+        Some(original) => check_spelling(original, 0),
+        None => Ok(()),
+    }
+}
+
+/// How many leading segments an earlier handler, such as `handle_path`, has removed.
+pub fn segments_cut(request: &Request) -> usize {
+    let count = |path: &[u8]| segments(&decode(path)).filter(|segment| !segment.is_empty()).count();
+    request.original_path.map_or(0, |original| count(original).saturating_sub(count(request.path)))
+}
+
+fn check_spelling(path: &[u8], depth: usize) -> Result<(), Refusal> {
+    let refuse = |message| Err(Reason::BadPath.because(message));
+    if path.iter().any(|b| matches!(b, b'.' | b'%')) && segments(&decode(path)).any(is_dots) {
+        return refuse("the path has a dot segment");
+    }
+    let mut naming = segments(path.strip_suffix(b"/").unwrap_or(path)).take(if path == b"/" { 0 } else { depth });
+    naming.try_for_each(|segment| match &*decode(segment) {
+        [] if !path.is_empty() => refuse("the path has an empty segment where it names the service"),
+        text if text.contains(&b'/') => refuse("the path has an encoded slash where it names the service"),
+        text if *lower_case(text) != *text => refuse("the path has a capital where it names the service"),
+        _ => Ok(()),
+    })
+}
+
+pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    path.strip_prefix(b"/").unwrap_or(path).split(|&b| b == b'/')
+}
+
+pub fn decode(path: &[u8]) -> Cow<'_, [u8]> {
+    percent_decode(path).into()
+}
+
+fn is_dots(segment: &[u8]) -> bool {
+    matches!(segment, b"." | b"..")
+}
+
+/// As Go's `strings.ToLower` does it, where the Kelvin sign becomes `k`.
+pub fn lower_case(text: &[u8]) -> Cow<'_, [u8]> {
+    if text.iter().all(|b| b.is_ascii() && !b.is_ascii_uppercase()) {
+        return text.into();
+    }
+    let mut lowered = Vec::with_capacity(text.len());
+    for chunk in text.utf8_chunks() {
+        let valid: String = chunk.valid().chars().filter_map(|c| c.to_lowercase().next()).collect();
+        lowered.extend_from_slice(valid.as_bytes());
+        lowered.extend_from_slice(chunk.invalid());
+    }
+    lowered.into()
+}
+
+/// The ways in which one path is read on its way to an app.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    AsSent,
+    /// Most apps' routers.
+    Decoded,
+    /// Caddy's matcher: decoded, with slashes merged, in lower case.
+    Matched,
+}
+
+pub struct Readings<'a>([Cow<'a, [u8]>; 3]);
+
+impl<'a> Readings<'a> {
+    pub const ALL: [Reading; 3] = [Reading::AsSent, Reading::Decoded, Reading::Matched];
+
+    pub fn of(path: &'a [u8]) -> Self {
+        let path = if path.is_empty() { b"/" } else { path };
+        let is_plain = |b: &u8| b.is_ascii() && !b.is_ascii_uppercase() && *b != b'%';
+        if path.iter().all(is_plain) && !path.windows(2).any(|pair| pair == b"//") {
+            return Self([path.into(), path.into(), path.into()]);
+        }
+        let decoded = decode(path);
+        let mut matched = lower_case(&decoded).into_owned();
+        matched.dedup_by(|a, b| *a == b'/' && *b == b'/');
+        Self([path.into(), decoded, matched.into()])
+    }
+
+    pub fn get(&self, reading: Reading) -> &[u8] {
+        &self.0[reading as usize]
+    }
+
+    /// Dots that only some servers resolve: `..;` (Java), `..\` (Windows), or encoded twice.
+    pub fn hides_dot_segment(&self) -> bool {
+        decode(self.get(Reading::Decoded)).split(|b| matches!(b, b'/' | b'\\' | b';')).any(|part| part == b"..")
+    }
+}
+
+/// A path in a config: exact, or a prefix that ends in `*`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Pattern {
+    spellings: [Vec<u8>; 3],
+    is_prefix: bool,
+}
+
+impl Pattern {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'`');
+        let (path, is_prefix) = text.strip_suffix('*').map_or((text, false), |prefix| (prefix, true));
+        if !path.starts_with('/') && text != "*" {
+            return Err("a path starts with /");
+        }
+        if path.contains(['*', '?', '#', '{', '<']) {
+            return Err("a path is exact or ends in *, with no query, placeholder or other wildcard");
+        }
+        let sent = utf8_percent_encode(path, ESCAPED).to_string();
+        let readings = Readings::of(sent.as_bytes());
+        Ok(Self { spellings: Readings::ALL.map(|reading| readings.get(reading).to_vec()), is_prefix })
+    }
+
+    pub fn matches(&self, path: &Readings, reading: Reading) -> bool {
+        let (path, own) = (path.get(reading), &self.spellings[reading as usize]);
+        if self.is_prefix { path.starts_with(own) } else { path == own }
+    }
+
+    pub fn matches_every_reading(&self, path: &Readings) -> bool {
+        Readings::ALL.iter().all(|&reading| self.matches(path, reading))
+    }
+}

@@ -1,0 +1,76 @@
+use super::header;
+use crate::digest::Digest;
+use smallvec::SmallVec;
+
+#[derive(Debug, Default, Clone)]
+pub struct Request<'a> {
+    pub method: &'a [u8],
+    /// Still percent-encoded, as it will go upstream.
+    pub path: &'a [u8],
+    pub query: &'a [u8],
+    /// What the client sent, where an earlier handler has rewritten it.
+    pub original_path: Option<&'a [u8]>,
+    pub original_query: Option<&'a [u8]>,
+    /// The client's address, after the host has applied its trusted proxies.
+    pub client: &'a [u8],
+    /// A WebSocket over HTTP/2 or 3, which is a CONNECT with no `Upgrade` header.
+    pub extended_connect: bool,
+    pub headers: SmallVec<[(&'a [u8], &'a [u8]); 8]>,
+    /// Headers and query as they were before an earlier gate took its credential out. Credentials
+    /// are looked for here too, but nothing is ever put back.
+    pub earlier_headers: Vec<(&'a [u8], &'a [u8])>,
+    pub earlier_query: &'a [u8],
+    /// The values of the gate's placeholders, in its order.
+    pub placeholders: SmallVec<[&'a [u8]; 2]>,
+    pub route: RouteFacts<'a>,
+    /// Who an earlier handler authenticated: a gate's key for them, or else their id.
+    pub user_key: Option<Digest>,
+    pub user: &'a [u8],
+    pub audience: &'a [u8],
+    /// The ledger's answer to [`crate::gate::Need::Permit`].
+    pub permit: Option<Permit<'a>>,
+}
+
+/// What a router read from the request.
+#[derive(Debug, Default, Clone)]
+pub struct RouteFacts<'a> {
+    pub name: &'a [u8],
+}
+
+/// Whether an address may still cost us signature checks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Permit<'a> {
+    Any,
+    /// It is past `limit_failures`: only these fingerprints, which were verified before.
+    Only(&'a [[u8; 16]]),
+}
+
+impl<'a> Request<'a> {
+    pub fn header_values<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
+        self.headers.iter().filter(move |(sent, _)| header::is(sent, name)).map(|&(_, value)| value)
+    }
+
+    /// The values that may hold a credential.
+    pub fn offered<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
+        let headers = self.earlier_headers.iter().chain(&self.headers);
+        headers.filter(move |(sent, _)| header::is(sent, name)).map(|&(_, value)| value)
+    }
+
+    pub fn header(&self, name: &str) -> Option<&'a [u8]> {
+        self.header_values(name).next()
+    }
+
+    pub fn is_websocket(&self) -> bool {
+        self.extended_connect || (self.method == b"GET" && self.upgrades_to(b"websocket"))
+    }
+
+    pub fn upgrades_to(&self, protocol: &[u8]) -> bool {
+        self.header_values(header::UPGRADE).flat_map(header::entries).any(|entry| entry.eq_ignore_ascii_case(protocol))
+    }
+
+    pub fn is_preflight(&self) -> bool {
+        self.method == b"OPTIONS"
+            && self.header(header::ORIGIN).is_some()
+            && self.header(header::PREFLIGHT_METHOD).is_some()
+    }
+}

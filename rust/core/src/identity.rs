@@ -1,0 +1,173 @@
+//! What a verified credential says, boiled down to what one block needs on every request.
+
+use crate::digest::{Digest, Seed};
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+use crate::token::{ClaimPath, Claims, Json};
+use smallvec::SmallVec;
+use std::borrow::Cow;
+
+pub const ADMIN_USER: &str = "tidepool:admin";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Method {
+    Jwt,
+}
+
+impl Method {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Jwt => "jwt",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Identity {
+    pub method: Method,
+    /// Empty for a token with no subject.
+    pub user: Box<str>,
+    /// Tells this user from a namesake of another issuer.
+    pub user_key: Option<Digest>,
+    /// Comma-separated.
+    pub scopes: Box<str>,
+    pub audiences: SmallVec<[Box<str>; 1]>,
+    pub not_before: Time,
+    pub expires: Time,
+    /// The value for each of the block's `claim` lines.
+    pub claims: Box<[Box<str>]>,
+    pub has_required_claims: bool,
+}
+
+/// The claims that one block reads.
+#[derive(Debug, Default)]
+pub struct ClaimRules {
+    pub user: Option<ClaimPath>,
+    pub forwarded: Vec<ClaimPath>,
+    pub required: Vec<(ClaimPath, Vec<String>)>,
+}
+
+impl Identity {
+    pub fn from_claims(
+        claims: &Claims,
+        issuer: Option<&str>,
+        rules: &ClaimRules,
+        seed: &Seed,
+    ) -> Result<Self, Refusal> {
+        let time = |name, problem| match claims.get(name) {
+            Some(value) => value.number().and_then(Time::from_json_number).map(Some).ok_or(malformed(problem)),
+            None => Ok(None),
+        };
+        let expires = time("exp", "the token's exp is not a number")?.ok_or(malformed("the token has no exp"))?;
+        let issued = time("iat", "the token's iat is not a number")?;
+        let not_before = time("nbf", "the token's nbf is not a number")?.max(issued).unwrap_or(Time::EARLIEST);
+        let user = user(claims, rules)?;
+        let holds = |(path, wanted): &(ClaimPath, Vec<String>)| {
+            let values = path.find(claims).into_iter().flat_map(Json::elements).filter_map(Json::scalar);
+            values.into_iter().any(|value| wanted.iter().any(|wanted| *wanted == value))
+        };
+        let audiences = claims.get("aud").into_iter().flat_map(Json::elements).filter_map(Json::string);
+        Ok(Self {
+            method: Method::Jwt,
+            user_key: user_key(seed, b"token", issuer.unwrap_or_default(), user.as_bytes()),
+            user: user.into(),
+            scopes: scopes(claims),
+            audiences: audiences.map(Box::from).collect(),
+            not_before,
+            expires,
+            claims: rules
+                .forwarded
+                .iter()
+                .map(|path| path.find(claims).map(header_value).unwrap_or_default())
+                .collect(),
+            has_required_claims: rules.required.iter().all(holds),
+        })
+    }
+
+    pub fn check_time(&self, now: Time, leeway: i64) -> Result<(), Refusal> {
+        if now >= self.expires.plus(leeway) {
+            Err(Reason::Expired.because("the credential has expired"))
+        } else if now.plus(leeway) < self.not_before {
+            Err(Reason::NotYetValid.because("the token is not valid yet"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn has_scopes(&self, wanted: &[String]) -> bool {
+        wanted.iter().all(|wanted| self.scopes.split(',').any(|scope| scope == wanted))
+    }
+
+    /// Roughly the heap that this takes, for the cache's budget.
+    pub fn size(&self) -> usize {
+        let texts = self.audiences.iter().chain(&self.claims).chain([&self.user, &self.scopes]);
+        size_of::<Self>() + texts.map(|text| text.len() + size_of::<Box<str>>()).sum::<usize>()
+    }
+}
+
+pub fn user_key(seed: &Seed, kind: &[u8], issuer: &str, user: &[u8]) -> Option<Digest> {
+    (!user.is_empty()).then(|| seed.digest(&[kind, issuer.as_bytes(), user]))
+}
+
+/// A header would lose or change such a name, and the upstream would see somebody else.
+pub fn check_user(user: &str) -> Result<(), &'static str> {
+    if user.contains(char::is_control) || user.trim() != user {
+        Err("the user id has a control character, or a space at one end")
+    } else if user.eq_ignore_ascii_case(ADMIN_USER) {
+        Err("the user id tidepool:admin is kept for admin_token")
+    } else {
+        Ok(())
+    }
+}
+
+/// Scopes travel in a comma-separated header, where any other kind would read as something else.
+pub fn is_usable_scope(scope: &str) -> bool {
+    !scope.is_empty() && scope.trim() == scope && !scope.contains(|c: char| c == ',' || c.is_control())
+}
+
+const fn malformed(message: &'static str) -> Refusal {
+    Reason::Malformed.because(message)
+}
+
+fn user<'a>(claims: &Claims<'a>, rules: &ClaimRules) -> Result<Cow<'a, str>, Refusal> {
+    let claim = match &rules.user {
+        Some(path) => Some(path.find(claims).ok_or(malformed("the token lacks the claim that user_claim names"))?),
+        None => claims.get("sub"),
+    };
+    let Some(claim) = claim else { return Ok(Cow::default()) };
+    let user = claim.string().or_else(|| claim.number().map(Cow::from));
+    let user = user.ok_or(malformed("the token's user id is not a string or a number"))?;
+    check_user(&user).map_err(malformed)?;
+    Ok(user)
+}
+
+fn scopes(claims: &Claims) -> Box<str> {
+    let Some(claim) = claims.get("scope").or_else(|| claims.get("scp")) else { return Box::default() };
+    let mut joined = String::with_capacity(claim.0.len());
+    let mut add = |scope: &str| {
+        if is_usable_scope(scope) {
+            joined.push_str(if joined.is_empty() { "" } else { "," });
+            joined.push_str(scope);
+        }
+    };
+    match claim.string() {
+        Some(text) => text.split(' ').for_each(add),
+        None => claim.elements().into_iter().filter_map(Json::string).for_each(|scope| add(&scope)),
+    }
+    joined.into()
+}
+
+/// An array's elements are joined by commas, and an object stays JSON.
+fn header_value(claim: Json) -> Box<str> {
+    let texts: Vec<Cow<str>> =
+        claim.elements().into_iter().map(|value| value.scalar().unwrap_or(value.0.into())).collect();
+    let mut value = String::new();
+    for c in texts.join(",").chars() {
+        if c.is_ascii_control() {
+            value.push_str(percent_encoding::percent_encode_byte(c as u8));
+        } else {
+            value.push(c);
+        }
+    }
+    value.into()
+}

@@ -1,0 +1,19 @@
+//! Keys, and which of them may vouch for a token.
+
+mod algorithm;
+#[cfg(feature = "aws-lc")]
+mod aws_lc;
+mod jwk;
+mod pem;
+mod public;
+mod ring;
+mod secret;
+mod set;
+
+pub use algorithm::Algorithm;
+#[cfg(feature = "aws-lc")]
+pub use aws_lc::AwsLc;
+pub use public::{Signatures, Verifier};
+pub use ring::{GroupSpec, Keyring, KeyringSpec};
+pub use secret::{Secret, SecretForm, SecretText, new_secret_file};
+pub use set::{KeySet, Origin};

@@ -1,0 +1,143 @@
+//! HMAC keys: how they are written in a config, and the generated one's file.
+
+use super::{Algorithm, pem};
+use crate::error::{Error, Result};
+use crate::text::{Bytes, decode_any_base64, decode_file};
+use hmac::{Hmac, KeyInit, Mac};
+use serde::{Deserialize, Serialize};
+use sha2::{Sha256, Sha384, Sha512};
+
+/// An HMAC key with its key schedules done.
+#[derive(Clone)]
+pub struct Secret {
+    sha256: Hmac<Sha256>,
+    sha384: Hmac<Sha384>,
+    sha512: Hmac<Sha512>,
+}
+
+impl Secret {
+    pub fn new(key: &[u8]) -> Result<Self> {
+        if key.is_empty() {
+            return Err(Error::invalid(EMPTY));
+        }
+        Ok(Self { sha256: keyed(key), sha384: keyed(key), sha512: keyed(key) })
+    }
+
+    pub fn sign(&self, message: &[u8]) -> [u8; 32] {
+        self.sha256.clone().chain_update(message).finalize().into_bytes().into()
+    }
+
+    pub fn verify(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
+        fn verify<M: Mac + Clone>(mac: &M, message: &[u8], signature: &[u8]) -> bool {
+            mac.clone().chain_update(message).verify_slice(signature).is_ok()
+        }
+        match algorithm {
+            Algorithm::Hs256 => verify(&self.sha256, message, signature),
+            Algorithm::Hs384 => verify(&self.sha384, message, signature),
+            Algorithm::Hs512 => verify(&self.sha512, message, signature),
+            _ => false,
+        }
+    }
+}
+
+fn keyed<M: KeyInit>(key: &[u8]) -> M {
+    M::new_from_slice(key).expect("HMAC takes keys of any length")
+}
+
+const EMPTY: &str = "it is empty; give it a value, or set the variable or file that it names";
+const ADVISED_BYTES: usize = 32;
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SecretForm {
+    #[default]
+    Text,
+    Base64,
+    Derived,
+}
+
+/// A secret as the config gives it.
+#[derive(Deserialize)]
+pub struct SecretText {
+    #[serde(default)]
+    pub form: SecretForm,
+    /// The literal text, and the contents of the variables and files that it names, in order.
+    pub pieces: Vec<Bytes>,
+    #[serde(default)]
+    pub label: String,
+}
+
+#[derive(Serialize)]
+pub struct ReadSecret {
+    pub key: Bytes,
+    pub warning: Option<String>,
+}
+
+impl SecretText {
+    pub fn read(&self) -> Result<ReadSecret> {
+        let text: Vec<u8> = self.pieces.iter().flat_map(|piece| as_typed(&piece.0)).collect();
+        if text.trim_ascii().is_empty() {
+            return Err(Error::invalid(EMPTY));
+        }
+        let material = match self.form {
+            SecretForm::Base64 => decode_any_base64(&text)
+                .ok_or_else(|| Error::invalid("it is not base64 or base64url; to use the text as typed, use secret"))?,
+            SecretForm::Text | SecretForm::Derived => text,
+        };
+        if memchr::memmem::find(&material, pem::BEGIN.as_bytes()).is_some() {
+            return Err(Error::invalid("it is a PEM key, which is no shared secret; name its file with public_key"));
+        }
+        let warning = (material.len() < ADVISED_BYTES).then(|| {
+            format!(
+                "it is shorter than {ADVISED_BYTES} bytes and could be guessed; make one with: openssl rand -hex 32"
+            )
+        });
+        let key = match self.form {
+            SecretForm::Derived if self.label.is_empty() => return Err(Error::invalid("its label is empty; name one")),
+            SecretForm::Derived => Secret::new(self.label.as_bytes())?.sign(&material).to_vec(),
+            SecretForm::Text | SecretForm::Base64 => material,
+        };
+        Ok(ReadSecret { key: Bytes(key), warning })
+    }
+}
+
+/// Undoes what an editor or `echo` adds. A binary key stays whole, whatever its last byte.
+fn as_typed(bytes: &[u8]) -> Vec<u8> {
+    let is_marked = matches!(bytes, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]) && bytes.contains(&0);
+    let is_text = |text: &str| !text.contains('\0') && (is_marked || text.is_ascii() || str::from_utf8(bytes).is_ok());
+    match decode_file(bytes) {
+        Ok(text) if is_text(&text) => {
+            let line = text.strip_suffix('\n').unwrap_or(&text);
+            line.strip_suffix('\r').unwrap_or(line).into()
+        }
+        _ => bytes.to_vec(),
+    }
+}
+
+const FILE_VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct SecretFile {
+    version: u32,
+    #[serde(default)]
+    secret_base64: Bytes,
+}
+
+/// The contents of the file that keeps a generated secret.
+pub fn new_secret_file(random: Bytes) -> Result<String> {
+    let file = SecretFile { version: FILE_VERSION, secret_base64: random };
+    serde_json::to_string(&file).map(|json| json + "\n").map_err(|error| Error::invalid(error.to_string()))
+}
+
+pub(super) fn read_secret_file(text: &str) -> Result<Secret> {
+    let damaged =
+        || Error::invalid("it is damaged; restore it, or delete it, which ends all minted tokens and sessions");
+    let file: SecretFile = serde_json::from_str(text).map_err(|_| damaged())?;
+    if file.version > FILE_VERSION {
+        return Err(Error::invalid(format!("it has format {}, from a newer Tidepool; upgrade", file.version)));
+    }
+    if file.secret_base64.0.len() < ADVISED_BYTES {
+        return Err(damaged());
+    }
+    Secret::new(&file.secret_base64.0)
+}

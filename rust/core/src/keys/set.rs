@@ -1,0 +1,91 @@
+//! Keys that come from a file or a URL, and so can change while gates use them.
+
+use super::public::{PublicKey, Signatures};
+use super::secret::{Secret, read_secret_file};
+use super::{jwk, pem};
+use crate::error::{Error, Result};
+use crate::text::decode_file;
+use arc_swap::{ArcSwapOption, Guard};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// A token with no `kid` is tried against every key, so their number bounds a forgery's cost.
+const MAX_KEYS: usize = 256;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Origin {
+    PublicKey,
+    Generated,
+}
+
+pub struct KeySet {
+    pub origin: Origin,
+    keys: ArcSwapOption<Keys>,
+    generation: AtomicU64,
+}
+
+#[derive(Default)]
+pub(super) struct Keys {
+    pub public: Vec<PublicKey>,
+    pub secret: Option<Secret>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Loaded {
+    pub keys: usize,
+    pub warnings: Vec<String>,
+}
+
+impl KeySet {
+    pub fn new(origin: Origin) -> Self {
+        Self { origin, keys: ArcSwapOption::empty(), generation: AtomicU64::new(0) }
+    }
+
+    /// Replaces the keys. A document with no usable key leaves the old ones in force.
+    pub fn load(&self, document: &[u8], signatures: &dyn Signatures) -> Result<Loaded> {
+        let text = decode_file(document)?;
+        let (keys, warnings) = match self.origin {
+            Origin::Generated => (Keys { secret: Some(read_secret_file(&text)?), ..Keys::default() }, Vec::new()),
+            _ => read_public(&text, signatures).map_err(Error::invalid)?,
+        };
+        let loaded = Loaded { keys: keys.public.len() + keys.secret.iter().len(), warnings };
+        self.keys.store(Some(Arc::new(keys)));
+        self.generation.fetch_add(1, Ordering::Release);
+        Ok(loaded)
+    }
+
+    /// Read this before the keys, so that what old keys verified is never filed as new.
+    pub(super) fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Acquire)
+    }
+
+    pub(super) fn keys(&self) -> Guard<Option<Arc<Keys>>> {
+        self.keys.load()
+    }
+}
+
+fn read_public(text: &str, signatures: &dyn Signatures) -> std::result::Result<(Keys, Vec<String>), String> {
+    let parsed = match text.trim() {
+        "" => return Err("it is empty".into()),
+        json if json.starts_with('{') => jwk::parse(text)?,
+        _ if text.contains(pem::BEGIN) => pem::parse(text)?.into_iter().map(Ok).collect(),
+        _ => return Err("it is not a PEM public key or certificate, a JWK or a JWK set".into()),
+    };
+    if parsed.len() > MAX_KEYS {
+        return Err(format!("it holds {} keys; the most is {MAX_KEYS}", parsed.len()));
+    }
+    let (mut keys, mut skipped) = (Keys::default(), Vec::new());
+    for key in parsed {
+        match key.and_then(|material| material.prepare(signatures)) {
+            Ok(key) => keys.public.push(key),
+            Err(problem) => skipped.push(problem),
+        }
+    }
+    match (keys.public.is_empty(), skipped.first()) {
+        (true, Some(problem)) => Err(format!("it holds no usable key; {problem}")),
+        (true, None) => Err("it holds no key".into()),
+        (false, _) => Ok((keys, skipped)),
+    }
+}

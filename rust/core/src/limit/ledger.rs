@@ -1,0 +1,155 @@
+//! One shard of the counters. Its `now` is any clock that never goes back.
+
+use super::headers::{Tightest, number, whole_seconds};
+use super::table::{Found, Stored, Table};
+use super::{Charge, Message, Standing};
+use crate::digest::Digest;
+use crate::recent::{Recent, Weighed};
+use crate::refusal::Reason;
+use crate::wire::tags::*;
+use crate::wire::{BadMessage, Writer};
+use serde::Deserialize;
+use smallvec::SmallVec;
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+/// How many verified credentials are remembered for `limit_failures`, at the most.
+const KNOWN_CREDENTIALS: usize = 400_000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LedgerSpec {
+    pub shard: u8,
+}
+
+pub struct Ledger {
+    shard: u8,
+    tables: BTreeMap<Box<[u8]>, Table>,
+    /// Kept here, not in the gates' caches, so that no answer depends on which copy of a gate a
+    /// request drew.
+    verified: Recent<Digest>,
+}
+
+impl Weighed for Digest {
+    fn size(&self) -> usize {
+        1
+    }
+}
+
+impl Ledger {
+    pub fn new(spec: &LedgerSpec) -> Self {
+        Self { shard: spec.shard, tables: BTreeMap::new(), verified: Recent::new(KNOWN_CREDENTIALS) }
+    }
+
+    pub fn answer(&mut self, message: &Message, now: i64, out: &mut Writer) -> Result<(), BadMessage> {
+        if let Some(fingerprint) = message.remember {
+            self.verified.insert(fingerprint.halves().1, fingerprint);
+        }
+        let found: SmallVec<[Option<Found>; 2]> = message.charges.iter().map(|charge| self.find(charge, now)).collect();
+        if message.peek {
+            out.outcome(OUTCOME_NEED);
+            out.nested(OUT_CARRY, |out| {
+                for (index, found) in found.iter().enumerate().filter_map(|(index, found)| Some((index, (*found)?))) {
+                    out.joined(LEDGER_DEBT, [&[index as u8], &found.debt.to_le_bytes()]);
+                }
+            });
+            return Ok(());
+        }
+        let mut standings = SmallVec::<[Standing; 2]>::new();
+        for (index, (charge, found)) in message.charges.iter().zip(&found).enumerate() {
+            let carried = message.debts.iter().find(|(own, _)| usize::from(*own) == index).map(|&(_, debt)| debt);
+            standings.push(charge.quota.standing(carried.or(found.map(|found| found.debt)).ok_or(BadMessage)?));
+        }
+        let passes = verdict(message, &standings, out);
+        if let Some(fingerprints) = message.screen {
+            out.0.clear();
+            self.permit(passes, fingerprints, out);
+        } else if passes && !message.probe {
+            for ((charge, found), standing) in message.charges.iter().zip(found).zip(standings) {
+                if let (Some(found), Standing::Admitted { debt, .. }) = (found, standing) {
+                    self.store(charge, found, debt, now, message.full.contains(&charge.name), out);
+                }
+            }
+        }
+        if message.sweep {
+            self.sweep(now, &message.full, out);
+        }
+        Ok(())
+    }
+
+    /// `None` for a key that another shard owns.
+    fn find(&mut self, charge: &Charge, now: i64) -> Option<Found> {
+        if charge.shard() != self.shard {
+            return None;
+        }
+        Some(match self.tables.get_mut(charge.name) {
+            Some(table) => table.find(charge.key, charge.quota, now),
+            None => self.tables.entry(charge.name.into()).or_default().find(charge.key, charge.quota, now),
+        })
+    }
+
+    fn store(&mut self, charge: &Charge, found: Found, debt: i64, now: i64, is_full: bool, out: &mut Writer) {
+        let Some(table) = self.tables.get_mut(charge.name) else { return };
+        let before = table.len();
+        if table.store(charge.key, found, debt, charge.quota, now, is_full) == Stored::InOverflow {
+            out.field(OUT_OVERFLOWED, charge.name);
+        }
+        report_keys(charge.name, before, table, out);
+    }
+
+    fn permit(&mut self, any: bool, fingerprints: &[[u8; 16]], out: &mut Writer) {
+        out.outcome(OUTCOME_PASS);
+        out.nested(OUT_CARRY, |out| {
+            if any {
+                return out.flag(IN_PERMIT_ANY);
+            }
+            let mut is_known = |wanted: Digest| self.verified.get(wanted.halves().1, |own| *own == wanted).is_some();
+            let known: Vec<[u8; 16]> = fingerprints.iter().copied().filter(|&bytes| is_known(Digest(bytes))).collect();
+            out.field(IN_PERMIT_ONLY, known.as_flattened());
+        });
+    }
+
+    fn sweep(&mut self, now: i64, full: &[&[u8]], out: &mut Writer) {
+        self.tables.retain(|name, table| {
+            let before = table.len();
+            let keep = table.sweep(now, full.contains(&&**name));
+            report_keys(name, before, table, out);
+            keep
+        });
+    }
+}
+
+fn report_keys(name: &[u8], before: usize, table: &Table, out: &mut Writer) {
+    if table.len() != before {
+        out.joined(OUT_KEYS, [&(table.len() as u32).to_le_bytes(), name]);
+    }
+}
+
+/// Writes the outcome and its headers, and returns whether the request passes.
+fn verdict(message: &Message, standings: &[Standing], out: &mut Writer) -> bool {
+    let all = || message.charges.iter().zip(standings);
+    let exceeded =
+        || all().filter(|(_, standing)| matches!(standing, Standing::Refused { .. })).map(|(charge, _)| charge);
+    let passes = exceeded().all(|charge| charge.soft);
+    let hard = all().filter(|(charge, _)| !charge.soft).filter_map(|(charge, standing)| match *standing {
+        Standing::Admitted { remaining, debt } => {
+            passes.then(|| Tightest { charge, remaining, reset: whole_seconds(debt) })
+        }
+        Standing::Refused { retry_after } => Some(Tightest { charge, remaining: 0, reset: whole_seconds(retry_after) }),
+    });
+    let tightest = hard.min_by_key(|limit| (limit.remaining, Reverse(limit.reset)));
+    match &tightest {
+        Some(tightest) if !passes => {
+            out.refusal(Reason::RateLimited.because("too many requests; wait as long as Retry-After says"));
+            number(out, "Retry-After", tightest.reset);
+        }
+        _ => out.outcome(OUTCOME_PASS),
+    }
+    for charge in exceeded() {
+        out.field(if charge.soft { OUT_SOFT_LIMITED } else { OUT_LIMITED }, charge.name);
+    }
+    if let Some(tightest) = tightest {
+        message.headers.write(out, &tightest, &message.charges);
+    }
+    passes
+}

@@ -1,0 +1,127 @@
+//! One `limit` line: its quota, and whose requests share a bucket.
+
+use super::{Charge, Quota};
+use crate::digest::{Digest, Seed};
+use crate::error::{Error, Result};
+use crate::http::{Request, cut};
+use crate::template::{Expansion, Part, Placeholders, Template};
+use serde::Deserialize;
+use std::net::IpAddr;
+
+const MAX_NAME_BYTES: usize = 64;
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RuleSpec {
+    pub name: String,
+    pub rate: String,
+    pub by: Option<String>,
+    pub burst: Option<u32>,
+    #[serde(default)]
+    pub soft: bool,
+}
+
+#[derive(Debug)]
+pub struct Rule {
+    pub name: String,
+    /// Equal for two lines that mean the same, however they are spelt.
+    pub definition: String,
+    quota: Quota,
+    key: Key,
+    soft: bool,
+}
+
+#[derive(Debug)]
+enum Key {
+    User,
+    Address,
+    Audience,
+    Route,
+    All,
+    Text(Template),
+}
+
+/// Who is asking, as far as limits care.
+pub struct Caller<'a> {
+    pub user_key: Option<Digest>,
+    pub audience: &'a [u8],
+    /// `{http.auth.user.*}`, where the gate that is charging is also the one that sets them.
+    pub own_placeholder: &'a dyn Fn(&str) -> Option<&'a [u8]>,
+}
+
+impl Rule {
+    pub fn new(spec: &RuleSpec, placeholders: &mut Placeholders) -> Result<Self> {
+        let mistake = |problem: &str| Error::option("limit", &spec.name, problem);
+        let fits_name = |b: u8| b.is_ascii_alphanumeric() || b"_-.:".contains(&b);
+        if spec.name.is_empty() || spec.name.len() > MAX_NAME_BYTES || !spec.name.bytes().all(fits_name) {
+            return Err(mistake(
+                "a limit starts with its name, of up to 64 letters, digits and _-.: as in: chat 300/m",
+            ));
+        }
+        let quota = Quota::parse(&spec.rate, spec.burst).map_err(|problem| mistake(&problem))?;
+        let by = spec.by.as_deref().unwrap_or("user");
+        let key = match by {
+            "user" => Key::User,
+            "ip" => Key::Address,
+            "audience" => Key::Audience,
+            "route" => Key::Route,
+            "all" => Key::All,
+            text => match Template::parse(text, placeholders).map_err(mistake)? {
+                template if template.is_literal() => {
+                    return Err(mistake(&format!(
+                        "by {text}: use user, ip, audience, route, all, or text with a placeholder"
+                    )));
+                }
+                template => Key::Text(template),
+            },
+        };
+        let definition = format!("{quota:?} {by} {}", spec.soft);
+        Ok(Self { name: spec.name.clone(), definition, quota, key, soft: spec.soft })
+    }
+
+    pub fn reads_route_name(&self) -> bool {
+        matches!(&self.key, Key::Text(template) if template.reads_route_name())
+    }
+
+    /// A request with nothing to count by is counted by its address.
+    pub fn charge(&self, request: &Request, caller: &Caller, seed: &Seed) -> Charge<'_> {
+        let named = |kind: &[u8], name: &[u8]| (!name.is_empty()).then(|| seed.digest(&[kind, name]));
+        let key = match &self.key {
+            Key::User => caller.user_key,
+            Key::Address => None,
+            Key::Audience => named(b"audience", caller.audience),
+            Key::Route => named(b"route", request.route.name),
+            Key::All => named(b"all", self.name.as_bytes()),
+            Key::Text(template) => named(b"text", &variable_parts(template, request, caller)),
+        };
+        let key = key.unwrap_or_else(|| address_key(request.client, seed));
+        Charge { name: self.name.as_bytes(), key, quota: self.quota, soft: self.soft }
+    }
+}
+
+/// Each with its length, so that `a:` + `b` and `a` + `:b` differ. Empty if all of them are.
+fn variable_parts(template: &Template, request: &Request, caller: &Caller) -> Expansion {
+    let (mut text, mut any) = (Expansion::new(), false);
+    for part in template.parts() {
+        let value = match part {
+            Part::Literal(_) => continue,
+            Part::Placeholder { key, .. } => (caller.own_placeholder)(key).unwrap_or_else(|| part.value(request)),
+            Part::RouteName => part.value(request),
+        };
+        any |= !value.is_empty();
+        text.extend_from_slice(&(value.len() as u32).to_le_bytes());
+        text.extend_from_slice(value);
+    }
+    if any { text } else { Expansion::new() }
+}
+
+/// One customer holds a whole IPv6 /64.
+pub fn address_key(client: &[u8], seed: &Seed) -> Digest {
+    // An IPv4 address has one spelling as the host writes it, and parsing it costs more than the hash.
+    let parsed = || str::from_utf8(cut(client, b'%').0).ok()?.parse().ok().map(|ip: IpAddr| ip.to_canonical());
+    match client.contains(&b':').then(parsed).flatten() {
+        Some(IpAddr::V6(ip)) => seed.digest(&[b"ip6", &ip.octets()[..8]]),
+        Some(IpAddr::V4(ip)) => seed.digest(&[b"ip", ip.to_string().as_bytes()]),
+        None => seed.digest(&[b"ip", client]),
+    }
+}

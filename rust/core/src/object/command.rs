@@ -1,0 +1,95 @@
+//! Everything off the request path. A command's first link is the object that it acts on, and its
+//! `data` is a file or the body of an API call, byte for byte.
+
+use super::{Links, Object};
+use crate::edge::Settings;
+use crate::error::{Error, Result};
+use crate::gate::{Auth, Meter, Policy, PolicySpec};
+use crate::keys::{SecretText, Signatures, new_secret_file};
+use crate::limit::RuleSpec;
+use crate::text::{Bytes, parse_body};
+use crate::time::Time;
+use crate::token::{self, RouteTokenRequest};
+use serde::{Deserialize, Serialize};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Command {
+    Version {},
+    CheckSettings(Settings),
+    DescribeAuth(Box<PolicySpec>),
+    DescribeMeter(Vec<RuleSpec>),
+    ReadSecret(SecretText),
+    NewSecretFile {
+        random: Bytes,
+    },
+    /// Replaces a key set's keys with those in `data`.
+    Load {},
+    Retire {},
+    Mint {
+        random: [u8; 12],
+    },
+    MintForRoute {
+        random: [u8; 12],
+    },
+    /// The links are the edge, and every gate that might take the token.
+    Explain {},
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ExplainRequest {
+    token: String,
+    audience: Option<String>,
+}
+
+impl Command {
+    /// Returns the result as JSON.
+    pub fn run(self, links: &Links, data: &[u8], now: Time, signatures: &dyn Signatures) -> Result<String> {
+        let mint = |request, random| {
+            let edge = links.edge(0)?;
+            json(token::mint(request, &edge.keys, edge.max_ttl, now, random)?)
+        };
+        match self {
+            Self::Version {} => json(crate::VERSION),
+            Self::CheckSettings(settings) => json(settings.check()?),
+            Self::DescribeAuth(policy) => json(Policy::new(&policy)?.describe()),
+            Self::DescribeMeter(limits) => json(Meter::describe(&limits)?),
+            Self::ReadSecret(secret) => json(secret.read()?),
+            Self::NewSecretFile { random } => json(new_secret_file(random)?),
+            Self::Load {} => json(links.key_set(0)?.load(data, signatures)?),
+            Self::Retire {} => links.auth(0).map(|auth| auth.retire()).and_then(json),
+            Self::Mint { random } => mint(parse_body(data)?, random),
+            Self::MintForRoute { random } => mint(parse_body::<RouteTokenRequest>(data)?.try_into()?, random),
+            Self::Explain {} => explain(links, &parse_body(data)?, now),
+        }
+    }
+}
+
+/// The global keys speak for a token whose audience no block has, such as one for another edge.
+fn explain(links: &Links, request: &ExplainRequest, now: Time) -> Result<String> {
+    let token = request.token.trim().as_bytes();
+    let token = crate::http::header::after_scheme(token, "Bearer").unwrap_or(token);
+    let audience = request.audience.as_deref().filter(|audience| !audience.is_empty());
+    let assess = |object: &Object| match object {
+        Object::Auth(auth) => auth.assess(token, audience, now),
+        _ => None,
+    };
+    let mut outcomes: Vec<_> = links.0.iter().filter_map(assess).collect();
+    if outcomes.is_empty() {
+        outcomes.extend(Auth::for_any_audience(links.edge(0)?)?.assess(token, audience, now));
+    }
+    json(token::explain(token, outcomes.into_iter(), now))
+}
+
+fn json(value: impl Serialize) -> Result<String> {
+    serde_json::to_string(&value).map_err(|error| Error::invalid(error.to_string()))
+}
+
+/// `{"ok":…}` or `{"error":{"status":…,"code":…,"message":…}}`.
+pub fn reply(result: Result<String>) -> String {
+    match result {
+        Ok(value) => format!("{{\"ok\":{value}}}"),
+        Err(error) => serde_json::json!({ "error": error }).to_string(),
+    }
+}

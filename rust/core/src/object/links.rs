@@ -1,0 +1,28 @@
+use super::Object;
+use crate::edge::Edge;
+use crate::error::{Error, Result};
+use crate::gate::Auth;
+use crate::keys::KeySet;
+use std::sync::Arc;
+
+/// The objects that a spec or a command refers to by index. Indexes, unlike handles, mean the same
+/// in every copy of the core.
+#[derive(Default)]
+pub struct Links(pub Vec<Object>);
+
+macro_rules! link {
+    ($method:ident, $variant:ident) => {
+        pub fn $method(&self, index: usize) -> Result<Arc<$variant>> {
+            match self.0.get(index) {
+                Some(Object::$variant(object)) => Ok(object.clone()),
+                _ => Err(Error::invalid(format!("link {index} is no {}", stringify!($method)))),
+            }
+        }
+    };
+}
+
+impl Links {
+    link!(edge, Edge);
+    link!(auth, Auth);
+    link!(key_set, KeySet);
+}

@@ -1,0 +1,82 @@
+//! Everything that a host can hold a handle to. Objects are opened and commanded in JSON, and
+//! asked about requests in the [`crate::wire`] format.
+
+mod command;
+mod links;
+
+pub use command::{Command, reply};
+pub use links::Links;
+
+use crate::edge::{Edge, EdgeSpec};
+use crate::error::Result;
+use crate::gate::{Auth, AuthSpec, Meter, MeterSpec};
+use crate::http::Request;
+use crate::keys::{KeySet, Origin};
+use crate::limit::{Ledger, LedgerSpec, Message};
+use crate::lock;
+use crate::redact::Redactor;
+use crate::time::Time;
+use crate::wire::tags::{OUT_REDACTED, OUTCOME_PASS};
+use crate::wire::{self, BadMessage, Writer};
+use serde::Deserialize;
+use std::sync::{Arc, Mutex};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Spec {
+    Edge(Box<EdgeSpec>),
+    KeySet(Origin),
+    Auth(Box<AuthSpec>),
+    Meter(MeterSpec),
+    Ledger(LedgerSpec),
+    Redactor(Redactor),
+}
+
+#[derive(Clone)]
+pub enum Object {
+    Edge(Arc<Edge>),
+    KeySet(Arc<KeySet>),
+    Auth(Arc<Auth>),
+    Meter(Arc<Meter>),
+    Ledger(Arc<Mutex<Ledger>>),
+    Redactor(Arc<Redactor>),
+}
+
+impl Object {
+    pub fn open(spec: Spec, links: &Links) -> Result<Self> {
+        Ok(match spec {
+            Spec::Edge(spec) => Self::Edge(Edge::new(*spec, links)?.into()),
+            Spec::KeySet(origin) => Self::KeySet(KeySet::new(origin).into()),
+            Spec::Auth(spec) => Self::Auth(Auth::new(*spec, links)?.into()),
+            Spec::Meter(spec) => Self::Meter(Meter::new(&spec, links)?.into()),
+            Spec::Ledger(spec) => Self::Ledger(Mutex::new(Ledger::new(&spec)).into()),
+            Spec::Redactor(redactor) => Self::Redactor(redactor.into()),
+        })
+    }
+
+    /// Answers one message of the request path, into an empty buffer.
+    pub fn ask(&self, message: &[u8], now: Time, reply: &mut Vec<u8>) -> std::result::Result<(), BadMessage> {
+        let out = &mut Writer(reply);
+        if let Self::Ledger(ledger) = self {
+            let mut charges = Message::default();
+            charges.read(message)?;
+            return lock(ledger).answer(&charges, now.0, out);
+        }
+        let mut request = Request::default();
+        wire::read_request(message, &mut request)?;
+        match self {
+            Self::Auth(auth) => auth.check(&request, now, out),
+            Self::Meter(meter) => meter.check(&request, out),
+            Self::Redactor(redactor) => {
+                out.outcome(OUTCOME_PASS);
+                for (index, (name, value)) in (0u32..).zip(&request.headers) {
+                    if let Some(redacted) = redactor.redact(name, value) {
+                        out.joined(OUT_REDACTED, [&index.to_le_bytes(), &redacted]);
+                    }
+                }
+            }
+            _ => return Err(BadMessage),
+        }
+        Ok(())
+    }
+}

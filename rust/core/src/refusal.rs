@@ -1,0 +1,87 @@
+//! Why a request is refused, and how that is told to the client.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reason {
+    BadPath,
+    BadRequest,
+    Missing,
+    Malformed,
+    UnknownKey,
+    BadSignature,
+    Expired,
+    NotYetValid,
+    WrongIssuer,
+    WrongAudience,
+    Revoked,
+    InsufficientScope,
+    ClaimMismatch,
+    CrossOrigin,
+    NoRoute,
+    TooLarge,
+    RateLimited,
+    Unavailable,
+}
+
+impl Reason {
+    pub fn code(self) -> &'static str {
+        self.describe().1
+    }
+
+    pub fn status(self) -> u16 {
+        self.describe().0
+    }
+
+    fn describe(self) -> (u16, &'static str) {
+        match self {
+            Self::BadPath => (400, "bad_path"),
+            Self::BadRequest => (400, "bad_request"),
+            Self::Missing => (401, "missing"),
+            Self::Malformed => (401, "malformed"),
+            Self::UnknownKey => (401, "unknown_key"),
+            Self::BadSignature => (401, "bad_signature"),
+            Self::Expired => (401, "expired"),
+            Self::NotYetValid => (401, "not_yet_valid"),
+            Self::WrongIssuer => (401, "wrong_issuer"),
+            Self::WrongAudience => (401, "wrong_audience"),
+            Self::Revoked => (401, "revoked"),
+            Self::InsufficientScope => (403, "insufficient_scope"),
+            Self::ClaimMismatch => (403, "claim_mismatch"),
+            Self::CrossOrigin => (403, "cross_origin"),
+            Self::NoRoute => (404, "no_route"),
+            Self::TooLarge => (413, "too_large"),
+            Self::RateLimited => (429, "rate_limited"),
+            Self::Unavailable => (503, "unavailable"),
+        }
+    }
+
+    pub const fn because(self, message: &'static str) -> Refusal {
+        Refusal { reason: self, message }
+    }
+}
+
+/// The message is a constant without quotes, so nothing that a client sent is reflected, and it
+/// fits a JSON string and a header parameter as it stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Refusal {
+    pub reason: Reason,
+    pub message: &'static str,
+}
+
+impl Refusal {
+    pub fn body(&self) -> String {
+        let (code, message) = (self.reason.code(), self.message);
+        format!("{{\"error\":{{\"code\":\"{code}\",\"message\":\"{message}\"}}}}\n")
+    }
+
+    /// RFC 6750's `WWW-Authenticate`, which names no error when no credential was sent.
+    pub fn challenge(&self) -> Option<String> {
+        const BEARER: &str = "Bearer realm=\"tidepool\"";
+        let error = match self.reason.status() {
+            _ if self.reason == Reason::Missing => return Some(BEARER.to_owned()),
+            401 => "invalid_token",
+            403 => "insufficient_scope",
+            _ => return None,
+        };
+        Some(format!("{BEARER}, error=\"{error}\", error_description=\"{}\"", self.message))
+    }
+}

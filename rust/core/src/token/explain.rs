@@ -1,0 +1,85 @@
+//! Tells an operator which check a token fails, with the values that a refusal leaves out.
+
+use super::{Claims, Json, jwt};
+use crate::refusal::{Reason, Refusal};
+use crate::time::{SECOND, Time, format_duration};
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+#[derive(Debug, Serialize)]
+pub struct Explanation {
+    pub valid: bool,
+    pub header: Option<Box<RawValue>>,
+    pub claims: Option<Box<RawValue>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub code: Option<&'static str>,
+    pub message: String,
+}
+
+/// `outcomes` are those of every block that might take the token. The one that got furthest says
+/// the most.
+pub fn explain(token: &[u8], outcomes: impl Iterator<Item = Result<(), Refusal>>, now: Time) -> Explanation {
+    let part = |index: usize| -> Option<Box<RawValue>> {
+        serde_json::from_slice(&jwt::decode(jwt::split(token).ok()?[index]).ok()?).ok()
+    };
+    let (header, claims) = (part(0), part(1));
+    let outcome = outcomes.max_by_key(|outcome| outcome.map_or_else(|refusal| progress(refusal.reason), |()| u8::MAX));
+    let refusal = match outcome {
+        Some(outcome) => outcome.err(),
+        None => Some(Reason::UnknownKey.because("the config has no key")),
+    };
+    let message = match refusal {
+        Some(refusal) => match detail(refusal.reason, header.as_deref(), claims.as_deref(), now) {
+            Some(detail) => format!("{} ({detail})", refusal.message),
+            None => refusal.message.to_owned(),
+        },
+        None => "the token is valid".to_owned(),
+    };
+    Explanation {
+        valid: refusal.is_none(),
+        header,
+        claims,
+        code: refusal.map(|refusal| refusal.reason.code()),
+        message,
+    }
+}
+
+pub fn unverified_audiences(token: &[u8]) -> Vec<String> {
+    let payload = jwt::split(token).and_then(|[_, payload, _]| jwt::decode(payload)).unwrap_or_default();
+    let claim = Claims::parse(&payload).and_then(|claims| claims.get("aud"));
+    claim.into_iter().flat_map(Json::elements).filter_map(Json::string).map(String::from).collect()
+}
+
+fn progress(reason: Reason) -> u8 {
+    match reason {
+        Reason::WrongIssuer => 0,
+        Reason::UnknownKey => 1,
+        Reason::BadSignature => 2,
+        Reason::Unavailable => 3,
+        Reason::WrongAudience => 5,
+        Reason::Expired | Reason::NotYetValid | Reason::Revoked => 6,
+        Reason::InsufficientScope | Reason::ClaimMismatch => 7,
+        _ => 4,
+    }
+}
+
+fn detail(reason: Reason, header: Option<&RawValue>, claims: Option<&RawValue>, now: Time) -> Option<String> {
+    let (header, claims) = (Claims::parse(header?.get().as_bytes())?, Claims::parse(claims?.get().as_bytes())?);
+    let show = |object: &Claims, name: &str| match object.get(name) {
+        Some(value) => format!("its {name} is {}", value.0.replace(['\r', '\n'], "")),
+        None => format!("it has no {name}"),
+    };
+    let time = |name: &str| Time::from_json_number(claims.get(name)?.number()?);
+    let apart = |time: Time| format_duration((time.seconds() - now.seconds()).abs().saturating_mul(SECOND));
+    match reason {
+        Reason::WrongAudience => Some(show(&claims, "aud")),
+        Reason::WrongIssuer => Some(show(&claims, "iss")),
+        Reason::UnknownKey => Some(format!("{}, and {}", show(&header, "alg"), show(&header, "kid"))),
+        Reason::BadSignature => Some("another key signed it, or it was changed since".to_owned()),
+        Reason::Expired => time("exp").map(|exp| format!("at {exp}, {} ago", apart(exp))),
+        Reason::NotYetValid => {
+            time("nbf").max(time("iat")).map(|start| format!("not until {start}, in {}", apart(start)))
+        }
+        _ => None,
+    }
+}

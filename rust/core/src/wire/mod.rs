@@ -1,0 +1,114 @@
+//! The request path's encoding. A message is a run of fields: a tag byte, a little-endian `u32`
+//! length, and that many bytes. A reply starts with one outcome byte.
+
+pub mod tags;
+
+use crate::digest::Digest;
+use crate::http::{Permit, Request, cut};
+use crate::refusal::Refusal;
+use tags::*;
+
+/// The host sent something that is not a message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct BadMessage;
+
+/// Calls `visit` with each field's tag and value.
+#[inline]
+pub fn read<'a>(
+    mut message: &'a [u8],
+    mut visit: impl FnMut(u8, &'a [u8]) -> Result<(), BadMessage>,
+) -> Result<(), BadMessage> {
+    while let Some(([tag, length @ ..], rest)) = message.split_first_chunk::<5>() {
+        let (value, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize).ok_or(BadMessage)?;
+        visit(*tag, value)?;
+        message = rest;
+    }
+    if message.is_empty() { Ok(()) } else { Err(BadMessage) }
+}
+
+/// Splits a fixed number of bytes off the front of a value.
+#[inline]
+pub fn take<const N: usize>(value: &mut &[u8]) -> Result<[u8; N], BadMessage> {
+    let (first, rest) = value.split_first_chunk().ok_or(BadMessage)?;
+    *value = rest;
+    Ok(*first)
+}
+
+/// An unknown tag is an error: a host that relies on a field must not have it ignored.
+pub fn read_request<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(), BadMessage> {
+    read(message, |tag, mut value| {
+        match tag {
+            IN_METHOD => request.method = value,
+            IN_PATH => request.path = value,
+            IN_QUERY => request.query = value,
+            IN_ORIGINAL_PATH => request.original_path = Some(value),
+            IN_ORIGINAL_QUERY => request.original_query = Some(value),
+            IN_CLIENT => request.client = value,
+            IN_EXTENDED_CONNECT => request.extended_connect = true,
+            IN_HEADER => request.headers.push(cut(value, b':')),
+            IN_EARLIER_HEADER => request.earlier_headers.push(cut(value, b':')),
+            IN_EARLIER_QUERY => request.earlier_query = value,
+            IN_PLACEHOLDER => request.placeholders.push(value),
+            IN_USER => request.user = value,
+            IN_USER_KEY => request.user_key = Some(Digest(take(&mut value)?)),
+            IN_AUDIENCE => request.audience = value,
+            IN_PERMIT_ANY => request.permit = Some(Permit::Any),
+            IN_PERMIT_ONLY => request.permit = Some(Permit::Only(value.as_chunks().0)),
+            _ => return Err(BadMessage),
+        }
+        Ok(())
+    })
+}
+
+/// Writes fields to the end of a buffer.
+pub struct Writer<'a>(pub &'a mut Vec<u8>);
+
+impl Writer<'_> {
+    pub fn outcome(&mut self, outcome: u8) {
+        self.0.push(outcome);
+    }
+
+    #[inline]
+    pub fn field(&mut self, tag: u8, value: &[u8]) {
+        self.joined(tag, [value]);
+    }
+
+    #[inline]
+    pub fn flag(&mut self, tag: u8) {
+        self.joined(tag, []);
+    }
+
+    #[inline(always)]
+    pub fn joined<const N: usize>(&mut self, tag: u8, parts: [&[u8]; N]) {
+        let [a, b, c, d] = (parts.iter().map(|part| part.len()).sum::<usize>() as u32).to_le_bytes();
+        self.0.extend_from_slice(&[tag, a, b, c, d]);
+        for part in parts {
+            self.0.extend_from_slice(part);
+        }
+    }
+
+    #[inline(always)]
+    pub fn header(&mut self, tag: u8, name: &str, value: &[u8]) {
+        self.joined(tag, [name.as_bytes(), b":", value]);
+    }
+
+    /// A field whose value is itself written here.
+    pub fn nested(&mut self, tag: u8, write: impl FnOnce(&mut Writer)) {
+        self.flag(tag);
+        let start = self.0.len();
+        write(self);
+        let length = (self.0.len() - start) as u32;
+        self.0[start - 4..start].copy_from_slice(&length.to_le_bytes());
+    }
+
+    pub fn refusal(&mut self, refusal: Refusal) {
+        self.outcome(OUTCOME_REFUSE);
+        self.field(OUT_STATUS, &refusal.reason.status().to_le_bytes());
+        self.field(OUT_REASON, refusal.reason.code().as_bytes());
+        self.field(OUT_MESSAGE, refusal.message.as_bytes());
+        self.field(OUT_BODY, refusal.body().as_bytes());
+        if let Some(challenge) = refusal.challenge() {
+            self.header(OUT_REPLY_HEADER, "Www-Authenticate", challenge.as_bytes());
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The numbers of the wire format. They are part of the ABI: add new ones, never change one.
+//! Integers are little-endian. A header is its name, a colon and its value.
+
+/// The request may go on, once the edits are made and every `OUT_LEDGER` message has passed.
+pub const OUTCOME_PASS: u8 = 1;
+/// The request gets `OUT_STATUS` and `OUT_BODY`, unless an `OUT_LEDGER` message refuses it first.
+pub const OUTCOME_REFUSE: u8 = 2;
+/// Get what the reply's fields name, add it to the request, and ask again.
+pub const OUTCOME_NEED: u8 = 3;
+
+/// The HTTP method.
+pub const IN_METHOD: u8 = 1;
+/// The path, still percent-encoded.
+pub const IN_PATH: u8 = 2;
+/// The query, without its `?`.
+pub const IN_QUERY: u8 = 3;
+/// The path that the client sent, if it has been rewritten since.
+pub const IN_ORIGINAL_PATH: u8 = 4;
+/// The query that the client sent, if it has been rewritten since.
+pub const IN_ORIGINAL_QUERY: u8 = 5;
+/// The client's IP address, as text.
+pub const IN_CLIENT: u8 = 6;
+/// Empty. The request is a WebSocket over HTTP/2 or 3.
+pub const IN_EXTENDED_CONNECT: u8 = 7;
+/// One header; repeats. All may be sent, and those in the gate's `headers` must be.
+pub const IN_HEADER: u8 = 8;
+/// A header as it was before an earlier gate's `OUT_TAKE_HEADER`; repeats.
+pub const IN_EARLIER_HEADER: u8 = 9;
+/// The query as it was before an earlier gate's `OUT_QUERY`.
+pub const IN_EARLIER_QUERY: u8 = 10;
+/// The value of the next of the gate's `placeholders`; repeats.
+pub const IN_PLACEHOLDER: u8 = 11;
+/// The id of a user whom something other than a gate authenticated.
+pub const IN_USER: u8 = 12;
+/// An earlier gate's `OUT_USER_KEY`.
+pub const IN_USER_KEY: u8 = 13;
+/// An earlier gate's `OUT_AUDIENCE`.
+pub const IN_AUDIENCE: u8 = 14;
+/// From a ledger's `OUT_CARRY`: signatures may be checked.
+pub const IN_PERMIT_ANY: u8 = 15;
+/// From a ledger's `OUT_CARRY`: only those of these credentials may be.
+pub const IN_PERMIT_ONLY: u8 = 16;
+
+/// `u16`: the HTTP status.
+pub const OUT_STATUS: u8 = 64;
+/// The refusal's code, such as `expired`.
+pub const OUT_REASON: u8 = 65;
+/// The refusal in words.
+pub const OUT_MESSAGE: u8 = 66;
+/// The refusal as a JSON body.
+pub const OUT_BODY: u8 = 67;
+/// A header to set on the response; repeats.
+pub const OUT_REPLY_HEADER: u8 = 68;
+/// The name of a request header to remove; repeats.
+pub const OUT_REMOVE_HEADER: u8 = 69;
+/// The same, for a header that holds a credential.
+pub const OUT_TAKE_HEADER: u8 = 70;
+/// A request header that replaces any of its name; repeats.
+pub const OUT_SET_HEADER: u8 = 71;
+/// A request header to add; repeats.
+pub const OUT_ADD_HEADER: u8 = 72;
+/// The request's new query.
+pub const OUT_QUERY: u8 = 73;
+/// The new `IN_ORIGINAL_QUERY`.
+pub const OUT_ORIGINAL_QUERY: u8 = 74;
+/// The subprotocol to name when the WebSocket opens, unless the upstream names one.
+pub const OUT_SUBPROTOCOL: u8 = 75;
+/// The user's id.
+pub const OUT_USER: u8 = 76;
+/// 16 bytes that stand for this user in limits.
+pub const OUT_USER_KEY: u8 = 77;
+/// The scopes, comma-separated.
+pub const OUT_SCOPES: u8 = 78;
+/// The audience that matched.
+pub const OUT_AUDIENCE: u8 = 79;
+/// How the request was authenticated, such as `jwt`.
+pub const OUT_METHOD: u8 = 80;
+/// The value of the gate's next `claims` entry; repeats.
+pub const OUT_CLAIM: u8 = 81;
+/// Empty. The request as it arrived has a credential where logs do not expect one.
+pub const OUT_UNSAFE_TO_LOG: u8 = 82;
+/// `u8`: 1 if the credential was found among those verified before, or else 0.
+pub const OUT_CACHE_HIT: u8 = 83;
+/// A `u16` with a bit for each ledger shard concerned, then a message for them; repeats.
+pub const OUT_LEDGER: u8 = 84;
+/// Fields to add to the message that is sent next.
+pub const OUT_CARRY: u8 = 85;
+/// `u32`: the requests left under the tightest limit.
+pub const OUT_REMAINING: u8 = 86;
+/// The name of a limit that refused the request; repeats.
+pub const OUT_LIMITED: u8 = 87;
+/// The name of a soft limit that the request exceeded; repeats.
+pub const OUT_SOFT_LIMITED: u8 = 88;
+/// The name of a limit that had no room for the request's key; repeats.
+pub const OUT_OVERFLOWED: u8 = 89;
+/// A `u32` count of keys in this shard, then the name of the limit whose count changed; repeats.
+pub const OUT_KEYS: u8 = 90;
+/// A `u32` index of an `IN_HEADER`, then the value to log in its place; repeats.
+pub const OUT_REDACTED: u8 = 91;
+
+/// One limit to charge, as a gate wrote it; repeats.
+pub const LEDGER_CHARGE: u8 = 128;
+/// `u8`: which `RateLimit` headers to answer with.
+pub const LEDGER_HEADERS: u8 = 129;
+/// Empty. Answer, but charge nothing.
+pub const LEDGER_PROBE: u8 = 130;
+/// Empty. The first of two rounds over several shards: answer `OUT_CARRY` for the second.
+pub const LEDGER_PEEK: u8 = 131;
+/// A `u8` index of a charge, then the `i64` nanoseconds until its bucket is full; repeats.
+pub const LEDGER_DEBT: u8 = 132;
+/// The name of a limit that holds `max_limit_keys` keys, over all shards; repeats.
+pub const LEDGER_FULL: u8 = 133;
+/// The fingerprints of credentials that wait for a permit.
+pub const LEDGER_SCREEN: u8 = 134;
+/// The fingerprint of a credential that has been verified.
+pub const LEDGER_REMEMBER: u8 = 135;
+/// Empty. Drop some of the buckets that have refilled.
+pub const LEDGER_SWEEP: u8 = 136;
+
+/// A host keeps this many ledgers, numbered from 0, and never a second copy of one.
+pub const LEDGER_SHARDS: u8 = 16;

@@ -1,0 +1,103 @@
+//! What only the WebAssembly build has: buffers for the host, and the host's arithmetic.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicU32, Ordering};
+use tidepool_core::keys::{Algorithm, Signatures, Verifier};
+
+#[link(wasm_import_module = "tidepool")]
+unsafe extern "C" {
+    /// 1 if the signature is good, 0 if it is not, and -1 if the key is no key for the algorithm.
+    fn verify_signature(
+        algorithm: u32,
+        key: *const u8,
+        key_length: usize,
+        message: *const u8,
+        message_length: usize,
+        signature: *const u8,
+        signature_length: usize,
+    ) -> i32;
+}
+
+/// Public-key arithmetic is many times slower inside WebAssembly, and cannot be preempted there.
+pub struct HostArithmetic;
+
+struct HostKey(Algorithm, Vec<u8>);
+
+impl HostKey {
+    fn ask(&self, message: &[u8], signature: &[u8]) -> i32 {
+        let Self(algorithm, key) = self;
+        // SAFETY: the host only reads these ranges, and keeps none.
+        unsafe {
+            verify_signature(
+                *algorithm as u32,
+                key.as_ptr(),
+                key.len(),
+                message.as_ptr(),
+                message.len(),
+                signature.as_ptr(),
+                signature.len(),
+            )
+        }
+    }
+}
+
+impl Signatures for HostArithmetic {
+    fn verifier(&self, algorithm: Algorithm, key: &[u8]) -> Option<Box<dyn Verifier>> {
+        let key = HostKey(algorithm, key.to_vec());
+        (key.ask(&[], &[]) == 0).then(|| Box::new(key) as _)
+    }
+}
+
+impl Verifier for HostKey {
+    fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        self.ask(message, signature) == 1
+    }
+}
+
+/// Returns `length` bytes of this module's memory, aligned for handles, or null.
+#[unsafe(no_mangle)]
+pub extern "C" fn tidepool_alloc(length: usize) -> *mut u8 {
+    // SAFETY: the layout is not empty.
+    buffer_layout(length).map_or(std::ptr::null_mut(), |layout| unsafe { std::alloc::alloc(layout) })
+}
+
+/// # Safety
+/// The arguments must be those of an earlier `tidepool_alloc`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tidepool_free(pointer: *mut u8, length: usize) {
+    if let Some(layout) = buffer_layout(length) {
+        // SAFETY: the caller's promise.
+        unsafe { std::alloc::dealloc(pointer, layout) }
+    }
+}
+
+fn buffer_layout(length: usize) -> Option<Layout> {
+    Layout::from_size_align(length.max(1), align_of::<u64>()).ok()
+}
+
+/// Go cannot stop a goroutine inside WebAssembly, so a long parse would hold up its garbage
+/// collector, and with it every request. Whatever runs long allocates, so this yields now and then.
+struct Yielding(AtomicU32);
+
+#[global_allocator]
+static ALLOCATOR: Yielding = Yielding(AtomicU32::new(0));
+
+const ALLOCATIONS_PER_YIELD: u32 = 4096;
+
+// SAFETY: all memory comes from `System`, and yielding does not allocate.
+unsafe impl GlobalAlloc for Yielding {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if self.0.fetch_add(1, Ordering::Relaxed).is_multiple_of(ALLOCATIONS_PER_YIELD) {
+            std::thread::yield_now();
+        }
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        unsafe { System.dealloc(pointer, layout) }
+    }
+
+    unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        unsafe { System.realloc(pointer, layout, size) }
+    }
+}
