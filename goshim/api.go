@@ -1,0 +1,123 @@
+package tidepool
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+)
+
+const maxBodyBytes = 1 << 20
+
+// call is one request to the API.
+type call struct {
+	*http.Request
+	body  []byte
+	reply http.Header
+}
+
+// endpoint returns a status, and a body for JSON unless it is nil.
+type endpoint func(*App, call) (int, any, error)
+
+// endpoints is the whole API. A {variable} in a path stands for one segment.
+var endpoints = map[string]map[string]endpoint{
+	"/tokens/mint":    {http.MethodPost: mintWith("mint")},
+	"/tokens/route":   {http.MethodPost: mintWith("mint_for_route")},
+	"/tokens/explain": {http.MethodPost: (*App).explain},
+	"/status":         {http.MethodGet: (*App).status},
+}
+
+func (a *App) serveAPI(w http.ResponseWriter, r *http.Request) {
+	status, body, err := a.answer(w, r)
+	if err != nil {
+		writeError(w, err)
+	} else if body == nil {
+		w.WriteHeader(status)
+	} else {
+		writeJSON(w, status, encodeJSON(body))
+	}
+}
+
+func (a *App) answer(w http.ResponseWriter, r *http.Request) (int, any, error) {
+	methods := findEndpoint(r)
+	if methods == nil {
+		return 0, nil, apiError(http.StatusNotFound, "not_found", "the API has no such path")
+	}
+	handle := methods[r.Method]
+	if r.Method == http.MethodHead {
+		handle = methods[http.MethodGet]
+	}
+	if handle == nil {
+		allowed := strings.Join(slices.Sorted(maps.Keys(methods)), ", ")
+		w.Header().Set("Allow", allowed)
+		return 0, nil, apiError(http.StatusMethodNotAllowed, "method_not_allowed", "this path takes "+allowed)
+	}
+	body, err := io.ReadAll(io.LimitReader(r.Body, maxBodyBytes+1))
+	if len(body) > maxBodyBytes {
+		return 0, nil, apiError(http.StatusRequestEntityTooLarge, "too_large", "the body is over 1 MiB")
+	} else if err != nil {
+		return 0, nil, apiError(http.StatusBadRequest, "bad_request", "the body could not be read: "+err.Error())
+	}
+	if err := a.ready(); err != nil {
+		return 0, nil, err
+	}
+	return handle(a, call{r, body, w.Header()})
+}
+
+// findEndpoint also sets the request's path values. http.ServeMux would answer an odd path with a
+// redirect, and an unknown one in plain text.
+func findEndpoint(r *http.Request) map[string]endpoint {
+	sent := strings.Split(r.URL.Path, "/")
+	isVariable := func(segment string) bool { return strings.HasPrefix(segment, "{") }
+	for pattern, methods := range endpoints {
+		segments := strings.Split(pattern, "/")
+		if !slices.EqualFunc(segments, sent, func(own, sent string) bool { return own == sent || (isVariable(own) && sent != "") }) {
+			continue
+		}
+		for index, segment := range segments {
+			if isVariable(segment) {
+				r.SetPathValue(strings.Trim(segment, "{}"), sent[index])
+			}
+		}
+		return methods
+	}
+	return nil
+}
+
+func apiError(status int, code, message string) error {
+	return &bridge.Error{Status: status, Code: code, Message: message}
+}
+
+// writeError takes an error that is not the caller's mistake for one of the disk or the network.
+func writeError(w http.ResponseWriter, err error) {
+	status, code := http.StatusServiceUnavailable, "unavailable"
+	if mistake, ok := err.(*bridge.Error); ok {
+		status, code = mistake.Status, mistake.Code
+	}
+	writeJSON(w, status, errorBody(code, err.Error()))
+}
+
+func errorBody(code, message string) []byte {
+	return encodeJSON(map[string]any{"error": map[string]string{"code": code, "message": message}})
+}
+
+func encodeJSON(value any) []byte {
+	var encoded bytes.Buffer
+	encoder := json.NewEncoder(&encoded)
+	encoder.SetEscapeHTML(false)
+	// The API's own types always encode.
+	_ = encoder.Encode(value)
+	return encoded.Bytes()
+}
+
+func writeJSON(w http.ResponseWriter, status int, body []byte) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	w.WriteHeader(status)
+	_, _ = w.Write(body)
+}

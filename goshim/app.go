@@ -1,0 +1,178 @@
+package tidepool
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"go.uber.org/zap"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/keysource"
+	"tidepool.test/auth/goshim/internal/limiter"
+	"tidepool.test/auth/goshim/internal/place"
+)
+
+const defaultMaxLimitKeys = 1_000_000
+
+// App holds what all of a config's Tidepool handlers share. All of it is optional.
+type App struct {
+	// The keys of every tidepool_auth that names none of its own. The first secret signs minted
+	// tokens and sessions; if there is none, one is generated and kept in the state folder.
+	KeyOptions
+	Settings
+
+	// The state folder. Default: tidepool/ in Caddy's data folder.
+	StateDir string `json:"state_dir,omitempty"`
+
+	// The most keys that one limit tracks apart. Default: 1000000.
+	MaxLimitKeys int `json:"max_limit_keys,omitempty"`
+
+	ctx       caddy.Context
+	log       *zap.Logger
+	throttled *zap.Logger
+	keyring   keyringSpec
+	links     []*bridge.Object
+	generated *keysource.Generated
+	sources   map[string]*keysource.Source
+	gates     []*gate
+	limits    limitDefinitions
+
+	// needsSecret is set by a handler that is of no use until there is a secret.
+	needsSecret bool
+
+	// ready opens the state and compiles the gates. Start calls it, and so does any request that
+	// arrives just before Start.
+	ready   func() error
+	edge    *bridge.Object
+	limiter *limiter.Limiter
+}
+
+// Settings are the global options that the core reads.
+type Settings struct {
+	// The longest token that may be minted. Default: 24h.
+	MaxTTL *caddy.Duration `json:"max_ttl,omitempty"`
+
+	// Which RateLimit headers replies carry: draft-6 (the default), draft-10 or off.
+	LimitHeaders string `json:"limit_headers,omitempty"`
+}
+
+// seed hashes limiter keys, so it lasts as long as the counters do.
+var seed = sync.OnceValue(func() (random [16]byte) {
+	_, _ = rand.Read(random[:])
+	return random
+})
+
+// CaddyModule returns the Caddy module information.
+func (*App) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "tidepool", New: func() caddy.Module { return new(App) }}
+}
+
+// Provision checks the options and reads the keys. It writes and locks nothing, because
+// `caddy validate` runs it beside a live server.
+func (a *App) Provision(ctx caddy.Context) (err error) {
+	a.ctx, a.log, a.ready = ctx, ctx.Logger(), sync.OnceValue(a.open)
+	a.throttled = throttle(a.log)
+	a.sources, a.limits = map[string]*keysource.Source{}, limitDefinitions{}
+	if a.MaxLimitKeys = cmp.Or(a.MaxLimitKeys, defaultMaxLimitKeys); a.MaxLimitKeys < 0 {
+		return errors.New("max_limit_keys: give a number above 0")
+	}
+	if err := a.check(); err != nil {
+		return err
+	}
+	if a.StateDir, err = expand("state_dir", cmp.Or(a.StateDir, filepath.Join(caddy.AppDataDir(), "tidepool"))); err != nil {
+		return err
+	}
+	if a.StateDir, err = filepath.Abs(a.StateDir); err != nil {
+		return err
+	}
+	a.keyring, err = a.resolveKeys(a.KeyOptions, &a.links)
+	return err
+}
+
+func (s Settings) check() error {
+	return place.Locate(bridge.Run(bridge.Command{Name: "check_settings", Args: s}, nil))
+}
+
+// Start implements caddy.App.
+func (a *App) Start() error {
+	if err := a.ready(); err != nil {
+		return err
+	}
+	warnOfPlainAccessLogs(a.ctx, a.log)
+	go a.sweep()
+	return nil
+}
+
+// Stop implements caddy.App. Requests may still be running, so nothing is let go yet.
+func (*App) Stop() error { return nil }
+
+func (a *App) open() (err error) {
+	if !a.namesSecret() {
+		if a.generated, err = keysource.OpenGenerated(a.StateDir); err != nil {
+			return err
+		}
+		a.keyring.General.Sets = append(a.keyring.General.Sets, link(&a.links, a.generated.Keys))
+	}
+	if a.needsSecret {
+		if err := a.ensureSecret(); err != nil {
+			return err
+		}
+	}
+	spec := map[string]any{"seed": seed(), "keys": a.keyring, "settings": a.Settings}
+	if a.edge, err = bridge.Pool().Open("edge", spec, a.links...); err != nil {
+		return place.Locate(err)
+	}
+	if a.limiter, err = limiter.Shared(); err != nil {
+		return err
+	}
+	for _, g := range a.gates {
+		if err := g.open(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (a *App) ensureSecret() error {
+	if a.generated == nil {
+		return nil
+	}
+	return a.generated.Ensure()
+}
+
+func (a *App) sweep() {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-a.ctx.Done():
+			for _, g := range a.gates {
+				g.retire()
+			}
+			return
+		case <-ticker.C:
+			if err := a.limiter.Sweep(a.MaxLimitKeys); err != nil {
+				a.throttled.Error("sweeping the limiter", zap.Error(err))
+			}
+		}
+	}
+}
+
+// appOf returns the config's app, which Caddy makes if there is no global option.
+func appOf(ctx caddy.Context) (*App, error) {
+	app, err := ctx.App("tidepool")
+	if err != nil {
+		return nil, err
+	}
+	return app.(*App), nil
+}
+
+var (
+	_ caddy.App         = (*App)(nil)
+	_ caddy.Provisioner = (*App)(nil)
+)

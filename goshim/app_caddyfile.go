@@ -1,0 +1,44 @@
+package tidepool
+
+import (
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+)
+
+func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
+	if existing != nil {
+		d.Next()
+		return nil, d.Err("tidepool stands twice in the global options; merge the two blocks")
+	}
+	app := new(App)
+	if err := app.UnmarshalCaddyfile(d); err != nil {
+		return nil, err
+	}
+	return httpcaddyfile.App{Name: "tidepool", Value: caddyconfig.JSON(app, nil)}, nil
+}
+
+// UnmarshalCaddyfile reads the global option:
+//
+//	tidepool {
+//		KEY_OPTION...
+//		state_dir FOLDER
+//		max_ttl DURATION
+//		max_limit_keys N
+//		limit_headers draft-6|draft-10|off
+//	}
+func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	if d.Next(); d.CountRemainingArgs() > 0 {
+		return d.Err("tidepool takes its options in a block, one a line")
+	}
+	known := options{
+		"state_dir":      text("FOLDER", &a.StateDir),
+		"max_ttl":        duration(&a.MaxTTL),
+		"max_limit_keys": count(&a.MaxLimitKeys),
+		"limit_headers":  text("draft-6|draft-10|off", &a.LimitHeaders),
+	}
+	if err := known.with(a.KeyOptions.options(d)).parseBlock(d); err != nil {
+		return err
+	}
+	return a.check()
+}

@@ -1,0 +1,126 @@
+package tidepool
+
+import (
+	"net/http"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+)
+
+// Auth lets a request through only with a valid credential, and at the rate allowed.
+type Auth struct {
+	Policy
+
+	// This block's own keys. With none, it uses the app's.
+	KeyOptions
+
+	gate *gate
+}
+
+// Policy is the part of a tidepool_auth block that the core reads as it stands.
+type Policy struct {
+	// A token's aud must hold one of these. They take placeholders and <name>. Without any, no
+	// JWT is accepted.
+	Audience []string `json:"audience,omitempty"`
+
+	// The clock difference allowed for exp, nbf and iat. Default: 5s.
+	Leeway *caddy.Duration `json:"leeway,omitempty"`
+
+	// Where credentials are looked for, in order. Naming any replaces the defaults.
+	From []Source `json:"from,omitempty"`
+
+	// The claim that holds the user's id. Default: sub.
+	UserClaim string `json:"user_claim,omitempty"`
+
+	// Claims to expose as placeholders and headers.
+	Claims []Claim `json:"claims,omitempty"`
+
+	// The credential must have all of these scopes.
+	RequireScope []string `json:"require_scope,omitempty"`
+
+	// The credential must meet all of these.
+	RequireClaim []RequiredClaim `json:"require_claim,omitempty"`
+
+	// Paths that need no credential: exact, or ending in *.
+	Public []string `json:"public,omitempty"`
+
+	// Lets CORS preflights through, with no identity.
+	AllowPreflight bool `json:"allow_preflight,omitempty"`
+
+	// Marks a trusted upstream, which gets the credential.
+	KeepCredential bool `json:"keep_credential,omitempty"`
+
+	// Limits on the requests that pass, charged all or none.
+	Limits []Limit `json:"limits,omitempty"`
+
+	// The rate of refused credentials past which an address gets 429 with no signature checked.
+	LimitFailures string `json:"limit_failures,omitempty"`
+}
+
+// Source is a place where a credential may be.
+type Source struct {
+	// One of bearer, basic, websocket, header, query and cookie.
+	Source string `json:"source"`
+
+	// The name of the header, parameter or cookie.
+	Name string `json:"name,omitempty"`
+}
+
+// Claim exposes one claim.
+type Claim struct {
+	// The claim: a.b, or a JSON Pointer.
+	Claim string `json:"claim"`
+
+	// Its placeholder is {http.auth.user.NAME}.
+	Name string `json:"name"`
+
+	// The request header that carries it upstream, if any.
+	Header string `json:"header,omitempty"`
+}
+
+// RequiredClaim holds when the claim has any of the values.
+type RequiredClaim struct {
+	Claim  string   `json:"claim"`
+	Values []string `json:"values,omitempty"`
+}
+
+// CaddyModule returns the Caddy module information.
+func (*Auth) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.tidepool_auth", New: func() caddy.Module { return new(Auth) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (a *Auth) Provision(ctx caddy.Context) error {
+	app, err := appOf(ctx)
+	if err != nil {
+		return err
+	}
+	description, err := a.describe()
+	if err != nil {
+		return err
+	}
+	var links []*bridge.Object
+	keyring, err := app.resolveKeys(a.KeyOptions, &links)
+	if err != nil {
+		return err
+	}
+	if len(a.Audience) > 0 && !a.namesKey() && !app.namesKey() {
+		app.needsSecret = true
+	}
+	a.gate, err = app.addGate(ctx, "auth", map[string]any{"policy": a.Policy, "keys": keyring}, links, description)
+	return err
+}
+
+func (a *Auth) describe() (description, error) { return describe("describe_auth", a.Policy) }
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (a *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	return a.gate.serve(w, r, next)
+}
+
+var (
+	_ caddy.Provisioner           = (*Auth)(nil)
+	_ caddyhttp.MiddlewareHandler = (*Auth)(nil)
+)

@@ -1,0 +1,75 @@
+package tidepool
+
+import (
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"tidepool.test/auth/goshim/internal/place"
+)
+
+func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	auth := new(Auth)
+	if err := auth.UnmarshalCaddyfile(h.Dispenser); err != nil {
+		return nil, err
+	}
+	return auth, checkParsed(h, auth.describe)
+}
+
+// UnmarshalCaddyfile reads the directive:
+//
+//	tidepool_auth [MATCHER] [audience AUD...] {
+//		audience AUD...
+//		KEY_OPTION...
+//		leeway DURATION
+//		from bearer|basic|websocket
+//		from header|query NAME
+//		user_claim CLAIM
+//		claim CLAIM NAME [HEADER]
+//		require_scope SCOPE...
+//		require_claim CLAIM VALUE...
+//		public PATH...
+//		allow_preflight
+//		keep_credential
+//		limit NAME RATE [by KEY] [burst N] [soft]
+//		limit_failures RATE
+//	}
+func (a *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	place.Note(d, "tidepool_auth")
+	if arguments := d.RemainingArgs(); len(arguments) > 1 && arguments[0] == "audience" {
+		place.Note(d, "audience", arguments[1:]...)
+		a.Audience = arguments[1:]
+	} else if len(arguments) > 0 {
+		return d.Err("tidepool_auth: wrong arguments; write: tidepool_auth [MATCHER] audience AUD..., and other options in a block")
+	}
+	return a.Policy.options().with(a.KeyOptions.options(d)).parseBlock(d)
+}
+
+func (p *Policy) options() options {
+	return options{
+		"audience":        list("AUD", &p.Audience),
+		"leeway":          duration(&p.Leeway),
+		"user_claim":      text("CLAIM", &p.UserClaim),
+		"require_scope":   list("SCOPE", &p.RequireScope),
+		"public":          list("PATH", &p.Public),
+		"allow_preflight": flag(&p.AllowPreflight),
+		"keep_credential": flag(&p.KeepCredential),
+		"limit":           limitOption(&p.Limits),
+		"limit_failures":  text("RATE", &p.LimitFailures),
+		"from": line("bearer|basic|websocket, or: from header|query|cookie NAME", 1, 2, func(a []string) error {
+			p.From = append(p.From, Source{Source: a[0], Name: optional(a, 1)})
+			return nil
+		}),
+		"claim": line("CLAIM NAME [HEADER]", 2, 3, func(a []string) error {
+			p.Claims = append(p.Claims, Claim{Claim: a[0], Name: a[1], Header: optional(a, 2)})
+			return nil
+		}),
+		"require_claim": line("CLAIM VALUE...", 2, unbounded, func(a []string) error {
+			p.RequireClaim = append(p.RequireClaim, RequiredClaim{Claim: a[0], Values: a[1:]})
+			return nil
+		}),
+	}
+}
+
+var _ caddyfile.Unmarshaler = (*Auth)(nil)

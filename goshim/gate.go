@@ -1,0 +1,96 @@
+package tidepool
+
+import (
+	"sync/atomic"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"go.uber.org/zap"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/place"
+)
+
+// gate is one handler's policy in the core. It is compiled when the app is ready, since it depends
+// on the rest of the config.
+type gate struct {
+	description
+	app   *App
+	log   *zap.Logger
+	kind  string
+	spec  map[string]any
+	links []*bridge.Object
+
+	// authenticates says that its verdicts name the user.
+	authenticates bool
+	wanted        headerFilter
+	object        atomic.Pointer[bridge.Object]
+}
+
+// description is what the core says that a host must know about a gate.
+type description struct {
+	Headers        []string         `json:"headers"`
+	Placeholders   []string         `json:"placeholders"`
+	Claims         []string         `json:"claims"`
+	Limits         limitDefinitions `json:"limits"`
+	ReadsRouteName bool             `json:"reads_route_name"`
+	Redact         redactions       `json:"redact"`
+}
+
+// describe also checks the policy.
+func describe(command string, policy any) (d description, err error) {
+	return d, place.Locate(bridge.Run(bridge.Command{Name: command, Args: policy}, &d))
+}
+
+// checkParsed reports a directive's mistakes while its Caddyfile is at hand.
+func checkParsed(h httpcaddyfile.Helper, describe func() (description, error)) error {
+	description, err := describe()
+	if err != nil {
+		return err
+	}
+	const key = "tidepool.limits"
+	if h.State[key] == nil {
+		h.State[key] = limitDefinitions{}
+	}
+	return h.State[key].(limitDefinitions).add(description.Limits)
+}
+
+func (a *App) addGate(ctx caddy.Context, kind string, spec map[string]any, links []*bridge.Object, d description) (*gate, error) {
+	if err := a.limits.add(d.Limits); err != nil {
+		return nil, err
+	}
+	if err := redactAlso(d.Redact); err != nil {
+		return nil, err
+	}
+	g := &gate{description: d, app: a, log: ctx.Logger(), kind: kind, spec: spec, links: links, authenticates: kind == "auth"}
+	g.wanted.add(d.Headers...)
+	a.gates = append(a.gates, g)
+	return g, nil
+}
+
+func (g *gate) open() error {
+	g.spec["edge"] = link(&g.links, g.app.edge)
+	object, err := bridge.Pool().Open(g.kind, g.spec, g.links...)
+	if err != nil {
+		return place.Locate(err)
+	}
+	g.object.Store(object)
+	return object.Warm()
+}
+
+func (g *gate) compiled() (*bridge.Object, error) {
+	if object := g.object.Load(); object != nil {
+		return object, nil
+	}
+	err := g.app.ready()
+	return g.object.Load(), err
+}
+
+// retire frees the cache of a gate that open sockets may keep alive long after its config.
+func (g *gate) retire() {
+	if object := g.object.Load(); object != nil && g.authenticates {
+		if err := object.Change(bridge.Command{Name: "retire"}, nil, nil); err != nil {
+			g.log.Error("freeing the token cache", zap.Error(err))
+		}
+	}
+}

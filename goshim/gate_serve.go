@@ -1,0 +1,109 @@
+package tidepool
+
+import (
+	"errors"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+)
+
+// maxRounds is more than any request needs: each kind of thing is asked for once.
+const maxRounds = 16
+
+// scratch is the buffers of one call to the core.
+type scratch struct {
+	message bridge.Message
+	reply   []byte
+	// instance is where this thread last found the pool free.
+	instance int
+}
+
+var scratches = sync.Pool{New: func() any { return new(scratch) }}
+
+func (s *scratch) release() {
+	const largest = 64 << 10
+	if cap(s.message) <= largest && cap(s.reply) <= largest {
+		s.message, s.reply = s.message[:0], s.reply[:0]
+		scratches.Put(s)
+	}
+}
+
+func (g *gate) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	v := visitOf(r)
+	outcome := outcome{gate: g, visit: v, request: r, reply: w.Header()}
+	if err := g.decide(&outcome); err != nil {
+		g.app.throttled.Error("refusing a request that could not be judged", zap.Error(err))
+		outcome.refusal, v.unsafeToLog = cannotJudge, true
+	}
+	if outcome.refusal.status != 0 {
+		return g.contain(w, r, v, outcome.refusal.send(w, r, v))
+	}
+	if outcome.guard != nil {
+		outcome.guard.ResponseWriter = w
+		return g.contain(w, r, v, next.ServeHTTP(outcome.guard, r))
+	}
+	return g.contain(w, r, v, next.ServeHTTP(w, r))
+}
+
+// decide asks the gate, gets whatever it needs, and applies its verdict and the ledgers'.
+func (g *gate) decide(o *outcome) error {
+	object, err := g.compiled()
+	if err != nil {
+		return err
+	}
+	s := scratches.Get().(*scratch)
+	defer s.release()
+	g.encode(&s.message, o.request, o.visit)
+	for range maxRounds {
+		now := time.Now()
+		if s.reply, err = object.Ask(&s.instance, now.UnixNano(), s.message, s.reply[:0]); err != nil {
+			return err
+		}
+		if s.reply[0] != bridge.OutcomeNeed {
+			return g.conclude(o, s, now)
+		}
+		if err := g.supply(s, now); err != nil {
+			return err
+		}
+	}
+	return errors.New("the core kept asking for more")
+}
+
+// supply adds to the message what the last reply asked for.
+func (g *gate) supply(s *scratch, now time.Time) error {
+	for need := bridge.FieldsOf(s.reply); need.Next(); {
+		if need.Tag == bridge.OutLedger {
+			answer, err := g.app.limiter.Settle(need.Value, now, g.app.MaxLimitKeys, nil)
+			if err != nil {
+				return err
+			}
+			for carried := bridge.FieldsOf(answer); carried.Next(); {
+				s.message = append(s.message, carried.Value...)
+			}
+		}
+	}
+	return nil
+}
+
+func (g *gate) conclude(o *outcome, s *scratch, now time.Time) error {
+	if g.authenticates {
+		o.visit.identity = identity{claimNames: g.Claims, isSet: true}
+	}
+	var charges [2]string
+	ledgerFields, err := o.apply(string(s.reply), charges[:0])
+	for _, field := range ledgerFields {
+		s.message = append(s.message[:0], field...)
+		if s.reply, err = g.app.limiter.Settle(s.message, now, g.app.MaxLimitKeys, s.reply[:0]); err != nil {
+			return err
+		}
+		if _, err = o.apply(string(s.reply), nil); err != nil {
+			return err
+		}
+	}
+	return err
+}

@@ -1,0 +1,62 @@
+package bridge
+
+import "encoding/binary"
+
+const fieldHead = 5
+
+// Message is a run of fields in the wire format.
+type Message []byte
+
+// Add appends a field.
+func (m *Message) Add(tag byte, value string) {
+	*m = append(head(*m, tag, len(value)), value...)
+}
+
+// AddIfSet appends a field unless its value is empty.
+func (m *Message) AddIfSet(tag byte, value string) {
+	if value != "" {
+		m.Add(tag, value)
+	}
+}
+
+// AddHeader appends a field that holds a header.
+func (m *Message) AddHeader(tag byte, name, value string) {
+	*m = append(append(append(head(*m, tag, len(name)+1+len(value)), name...), ':'), value...)
+}
+
+func head(m Message, tag byte, length int) Message {
+	return append(m, tag, byte(length), byte(length>>8), byte(length>>16), byte(length>>24))
+}
+
+// Fields reads a reply's fields. Values are slices of the reply.
+type Fields[T ~string | ~[]byte] struct {
+	Rest  T
+	Tag   byte
+	Value T
+}
+
+// FieldsOf skips a reply's outcome byte.
+func FieldsOf[T ~string | ~[]byte](reply T) Fields[T] { return Fields[T]{Rest: reply[1:]} }
+
+// Next moves to the next field, if there is one.
+func (f *Fields[T]) Next() bool {
+	rest := f.Rest
+	if len(rest) < fieldHead {
+		return false
+	}
+	end := fieldHead + int(Uint32(rest[1:]))
+	f.Tag, f.Value, f.Rest = rest[0], rest[fieldHead:end], rest[end:]
+	return true
+}
+
+// Uint16 reads the integer that starts a value.
+func Uint16[T ~string | ~[]byte](value T) uint16 { return uint16(value[0]) | uint16(value[1])<<8 }
+
+// Uint32 reads the integer that starts a value.
+func Uint32[T ~string | ~[]byte](value T) uint32 {
+	_ = value[3]
+	return uint32(value[0]) | uint32(value[1])<<8 | uint32(value[2])<<16 | uint32(value[3])<<24
+}
+
+// spilledHandle reads the handle that stands in for a reply that did not fit.
+func spilledHandle(reply []byte) uint64 { return binary.LittleEndian.Uint64(reply) }

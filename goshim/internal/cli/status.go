@@ -1,0 +1,55 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"tidepool.test/auth/goshim/internal/keysource"
+)
+
+func statusCommand(server *server) *cobra.Command {
+	var asJSON bool
+	command := &cobra.Command{
+		Use:   "status [--json]",
+		Short: "Shows the version, the bridge, the health of key sources, and counts",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			var raw json.RawMessage
+			if err := server.call(http.MethodGet, "/status", nil, &raw); err != nil {
+				return err
+			}
+			if asJSON {
+				return printJSON(command.OutOrStdout(), raw)
+			}
+			var status struct {
+				Version, Bridge string
+				KeySources      []keysource.Health `json:"key_sources"`
+				Counts          map[string]int
+			}
+			if err := json.Unmarshal(raw, &status); err != nil {
+				return err
+			}
+			rows := [][]string{{"version", status.Version}, {"bridge", status.Bridge}}
+			for _, name := range slices.Sorted(maps.Keys(status.Counts)) {
+				rows = append(rows, []string{strings.ReplaceAll(name, "_", " "), strconv.Itoa(status.Counts[name])})
+			}
+			for _, source := range status.KeySources {
+				health := "healthy"
+				if !source.Healthy {
+					health = "failing: " + source.Error
+				}
+				rows = append(rows, []string{source.Kind, fmt.Sprintf("%s, keys: %d, %s", source.Source, source.Keys, health)})
+			}
+			return printTable(command.OutOrStdout(), rows)
+		},
+	}
+	command.Flags().BoolVar(&asJSON, "json", false, "Print JSON")
+	return command
+}

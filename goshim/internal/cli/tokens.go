@@ -1,0 +1,81 @@
+package cli
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/spf13/cobra"
+
+	"tidepool.test/auth/goshim/internal/state"
+)
+
+func mintCommand(server *server) *cobra.Command {
+	var request struct {
+		Actor    string   `json:"actor"`
+		Audience string   `json:"audience"`
+		Scope    []string `json:"scope,omitempty"`
+		TTL      string   `json:"ttl,omitempty"`
+	}
+	command := &cobra.Command{
+		Use:   "mint --sub S --aud A [--scope X]... [--ttl D]",
+		Short: "Prints a new token",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			if request.Actor == "" || request.Audience == "" {
+				return errors.New("--sub and --aud are required, as in: mint --sub alice --aud svc:chat")
+			}
+			var minted struct{ Token string }
+			if err := server.call(http.MethodPost, "/tokens/mint", request, &minted); err != nil {
+				return err
+			}
+			_, err := fmt.Fprintln(command.OutOrStdout(), minted.Token)
+			return err
+		},
+	}
+	command.Flags().StringVar(&request.Actor, "sub", "", "The user that the token is for")
+	command.Flags().StringVar(&request.Audience, "aud", "", "The audience, such as svc:chat")
+	command.Flags().StringArrayVar(&request.Scope, "scope", nil, "A scope; repeat for more")
+	command.Flags().StringVar(&request.TTL, "ttl", "", "How long it lasts, such as 90s (default 1h)")
+	return command
+}
+
+func explainCommand(server *server) *cobra.Command {
+	var audience string
+	command := &cobra.Command{
+		Use:   "explain TOKEN|- [--aud A]",
+		Short: "Decodes a token, and says which check it fails and why",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(command *cobra.Command, arguments []string) error {
+			token := arguments[0]
+			if token == "-" {
+				piped, err := state.ReadAll(command.InOrStdin(), 64<<10)
+				if err != nil {
+					return fmt.Errorf("standard input: %w", err)
+				}
+				token = string(piped)
+			}
+			var result struct {
+				Valid          bool
+				Header, Claims json.RawMessage
+				Code, Message  string
+			}
+			request := map[string]string{"token": token, "audience": audience}
+			if err := server.call(http.MethodPost, "/tokens/explain", request, &result); err != nil {
+				return err
+			}
+			verdict := result.Message
+			if !result.Valid {
+				verdict = result.Code + ": " + result.Message
+			}
+			rows := [][]string{{"header", string(result.Header)}, {"claims", string(result.Claims)}, {"verdict", verdict}}
+			if err := printTable(command.OutOrStdout(), rows); err != nil || result.Valid {
+				return err
+			}
+			return errors.New(printable(verdict))
+		},
+	}
+	command.Flags().StringVar(&audience, "aud", "", "The audience to hold it to (default: its own)")
+	return command
+}

@@ -1,0 +1,66 @@
+package keysource
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"sync"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/state"
+)
+
+// Generated is the secret of a config that names none.
+type Generated struct {
+	Keys *bridge.Object
+
+	path   string
+	mutex  sync.Mutex
+	loaded bool
+}
+
+// OpenGenerated reads the secret in a state folder, if there is one yet. It writes nothing.
+func OpenGenerated(folder string) (*Generated, error) {
+	keys, err := bridge.Pool().Open("key_set", "generated")
+	if err != nil {
+		return nil, err
+	}
+	g := &Generated{Keys: keys, path: filepath.Join(folder, "secret.json")}
+	if err := g.load(); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	return g, nil
+}
+
+// Ensure generates the secret unless there is one.
+func (g *Generated) Ensure() error {
+	g.mutex.Lock()
+	defer g.mutex.Unlock()
+	if g.loaded {
+		return nil
+	}
+	random := make([]byte, 64)
+	_, _ = rand.Read(random)
+	var content string
+	if err := bridge.Run(bridge.Command{Name: "new_secret_file", Args: map[string]any{"random": random}}, &content); err != nil {
+		return err
+	}
+	if err := state.CreateOnce(g.path, []byte(content)); err != nil {
+		return fmt.Errorf("keeping the generated secret: %w; name a writable state_dir, or a secret", err)
+	}
+	return g.load()
+}
+
+func (g *Generated) load() error {
+	content, err := state.ReadFile(g.path, maxKeySetBytes)
+	if err == nil {
+		err = g.Keys.Load(content, nil)
+	}
+	if err != nil {
+		return fmt.Errorf("the generated secret in %s: %w", g.path, err)
+	}
+	g.loaded = true
+	return nil
+}

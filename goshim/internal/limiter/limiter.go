@@ -1,0 +1,113 @@
+// Package limiter carries a gate's charges to the ledger shards that own their keys.
+package limiter
+
+import (
+	"math/bits"
+	"sync"
+	"time"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+)
+
+// Limiter is the process's counters. It holds no config, so it outlives reloads.
+type Limiter struct {
+	shards [bridge.LedgerShards]*bridge.Object
+	start  time.Time
+	keys   keyCounts
+}
+
+// Shared returns the one Limiter.
+var Shared = sync.OnceValues(func() (*Limiter, error) {
+	l := &Limiter{start: time.Now()}
+	for index := range l.shards {
+		var err error
+		if l.shards[index], err = bridge.NewHome().Open("ledger", map[string]int{"shard": index}); err != nil {
+			return nil, err
+		}
+	}
+	return l, nil
+})
+
+// Settle puts the value of a gate's OutLedger field to its shards, and appends their answer to
+// reply.
+func (l *Limiter) Settle(field []byte, now time.Time, maxKeys int, reply []byte) ([]byte, error) {
+	shards, message := bridge.Uint16(field), bridge.Message(field[2:len(field):len(field)])
+	l.keys.markFull(&message, maxKeys)
+	// A wall clock that is set back would lock everyone out for as long.
+	elapsed := int64(now.Sub(l.start))
+	if bits.OnesCount16(shards) == 1 {
+		index := bits.TrailingZeros16(shards)
+		l.shards[index].Hold()
+		defer l.shards[index].Release()
+		return l.ask(index, elapsed, message, reply)
+	}
+	return l.settleAcross(shards, elapsed, message, reply)
+}
+
+// settleAcross holds every shard concerned, always in one order, so that the charge is all or none.
+func (l *Limiter) settleAcross(shards uint16, now int64, message bridge.Message, reply []byte) ([]byte, error) {
+	var held []int
+	for index, shard := range l.shards {
+		if shards&(1<<index) != 0 {
+			shard.Hold()
+			defer shard.Release()
+			held = append(held, index)
+		}
+	}
+	peek := append(bridge.Message(nil), message...)
+	peek.Add(bridge.LedgerPeek, "")
+	start := len(reply)
+	var err error
+	for _, index := range held {
+		if reply, err = l.shards[index].AskHeld(now, peek, reply[:start]); err != nil {
+			return nil, err
+		}
+		for fields := bridge.FieldsOf(reply[start:]); fields.Next(); {
+			message = append(message, fields.Value...)
+		}
+	}
+	// Every shard gives the same verdict, but only its own overflows.
+	var overflows bridge.Message
+	for _, index := range held {
+		if len(reply) > start {
+			for fields := bridge.FieldsOf(reply[start:]); fields.Next(); {
+				if fields.Tag == bridge.OutOverflowed {
+					overflows.Add(fields.Tag, string(fields.Value))
+				}
+			}
+		}
+		if reply, err = l.ask(index, now, message, reply[:start]); err != nil {
+			return nil, err
+		}
+	}
+	return append(reply, overflows...), nil
+}
+
+func (l *Limiter) ask(shard int, now int64, message, reply []byte) ([]byte, error) {
+	start := len(reply)
+	reply, err := l.shards[shard].AskHeld(now, message, reply)
+	if err != nil {
+		return nil, err
+	}
+	for fields := bridge.FieldsOf(reply[start:]); fields.Next(); {
+		if fields.Tag == bridge.OutKeys {
+			l.keys.set(fields.Value[4:], shard, int(bridge.Uint32(fields.Value)))
+		}
+	}
+	return reply, nil
+}
+
+// Sweep drops some of the buckets that have refilled, so that memory falls when traffic does.
+func (l *Limiter) Sweep(maxKeys int) error {
+	for index := range l.shards {
+		message := bridge.Message{byte(uint16(1) << index), byte(uint16(1) << index >> 8)}
+		message.Add(bridge.LedgerSweep, "")
+		if _, err := l.Settle(message, time.Now(), maxKeys, nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Keys returns how many keys each limit holds.
+func (l *Limiter) Keys() map[string]int { return l.keys.totals() }

@@ -1,0 +1,53 @@
+// Package place remembers where each option stood in a Caddyfile, so that a mistake that shows
+// only later, in the core or in a file, still names its line.
+package place
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+)
+
+// A server that adapts ever new Caddyfiles must not remember them all.
+const maxRemembered = 100_000
+
+var (
+	mutex  sync.Mutex
+	latest = map[[2]string]string{}
+)
+
+// Note records that the dispenser stands on option, with each of the given arguments.
+func Note(d *caddyfile.Dispenser, option string, arguments ...string) {
+	mutex.Lock()
+	defer mutex.Unlock()
+	if len(latest) > maxRemembered {
+		clear(latest)
+	}
+	place := fmt.Sprintf("%s:%d", d.File(), d.Line())
+	latest[[2]string{option, ""}] = place
+	for _, argument := range arguments {
+		latest[[2]string{option, argument}] = place
+	}
+}
+
+// Of adds the line of an option to err, if this process read it from a Caddyfile.
+func Of(option, argument string, err error) error {
+	mutex.Lock()
+	defer mutex.Unlock()
+	if place, ok := latest[[2]string{option, argument}]; ok && err != nil {
+		return fmt.Errorf("%w, at %s", err, place)
+	}
+	return err
+}
+
+// Locate is Of, for the option that an error of the core names.
+func Locate(err error) error {
+	if mistake, ok := errors.AsType[*bridge.Error](err); ok {
+		return Of(mistake.At[0], mistake.At[1], err)
+	}
+	return err
+}

@@ -1,0 +1,140 @@
+package tidepool
+
+import (
+	"fmt"
+	"net/http"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"tidepool.test/auth/goshim/internal/place"
+)
+
+// Limiter limits rates, for users whom anything earlier authenticated, or for nobody in particular.
+type Limiter struct {
+	// Charged all or none.
+	Limits []Limit `json:"limits,omitempty"`
+
+	gate *gate
+}
+
+// Limit is one rate limit. One name is one set of counters wherever it is used, across reloads.
+type Limit struct {
+	Name string `json:"name"`
+
+	// Such as 300/m, 10/s, 1000/h, 5000/d or 5/10s.
+	Rate string `json:"rate"`
+
+	// Whose requests share a bucket: user (the default), ip, audience, route, all, or text with
+	// placeholders.
+	By string `json:"by,omitempty"`
+
+	// How many requests may come at once. Default: the rate's count.
+	Burst uint32 `json:"burst,omitempty"`
+
+	// Counts and logs, but never refuses.
+	Soft bool `json:"soft,omitempty"`
+}
+
+// CaddyModule returns the Caddy module information.
+func (*Limiter) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.tidepool_limit", New: func() caddy.Module { return new(Limiter) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (l *Limiter) Provision(ctx caddy.Context) error {
+	app, err := appOf(ctx)
+	if err != nil {
+		return err
+	}
+	description, err := l.describe()
+	if err != nil {
+		return err
+	}
+	l.gate, err = app.addGate(ctx, "meter", map[string]any{"limits": l.Limits}, nil, description)
+	return err
+}
+
+func (l *Limiter) describe() (description, error) {
+	return describe("describe_meter", append([]Limit{}, l.Limits...))
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (l *Limiter) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	return l.gate.serve(w, r, next)
+}
+
+func parseLimiter(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	limiter := new(Limiter)
+	if err := limiter.UnmarshalCaddyfile(h.Dispenser); err != nil {
+		return nil, err
+	}
+	return limiter, checkParsed(h, limiter.describe)
+}
+
+// UnmarshalCaddyfile reads the directive:
+//
+//	tidepool_limit [MATCHER] NAME RATE [by KEY] [burst N] [soft]
+//	tidepool_limit [MATCHER] {
+//		limit NAME RATE [by KEY] [burst N] [soft]
+//	}
+func (l *Limiter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	place.Note(d, "tidepool_limit")
+	limit := limitOption(&l.Limits)
+	if d.CountRemainingArgs() > 0 {
+		inline := limit
+		inline.hasBlock = true
+		if err := inline.parse(d, "tidepool_limit"); err != nil {
+			return err
+		}
+		place.Note(d, "limit", l.Limits[0].Name)
+	}
+	return options{"limit": limit}.parseBlock(d)
+}
+
+func limitOption(limits *[]Limit) option {
+	return line("NAME RATE [by KEY] [burst N] [soft]", 2, 7, func(arguments []string) error {
+		limit := Limit{Name: arguments[0], Rate: arguments[1]}
+		for rest := arguments[2:]; len(rest) > 0; {
+			switch word, value := rest[0], optional(rest, 1); {
+			case word == "soft" && !limit.Soft:
+				limit.Soft, rest = true, rest[1:]
+			case word == "by" && value != "" && limit.By == "":
+				limit.By, rest = value, rest[2:]
+			case word == "burst" && value != "" && limit.Burst == 0:
+				burst, err := parseCount(value)
+				if err != nil {
+					return fmt.Errorf("burst: %w", err)
+				}
+				limit.Burst, rest = uint32(burst), rest[2:]
+			default:
+				return errUsage
+			}
+		}
+		*limits = append(*limits, limit)
+		return nil
+	})
+}
+
+// limitDefinitions holds each name in a config to one definition.
+type limitDefinitions map[string]string
+
+func (known limitDefinitions) add(more limitDefinitions) error {
+	for name, definition := range more {
+		if earlier, ok := known[name]; ok && earlier != definition {
+			return place.Of("limit", name, fmt.Errorf(
+				"limit %s has two different definitions; one name is one set of counters, so make them the same or rename one", name))
+		}
+		known[name] = definition
+	}
+	return nil
+}
+
+var (
+	_ caddy.Provisioner           = (*Limiter)(nil)
+	_ caddyhttp.MiddlewareHandler = (*Limiter)(nil)
+	_ caddyfile.Unmarshaler       = (*Limiter)(nil)
+)

@@ -1,0 +1,137 @@
+package tidepool
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/logging"
+	"go.uber.org/zap"
+	"go.uber.org/zap/buffer"
+	"go.uber.org/zap/zapcore"
+	"golang.org/x/term"
+)
+
+// LogFormat is a log encoder that keeps all credentials out of its log.
+type LogFormat struct {
+	// The encoder that it wraps: json or console. Default: console on a terminal, otherwise json.
+	Style string `json:"style,omitempty"`
+
+	zapcore.Encoder `json:"-"`
+	ctx             caddy.Context
+}
+
+// formatted holds the Done channel of each config that has a LogFormat. Logs are set up before
+// any app is, so they cannot tell the app themselves.
+var formatted sync.Map
+
+// CaddyModule returns the Caddy module information.
+func (*LogFormat) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "caddy.logging.encoders.tidepool", New: func() caddy.Module { return new(LogFormat) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (f *LogFormat) Provision(ctx caddy.Context) error {
+	f.ctx = ctx
+	formatted.Store(ctx.Done(), true)
+	if err := redactAlso(redactions{}); err != nil {
+		return err
+	}
+	return f.wrap(f.Style)
+}
+
+// Cleanup implements caddy.CleanerUpper.
+func (f *LogFormat) Cleanup() error {
+	formatted.Delete(f.ctx.Done())
+	return nil
+}
+
+// ConfigureDefaultFormat implements caddy.ConfiguresFormatterDefault.
+func (f *LogFormat) ConfigureDefaultFormat(writer caddy.WriterOpener) error {
+	if f.Style == "" && caddy.IsWriterStandardStream(writer) && term.IsTerminal(int(os.Stderr.Fd())) {
+		return f.wrap("console")
+	}
+	return nil
+}
+
+func (f *LogFormat) wrap(style string) error {
+	switch style {
+	case "", "json":
+		f.Encoder = new(logging.JSONEncoder)
+	case "console":
+		f.Encoder = new(logging.ConsoleEncoder)
+	default:
+		return fmt.Errorf("format tidepool %s: use json or console", style)
+	}
+	return f.Encoder.(caddy.Provisioner).Provision(f.ctx)
+}
+
+// UnmarshalCaddyfile reads the format:
+//
+//	format tidepool [json|console]
+func (f *LogFormat) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return option{usage: "[json|console]", most: 1, set: func(arguments []string) error {
+		if f.Style = optional(arguments, 0); !slices.Contains([]string{"", "json", "console"}, f.Style) {
+			return errUsage
+		}
+		return nil
+	}}.parse(d, "format tidepool")
+}
+
+// Clone implements zapcore.Encoder.
+func (f *LogFormat) Clone() zapcore.Encoder { return &LogFormat{Encoder: f.Encoder.Clone()} }
+
+// AddObject implements zapcore.Encoder.
+func (f *LogFormat) AddObject(key string, object zapcore.ObjectMarshaler) error {
+	switch loggable := object.(type) {
+	case caddyhttp.LoggableHTTPRequest:
+		object = redactRequest(loggable)
+	case caddyhttp.LoggableHTTPHeader:
+		object = caddyhttp.LoggableHTTPHeader{Header: redact(loggable.Header)}
+	}
+	return f.Encoder.AddObject(key, object)
+}
+
+// AddString implements zapcore.Encoder.
+func (f *LogFormat) AddString(key, value string) { f.Encoder.AddString(key, redactText(value)) }
+
+// EncodeEntry implements zapcore.Encoder.
+func (f *LogFormat) EncodeEntry(entry zapcore.Entry, fields []zapcore.Field) (*buffer.Buffer, error) {
+	clone := f.Clone().(*LogFormat)
+	for _, field := range fields {
+		field.AddTo(clone)
+	}
+	entry.Message = redactText(entry.Message)
+	return clone.Encoder.EncodeEntry(entry, nil)
+}
+
+func warnOfPlainAccessLogs(ctx caddy.Context, log *zap.Logger) {
+	if _, ok := formatted.Load(ctx.Done()); ok {
+		return
+	}
+	for _, server := range httpServers(ctx) {
+		if server.Logs != nil {
+			log.Warn("the access log may record credentials from URLs and headers; add `format tidepool` to its log block")
+			return
+		}
+	}
+}
+
+func httpServers(ctx caddy.Context) map[string]*caddyhttp.Server {
+	app, err := ctx.AppIfConfigured("http")
+	if err != nil {
+		return nil
+	}
+	return app.(*caddyhttp.App).Servers
+}
+
+var (
+	_ zapcore.Encoder                  = (*LogFormat)(nil)
+	_ caddyfile.Unmarshaler            = (*LogFormat)(nil)
+	_ caddy.ConfiguresFormatterDefault = (*LogFormat)(nil)
+)

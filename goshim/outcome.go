@@ -1,0 +1,96 @@
+package tidepool
+
+import (
+	"errors"
+	"net/http"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+)
+
+// outcome applies the core's replies to one request.
+type outcome struct {
+	gate    *gate
+	visit   *visit
+	request *http.Request
+	reply   http.Header
+
+	refusal refusal
+	// guard is set if the upstream's reply needs watching.
+	guard *replyGuard
+}
+
+// apply makes a reply's edits, and appends its messages for the ledgers to charges.
+func (o *outcome) apply(reply string, charges []string) ([]string, error) {
+	r, v := o.request, o.visit
+	passes := reply[0] == bridge.OutcomePass
+	if !passes {
+		// Whatever is not a pass is a refusal, whether or not a status follows.
+		o.refusal = cannotJudge
+		if reply[0] != bridge.OutcomeRefuse {
+			return nil, errors.New("the core's reply has no known outcome")
+		}
+		delete(o.reply, "Www-Authenticate")
+	}
+	hasTighterLimit := false
+	for f := bridge.FieldsOf(reply); f.Next(); {
+		switch f.Tag {
+		case bridge.OutSetHeader:
+			name, value, _ := strings.Cut(f.Value, ":")
+			r.Header[name] = v.headerValue(value)
+		case bridge.OutAddHeader:
+			name, value, _ := strings.Cut(f.Value, ":")
+			r.Header[name] = append(r.Header[name], value)
+		case bridge.OutTakeHeader:
+			v.take(f.Value, r.Header[f.Value])
+			delete(r.Header, f.Value)
+		case bridge.OutRemoveHeader:
+			delete(r.Header, f.Value)
+		case bridge.OutQuery:
+			v.takeQuery(r, f.Value)
+		case bridge.OutOriginalQuery:
+			originalURL(r).RawQuery = f.Value
+		case bridge.OutRemaining:
+			hasTighterLimit = !v.noteRemaining(bridge.Uint32(f.Value)) && passes
+		case bridge.OutReplyHeader:
+			if name, value, _ := strings.Cut(f.Value, ":"); !hasTighterLimit {
+				o.reply[name] = v.headerValue(value)
+			}
+		case bridge.OutLedger:
+			charges = append(charges, f.Value)
+		case bridge.OutUnsafeToLog:
+			v.unsafeToLog = true
+		case bridge.OutSubprotocol:
+			o.guarded().subprotocol = f.Value
+		case bridge.OutSoftLimited:
+			o.gate.app.throttled.Warn("soft limit exceeded: "+f.Value, zap.String("limit", f.Value), zap.String("user_id", v.user))
+		case bridge.OutOverflowed:
+			o.gate.app.throttled.Warn("max_limit_keys is reached, so new keys share buckets: "+f.Value,
+				zap.String("limit", f.Value), zap.Int("max_limit_keys", o.gate.app.MaxLimitKeys))
+		case bridge.OutStatus, bridge.OutReason, bridge.OutMessage, bridge.OutBody:
+			o.refusal.read(f.Tag, f.Value)
+		default:
+			v.read(f.Tag, f.Value)
+		}
+	}
+	return charges, nil
+}
+
+func (o *outcome) guarded() *replyGuard {
+	if o.guard == nil {
+		o.guard = new(replyGuard)
+	}
+	return o.guard
+}
+
+// throttle keeps a flood of requests from becoming a flood of log lines: a few of each message,
+// every ten seconds.
+func throttle(log *zap.Logger) *zap.Logger {
+	return log.WithOptions(zap.WrapCore(func(core zapcore.Core) zapcore.Core {
+		return zapcore.NewSamplerWithOptions(core, 10*time.Second, 5, 0)
+	}))
+}
