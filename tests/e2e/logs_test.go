@@ -1,0 +1,147 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+const formatWarning = "format tidepool"
+
+var loggedSite = chatAuthWith("from bearer", "from websocket", "from query token", "from query ticket", "from header X-Chat-Token") +
+	"reverse_proxy /dead 127.0.0.1:{$PORT_CLOSED}\n"
+
+// sendByEverySource presents a token in each way that loggedSite takes one, and returns the number of requests.
+func sendByEverySource(t *testing.T, site h.Site, path, token string, status int) int {
+	t.Helper()
+	replies := []*h.Reply{
+		site.Get(t, path+"?page=7&token="+token),
+		site.Get(t, path+"?ticket="+token),
+		site.Get(t, path+"?%74oken="+token),
+		site.Get(t, path, h.Bearer(token)),
+		site.Get(t, path, h.Header("X-Chat-Token", token)),
+		site.Get(t, path, h.Handshake(), h.Subprotocols(token)),
+		site.Get(t, path, h.Handshake(), h.Subprotocols(k8sPrefix+h.Base64URL(token))),
+	}
+	for _, reply := range replies {
+		if status != http.StatusOK || reply.Status != http.StatusSwitchingProtocols {
+			reply.Is(status)
+		}
+	}
+	return len(replies)
+}
+
+func assertNotLogged(t *testing.T, log string, tokens ...string) {
+	t.Helper()
+	for line := range strings.Lines(log) {
+		for _, token := range tokens {
+			assert.NotContains(t, line, signatureOf(token))
+			assert.NotContains(t, line, h.Base64URL(token))
+		}
+	}
+}
+
+func TestLogsWithNoLogDirective(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, oneSite(globalSecret, loggedSite)+`
+			http://:{$PORT_KEEPS} {
+				`+chatAuthWith("keep_credential")+`
+				reverse_proxy 127.0.0.1:{$PORT_CLOSED}
+			}
+			http://:{$PORT_HANDLES} {
+				`+loggedSite+`
+				handle_errors {
+					respond "sorry"
+				}
+			}`)
+		good := mint(t, c, "/tokens/route", `{"actor":"alice","service":"chat"}`).Token
+		refused := signer.Sign(h.Claims("alice", "svc:mail"))
+
+		sendByEverySource(t, c.Site(), "/", good, 200)
+		sendByEverySource(t, c.Site(), "/", refused, 401)
+		failures := sendByEverySource(t, c.Site(), "/dead", good, 502)
+		sendByEverySource(t, c.SiteOn("PORT_HANDLES"), "/dead", good, 502)
+		c.SiteOn("PORT_KEEPS").Get(t, "/?token="+good).Is(502)
+		c.Site().Stream(t, "/stream?token="+good).Close()
+		c.Stop(t)
+
+		assertNotLogged(t, c.Log(), good, refused)
+		assert.NotContains(t, c.Log(), secret)
+		assert.GreaterOrEqual(t, c.LogCount("connection refused"), failures, "the errors themselves are still logged")
+		assert.Positive(t, c.LogCount("page=7"))
+		assert.Zero(t, c.LogCount(formatWarning))
+		assert.Zero(t, c.LogCount("32 bytes"))
+	})
+}
+
+func TestLogFormat(t *testing.T) {
+	formats := []string{"", "json", "console"}
+	caddyfile := "{\n" + globalSecret + "}\n"
+	for _, format := range formats {
+		caddyfile += fmt.Sprintf(`http://:{$PORT_%[1]s} {
+			log {
+				output file access-%[1]s.log
+				format tidepool %[1]s
+			}
+			redir /moved /new?{query}
+			%[2]s
+			reverse_proxy {$UPSTREAM}
+		}
+		`, format, loggedSite)
+	}
+
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, caddyfile)
+		good, refused := signer.Sign(chat("alice")), signer.Sign(h.Claims("alice", "svc:mail"))
+		const apiKey = "sk_live_never_logged"
+
+		for _, format := range formats {
+			site := c.SiteOn("PORT_" + format)
+			sendByEverySource(t, site, "/served", good, 200)
+			sendByEverySource(t, site, "/refused", refused, 401)
+			sendByEverySource(t, site, "/dead", good, 502)
+			site.Get(t, "/moved?token="+good).Is(302)
+			site.Get(t, "/a/../b?token="+good).Is(400)
+			site.Get(t, "/linked", h.Bearer(good),
+				h.Header("Referer", "https://chat.test/page?token="+good),
+				h.Header("X-Forwarded-Uri", "/page?token="+good),
+				h.Header("X-Api-Key", apiKey),
+			).Passes()
+		}
+		c.Stop(t)
+
+		assertNotLogged(t, c.Log(), good, refused)
+		assert.Zero(t, c.LogCount(formatWarning))
+		for _, format := range formats {
+			t.Run("tidepool "+format, func(t *testing.T) {
+				log := c.ReadFile(t, "access-"+format+".log")
+				assertNotLogged(t, log, good, refused, apiKey)
+				for _, kept := range []string{"/served?page=7&token=REDACTED", "/refused", "/dead", "/moved", "https://chat.test/page"} {
+					assert.Contains(t, log, kept)
+				}
+
+				first, _, _ := strings.Cut(log, "\n")
+				assert.Equal(t, format != "console", json.Valid([]byte(first)), first)
+				assert.Regexp(t, `"user_id": ?"alice"`, log)
+			})
+		}
+	})
+}
+
+func TestAccessLogWithoutTheFormatWarnsOnce(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, oneSite(globalSecret, "log\n"+chatAuth)+"http://:{$PORT_SECOND} {\nlog\n"+chatAuth+"}")
+		c.Site().Get(t, "/", bearer(chat("alice"))).Passes()
+		c.Stop(t)
+
+		require.Positive(t, c.LogCount("handled request"))
+		assert.Equal(t, 1, c.LogCount(formatWarning))
+	})
+}

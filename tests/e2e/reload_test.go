@@ -1,0 +1,163 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+func TestReloads(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		site, alice := c.Site(), bearer(chat("alice"))
+		limited := func(line string) string { return oneSite(globalSecret, chatAuthWith(line)) }
+		c.Start(t, limited("limit kept 5/h"))
+
+		t.Run("an unchanged limit keeps its usage", func(t *testing.T) {
+			for range 3 {
+				site.Get(t, "/", alice).Passes()
+			}
+			c.Reload(t, limited("limit kept 5/h"))
+			assert.Equal(t, 2, drain(t, site, "/", alice))
+		})
+
+		t.Run("a raised limit keeps its usage", func(t *testing.T) {
+			c.Reload(t, limited("limit raised 5/h"))
+			assert.Equal(t, 5, drain(t, site, "/", alice))
+			c.Reload(t, limited("limit raised 8/h"))
+			assert.Equal(t, 3, drain(t, site, "/", alice))
+			assert.Equal(t, 8, drain(t, site, "/", bearer(chat("bob"))))
+		})
+
+		t.Run("a lowered limit holds", func(t *testing.T) {
+			c.Reload(t, limited("limit lowered 10/h"))
+			for range 3 {
+				site.Get(t, "/", alice).Passes()
+			}
+			c.Reload(t, limited("limit lowered 2/h"))
+			assert.Equal(t, 0, drain(t, site, "/", alice))
+			assert.Equal(t, 2, drain(t, site, "/", bearer(chat("bob"))))
+		})
+
+		t.Run("a failed load changes nothing", func(t *testing.T) {
+			c.Reload(t, limited("limit steady 3/h"))
+			site.Get(t, "/", alice).Passes()
+
+			otherKeys := fmt.Sprintf("tidepool {\nsecret %q\n}", otherSecret)
+			failsLate := "reverse_proxy /x {$UPSTREAM} {\ntrusted_proxies not-an-address\n}"
+			require.ErrorContains(t, c.TryReload(t, oneSite(otherKeys, chatAuthWith("limit steady 50/h")+failsLate)), "not-an-address")
+
+			assert.Equal(t, 2, drain(t, site, "/", alice))
+			verifiedClaims(t, mint(t, c, "/tokens/mint", `{"actor":"alice"}`).Token, secret)
+		})
+
+		t.Run("limit_failures keeps its count", func(t *testing.T) {
+			c.Reload(t, limited("limit_failures 1/h"))
+			site.Get(t, "/?token=guess").Refused(401, "malformed")
+			c.Reload(t, limited("limit_failures 1/h"))
+			site.Get(t, "/?token=guess").Refused(429, "rate_limited")
+		})
+
+		t.Run("X-Forwarded-For counts only while its sender is trusted", func(t *testing.T) {
+			c.Reload(t, oneSite("", "tidepool_limit address 2/h by ip"))
+			assert.Equal(t, map[int]int{200: 2, 429: 8}, statusesInParallel(t, site, 10, nthAddress))
+			c.Reload(t, oneSite(trustLoopback, "tidepool_limit address 2/h by ip"))
+			assert.Equal(t, map[int]int{200: 10}, statusesInParallel(t, site, 10, nthAddress))
+		})
+
+		t.Run("a secret is rotated", func(t *testing.T) {
+			c.Reload(t, oneSite(fmt.Sprintf("tidepool {\nsecret %q\nsecret %q\n}", otherSecret, secret), chatAuth))
+			assert.Equal(t, map[int]int{200: 50}, statusesInParallel(t, site, 50, always(alice)))
+			fresh := mint(t, c, "/tokens/route", `{"actor":"alice","service":"chat"}`).Token
+			verifiedClaims(t, fresh, otherSecret)
+
+			c.Reload(t, oneSite(fmt.Sprintf("tidepool {\nsecret %q\n}", otherSecret), chatAuth))
+			assert.Equal(t, map[int]int{401: 50}, statusesInParallel(t, site, 50, always(alice)))
+			site.Get(t, "/", h.Bearer(fresh)).Passes()
+		})
+
+		t.Run("a secret's file is read again", func(t *testing.T) {
+			c.WriteFile(t, "secret", secret)
+			c.Reload(t, oneSite("", chatAuthWith("secret {file.secret}")))
+			site.Get(t, "/", alice).Passes()
+			c.WriteFile(t, "secret", otherSecret)
+			c.Reload(t, oneSite("", chatAuthWith("secret {file.secret}")))
+			site.Get(t, "/", alice).Refused(401, "bad_signature")
+		})
+
+		t.Run("the JSON form does the same as the Caddyfile", func(t *testing.T) {
+			c.WriteFile(t, "adapted.caddyfile", c.Render(oneSite(globalSecret, chatAuthWith("require_claim sub alice", "limit json 2/h"))))
+			c.ReloadJSON(t, c.Exec(t, "adapt", "--config", "adapted.caddyfile").Succeeds())
+			site.Get(t, "/", bearer(chat("bob"))).Refused(403, "claim_mismatch")
+			assert.Equal(t, 2, drain(t, site, "/", alice))
+		})
+	})
+}
+
+func TestReloadsUnderLoadGiveNoWrongAnswer(t *testing.T) {
+	const reloads, quota = 10, 40
+	h.RunRace(t, func(t *testing.T, c *h.Caddy) {
+		c.WriteFile(t, "key.pem", p256Key.PEM())
+		config := func(round int) string {
+			return oneSite(globalSecret, chatAuthWith(
+				fmt.Sprintf("secret %q", secret),
+				"public_key key.pem",
+				fmt.Sprintf("limit changing %d/m", 100_000+round),
+				"limit_failures 100000/m",
+			)+fmt.Sprintf("tidepool_limit /scarce scarce %d/d by all", quota))
+		}
+		c.Start(t, config(0))
+		site := c.Site()
+		stream := site.Stream(t, "/stream", bearer(chat("alice")))
+
+		var answered, admitted atomic.Int64
+		ctx, stop := context.WithCancel(t.Context())
+		var clients sync.WaitGroup
+		defer clients.Wait()
+		defer stop()
+		repeat := func(target string, option func(int) h.Option, statuses ...int) {
+			clients.Go(func() {
+				for i := 0; ctx.Err() == nil; i++ {
+					// Caddy itself resets the connections that wait on a listener it is closing.
+					reply, err := site.Try(t, http.MethodGet, target, option(i))
+					if err != nil {
+						continue
+					}
+					answered.Add(1)
+					if target == "/scarce" && reply.Status == http.StatusOK {
+						admitted.Add(1)
+					}
+					if !assert.Contains(t, statuses, reply.Status, "%v", reply) {
+						return
+					}
+				}
+			})
+		}
+		repeat("/", always(bearer(chat("alice"))), 200)
+		repeat("/", func(i int) h.Option { return bearer(chat(fmt.Sprint("user", i))) }, 200)
+		repeat("/", func(i int) h.Option { return h.Bearer(p256Key.Sign(chat(fmt.Sprint("user", i)))) }, 200)
+		repeat("/", always(h.Bearer(stranger.Sign(chat("alice")))), 401)
+		repeat("/scarce", always(bearer(chat("bob"))), 200, 429)
+		repeat("/scarce", always(bearer(chat("carol"))), 200, 429)
+
+		for round := 1; round <= reloads && !t.Failed(); round++ {
+			c.Reload(t, config(round))
+			mint(t, c, "/tokens/mint", `{"actor":"alice"}`)
+			enough := answered.Load() + 30
+			h.Await(t, "more answers", func() bool { return answered.Load() >= enough || t.Failed() })
+		}
+		stop()
+		clients.Wait()
+
+		assert.Equal(t, quota, int(admitted.Load())+drain(t, site, "/scarce", bearer(chat("bob"))))
+		_, err := stream.Line()
+		assert.NoError(t, err, "a request begun under the first config")
+	})
+}

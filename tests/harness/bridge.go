@@ -1,0 +1,78 @@
+// Package harness drives the built Caddy binaries from outside, as an operator and a client would.
+//
+// A test that needs a server's whole life (reloads, restarts, its log) uses [Run]. Cases that only
+// send requests share one server through a [Suite].
+//
+// TIDEPOOL_BIN names the folder of the binaries (default: bin/ in the checkout), and
+// TIDEPOOL_BRIDGES=native|wasm narrows a run to one of them. Pass -count=1, because Go's test cache
+// does not notice a rebuilt binary.
+package harness
+
+import (
+	"cmp"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+// Bridge is one build of Caddy.
+type Bridge struct {
+	Name   string // "native" or "wasm", as GET /status reports it
+	binary string
+}
+
+var binaries = map[string]string{"native": "caddy", "wasm": "caddy-wasm"}
+
+// Run runs test once per bridge, in parallel, each with a Caddy that is not yet started.
+func Run(t *testing.T, test func(*testing.T, *Caddy)) {
+	runOn(t, selectedBridges(t, ""), test)
+}
+
+// RunRace is [Run] on the builds that have the race detector.
+func RunRace(t *testing.T, test func(*testing.T, *Caddy)) {
+	runOn(t, selectedBridges(t, "-race"), test)
+}
+
+// RunOnce is [Run] on one bridge, for tests that start too many processes to be worth repeating.
+func RunOnce(t *testing.T, test func(*testing.T, *Caddy)) {
+	runOn(t, selectedBridges(t, "")[:1], test)
+}
+
+func runOn(t *testing.T, bridges []Bridge, test func(*testing.T, *Caddy)) {
+	t.Parallel()
+	for _, bridge := range bridges {
+		t.Run(bridge.Name, func(t *testing.T) {
+			t.Parallel()
+			test(t, New(t, bridge))
+		})
+	}
+}
+
+func selectedBridges(t testing.TB, suffix string) []Bridge {
+	folder, err := filepath.Abs(cmp.Or(os.Getenv("TIDEPOOL_BIN"), RepoPath(t, "bin")))
+	require.NoError(t, err)
+
+	var bridges []Bridge
+	for name := range strings.SplitSeq(cmp.Or(os.Getenv("TIDEPOOL_BRIDGES"), "native,wasm"), ",") {
+		require.Contains(t, binaries, name, "TIDEPOOL_BRIDGES takes native or wasm")
+		bridges = append(bridges, Bridge{Name: name, binary: filepath.Join(folder, binaries[name]+suffix)})
+	}
+	return bridges
+}
+
+// RepoPath resolves a path relative to the root of the checkout.
+func RepoPath(t testing.TB, path string) string {
+	t.Helper()
+	dir, err := os.Getwd()
+	require.NoError(t, err)
+	for {
+		if _, err := os.Stat(filepath.Join(dir, "tests", "go.mod")); err == nil {
+			return filepath.Join(dir, path)
+		}
+		require.NotEqual(t, dir, filepath.Dir(dir), "the tests must run inside the checkout")
+		dir = filepath.Dir(dir)
+	}
+}

@@ -1,0 +1,58 @@
+package harness
+
+import (
+	"regexp"
+	"strings"
+	"sync"
+	"testing"
+)
+
+const excerptBytes = 4 << 10
+
+var crash = regexp.MustCompile(`DATA RACE|\bpanic|fatal error:|wasm error:`)
+
+type logBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+// Log is all that this installation's servers have printed so far.
+func (c *Caddy) Log() string {
+	c.log.mu.Lock()
+	defer c.log.mu.Unlock()
+	return c.log.text.String()
+}
+
+// LogCount is the number of log lines that hold text.
+func (c *Caddy) LogCount(text string) int {
+	count := 0
+	for line := range strings.Lines(c.Log()) {
+		if strings.Contains(line, text) {
+			count++
+		}
+	}
+	return count
+}
+
+// AwaitLog waits for text to appear in the log.
+func (c *Caddy) AwaitLog(t testing.TB, text string) {
+	t.Helper()
+	Await(t, "the log to say "+text, func() bool { return c.LogCount(text) > 0 })
+}
+
+func assertNoCrash(t testing.TB, log string) {
+	t.Helper()
+	if at := crash.FindStringIndex(log); at != nil {
+		t.Errorf("Caddy crashed or raced:\n%s", log[at[0]:min(len(log), at[0]+excerptBytes)])
+	}
+}
+
+func tail(log string) string {
+	return log[max(0, len(log)-excerptBytes):]
+}

@@ -1,0 +1,47 @@
+package harness
+
+import (
+	"net"
+	"strconv"
+	"sync/atomic"
+	"testing"
+)
+
+// The range lies below every system's ephemeral ports, so no outgoing connection takes a port
+// between its reservation and Caddy's bind.
+const (
+	firstPort = 10000
+	portPairs = 3000
+)
+
+var nextPair atomic.Int32
+
+// ReservePort returns a loopback port on which nothing listens, and which no other test gets until
+// t ends. Listening on the port above it is the lock, so it holds against other processes too.
+func ReservePort(t testing.TB) int {
+	t.Helper()
+	for range portPairs {
+		port := firstPort + 2*int(nextPair.Add(1)%portPairs)
+		lock, err := net.Listen("tcp", loopback(port+1))
+		if err != nil {
+			continue
+		}
+		if !isFree(port) {
+			_ = lock.Close()
+			continue
+		}
+		t.Cleanup(func() { _ = lock.Close() })
+		return port
+	}
+	t.Fatal("no free loopback port")
+	return 0
+}
+
+func isFree(port int) bool {
+	probe, err := net.Listen("tcp", loopback(port))
+	return err == nil && probe.Close() == nil
+}
+
+func loopback(port int) string {
+	return net.JoinHostPort("127.0.0.1", strconv.Itoa(port))
+}
