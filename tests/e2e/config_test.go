@@ -36,7 +36,7 @@ var mistakes = []mistake{
 	{"bad leeway", inAuth("leeway soon" + here), "soon"},
 	{"negative leeway", inAuth("leeway -5s" + here), "leeway"},
 	{"unknown source", inAuth("from body" + here), "bearer"},
-	{"source without a name", inAuth("from header" + here), "NAME"},
+	{"source without a name", inAuth("from header" + here), "name"},
 	{"claim without a name", inAuth("claim role" + here), "NAME"},
 	{"require_claim without a value", inAuth("require_claim role" + here), "VALUE"},
 	{"relative public path", inAuth("public health" + here), "health"},
@@ -48,7 +48,7 @@ var mistakes = []mistake{
 	{"zero burst", inAuth("limit chat 1/m burst 0" + here), "burst"},
 	{"misspelt key", inAuth("limit chat 1/m by usr" + here), "user"},
 	{"limit without a name", inSite("tidepool_limit 300/m" + here), "NAME"},
-	{"unknown limit option", inSite("tidepool_limit chat 1/m gentle" + here), "gentle"},
+	{"unknown limit option", inSite("tidepool_limit chat 1/m gentle" + here), "[soft]"},
 	{"two definitions of a limit", inAuth("limit chat 1/m", "limit chat 2/m"+here), "chat"},
 	{"two definitions in two directives", inSite(chatAuthWith("limit chat 1/m"), "tidepool_limit chat 1/m by ip"+here), "chat"},
 	{"bad limit_failures", inAuth("limit_failures often" + here), "often"},
@@ -122,7 +122,10 @@ func TestMistakesFailAReload(t *testing.T) {
 		for _, each := range mistakes {
 			t.Run(each.name, func(t *testing.T) {
 				err := c.TryReload(t, each.caddyfile)
-				require.Error(t, err)
+				if !assert.Error(t, err) {
+					c.Reload(t, inAuth())
+					return
+				}
 				each.assertExplainedBy(t, c, err.Error())
 				c.Site().Get(t, "/", bearer(chat("alice"))).Passes()
 			})

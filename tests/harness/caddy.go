@@ -114,7 +114,10 @@ func (c *Caddy) Restart(t testing.TB) {
 	}()
 
 	Await(t, "Caddy to start", func() bool { return c.LogCount(ready) > before || c.hasExited() })
-	require.False(t, c.hasExited(), "Caddy did not start")
+	if c.hasExited() {
+		c.process = nil
+		t.Fatal("Caddy did not start")
+	}
 }
 
 // Stop shuts the process down gracefully. Its log is complete afterwards.
