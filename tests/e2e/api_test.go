@@ -116,14 +116,21 @@ func TestAPI(t *testing.T) {
 		})
 
 		t.Run("explain", func(t *testing.T) {
-			explain := func(token, audience string) string {
-				return c.API(t, http.MethodPost, "/tokens/explain", h.Object{"token": token, "audience": audience}.JSON()).Is(200).Body
+			type verdict struct {
+				Valid  bool
+				Code   string
+				Claims struct{ Sub string }
+			}
+			explain := func(token, audience string) (answer verdict) {
+				c.API(t, http.MethodPost, "/tokens/explain", h.Object{"token": token, "audience": audience}.JSON()).Is(200).Decode(&answer)
+				assert.Equal(t, "alice", answer.Claims.Sub)
+				assert.Equal(t, answer.Code == "", answer.Valid)
+				return answer
 			}
 			token := signer.Sign(chat("alice"))
-			assert.Contains(t, explain(token, "svc:chat"), "alice")
-			assert.NotContains(t, explain(token, "svc:chat"), "wrong_audience")
-			assert.Contains(t, explain(token, "svc:mail"), "wrong_audience")
-			assert.Contains(t, explain(stranger.Sign(chat("alice")), "svc:chat"), "bad_signature")
+			assert.True(t, explain(token, "svc:chat").Valid)
+			assert.Equal(t, "wrong_audience", explain(token, "svc:mail").Code)
+			assert.Equal(t, "bad_signature", explain(stranger.Sign(chat("alice")), "svc:chat").Code)
 		})
 
 		t.Run("status", func(t *testing.T) {
