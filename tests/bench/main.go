@@ -31,6 +31,8 @@ type settings struct {
 }
 
 func main() {
+	// Importing Caddy redirects the standard logger to its own.
+	log.SetOutput(os.Stderr)
 	log.SetFlags(0)
 	servers.ServeIfSidecar()
 	if err := run(); err != nil {
@@ -51,7 +53,7 @@ func run() error {
 			return fmt.Errorf("no group %q; choose from %s", name, strings.Join(known, ", "))
 		}
 	}
-	s := settings{bin: *bin, rounds: 5, loadTime: 4 * time.Second, benchTime: 700 * time.Millisecond}
+	s := settings{bin: *bin, rounds: 5, loadTime: 3 * time.Second, benchTime: 700 * time.Millisecond}
 	if *quick {
 		s = settings{bin: *bin, rounds: 1, loadTime: time.Second, benchTime: 100 * time.Millisecond}
 	}

@@ -29,7 +29,7 @@ type Side struct {
 	Prepare func(n int, r *http.Request)
 	// Status is what every request must get.
 	Status int
-	// WarmUp is how many requests are served before the clock starts; one lap at least.
+	// WarmUp is how many requests are served before the clock starts; one batch at least.
 	WarmUp int
 	// Threads serve at once; 1 if unset.
 	Threads int
@@ -42,8 +42,8 @@ func Compare(b *testing.B, subject, baseline Side) {
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	ours, theirs := warmUp(b, subject), warmUp(b, baseline)
 	for b.Loop() {
-		ours.lap()
-		theirs.lap()
+		ours.lap(batchesPerLap)
+		theirs.lap(batchesPerLap)
 		runtime.GC()
 	}
 	b.ReportMetric(0, "ns/op")
@@ -66,7 +66,7 @@ func warmUp(b *testing.B, side Side) *runner {
 	side.Threads = max(side.Threads, 1)
 	r := &runner{Side: side, b: b}
 	for r.served <= side.WarmUp {
-		r.lap()
+		r.lap(min(batchesPerLap, 1+side.WarmUp/batchSize))
 		runtime.GC()
 	}
 	r.served, r.elapsed = 0, 0
@@ -75,13 +75,13 @@ func warmUp(b *testing.B, side Side) *runner {
 
 // lap keeps its threads in step, or one would be preparing while the other serves, and they would
 // never contend.
-func (r *runner) lap() {
+func (r *runner) lap(batches int) {
 	together := barrier{parties: int64(r.Threads)}
 	elapsed := make([]time.Duration, r.Threads)
 	var threads sync.WaitGroup
 	for thread := range r.Threads {
 		threads.Go(func() {
-			for range batchesPerLap {
+			for range batches {
 				batch := r.prepare()
 				together.wait()
 				start := time.Now()
@@ -96,7 +96,7 @@ func (r *runner) lap() {
 	if r.b.Failed() {
 		r.b.FailNow()
 	}
-	r.served += r.Threads * batchesPerLap * batchSize
+	r.served += r.Threads * batches * batchSize
 	r.elapsed += slices.Max(elapsed)
 }
 
