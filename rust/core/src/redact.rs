@@ -24,12 +24,11 @@ impl Redactor {
         if secret.any(|secret| header::could_pass_for(name, secret)) {
             return Some(REDACTED.to_vec());
         }
-        let redacted = if value.contains(&b'?') {
-            self.url(value, MAX_URL_NESTING)
-        } else {
-            let entries = value.split(|&b| b == b',').map(|entry| if holds_token(entry) { REDACTED } else { entry });
-            entries.collect::<Vec<_>>().join(&b',')
-        };
+        let mut redacted = if value.contains(&b'?') { self.url(value, MAX_URL_NESTING) } else { value.to_vec() };
+        if redacted.split(|&b| b == b',').any(holds_token) {
+            let entries = redacted.split(|&b| b == b',').map(|entry| if holds_token(entry) { REDACTED } else { entry });
+            redacted = entries.collect::<Vec<_>>().join(&b',');
+        }
         (redacted != value).then_some(redacted)
     }
 

@@ -95,8 +95,8 @@ impl Auth {
     ) -> std::result::Result<Admission<'a>, Stop> {
         let refusal = match (valid, stop) {
             (_, Some(Stop::Refuse(refusal))) if refusal.reason == Reason::BadPath => return Err(refusal.into()),
-            _ if self.policy.allow_preflight && request.is_preflight() => return Ok(Admission::Preflight),
             (_, Some(need @ Stop::Need(_))) => return Err(need),
+            _ if self.policy.allow_preflight && request.is_preflight() => return Ok(Admission::Preflight),
             (_, Some(Stop::Refuse(refusal))) => refusal,
             (None, None) => Reason::Missing.because("the request has no credential"),
             (Some(valid), None) => match self.check_requirements(valid.identity()) {

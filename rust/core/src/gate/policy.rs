@@ -100,13 +100,14 @@ impl Policy {
     }
 
     /// How many leading segments of this request's path an audience reads. Where a capture came
-    /// from is not known, so it is taken to be the first place where its text stands.
+    /// from is not known, so it is taken to be the first segment that is its text, or else has it.
     pub(super) fn segments_read(&self, request: &Request) -> usize {
         let reach = |capture: &Part| {
             let (text, path) = (path::lower_case(capture.value(request)), path::decode(request.path));
             let path = path::lower_case(&path);
             let end = memchr::memmem::find(&path, &text).filter(|_| !text.is_empty())? + text.len();
-            Some(path::segments(&path[..end]).count())
+            let whole = path::segments(&path).position(|segment| *segment == *text).map(|index| index + 1);
+            whole.max(Some(path::segments(&path[..end]).count()))
         };
         self.captures.iter().filter_map(reach).fold(self.path_depth, usize::max)
     }

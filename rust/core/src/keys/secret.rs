@@ -79,6 +79,8 @@ impl SecretText {
         if text.trim_ascii().is_empty() {
             return Err(Error::invalid(EMPTY));
         }
+        let is_padded =
+            matches!(self.form, SecretForm::Text | SecretForm::Derived) && text.is_ascii() && text.trim_ascii() != text;
         let material = match self.form {
             SecretForm::Base64 => decode_any_base64(&text)
                 .ok_or_else(|| Error::invalid("it is not base64 or base64url; to use the text as typed, use secret"))?,
@@ -92,6 +94,9 @@ impl SecretText {
                 "it is shorter than {ADVISED_BYTES} bytes and could be guessed; make one with: openssl rand -hex 32"
             )
         });
+        let padded =
+            "it starts or ends with white space, which counts as part of it; remove that unless the signer has it too";
+        let warning = warning.or_else(|| is_padded.then(|| padded.to_owned()));
         let key = match self.form {
             SecretForm::Derived if self.label.is_empty() => return Err(Error::invalid("its label is empty; name one")),
             SecretForm::Derived => Secret::new(self.label.as_bytes())?.sign(&material).to_vec(),

@@ -71,7 +71,11 @@ fn read_public(text: &str, signatures: &dyn Signatures) -> std::result::Result<(
         "" => return Err("it is empty".into()),
         json if json.starts_with('{') => jwk::parse(text)?,
         _ if text.contains(pem::BEGIN) => pem::parse(text)?.into_iter().map(Ok).collect(),
-        _ => return Err("it is not a PEM public key or certificate, a JWK or a JWK set".into()),
+        _ => {
+            return Err(
+                "it is not a PEM public key or certificate, a JWK or a JWK set; JSON must start with its {".into()
+            );
+        }
     };
     if parsed.len() > MAX_KEYS {
         return Err(format!("it holds {} keys; the most is {MAX_KEYS}", parsed.len()));

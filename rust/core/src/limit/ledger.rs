@@ -24,6 +24,8 @@ pub struct LedgerSpec {
 
 pub struct Ledger {
     shard: u8,
+    /// Requests overtake each other on their way here, and time going back would forgive debt.
+    latest: i64,
     tables: BTreeMap<Box<[u8]>, Table>,
     /// Kept here, not in the gates' caches, so that no answer depends on which copy of a gate a
     /// request drew.
@@ -38,10 +40,12 @@ impl Weighed for Digest {
 
 impl Ledger {
     pub fn new(spec: &LedgerSpec) -> Self {
-        Self { shard: spec.shard, tables: BTreeMap::new(), verified: Recent::new(KNOWN_CREDENTIALS) }
+        Self { shard: spec.shard, latest: i64::MIN, tables: BTreeMap::new(), verified: Recent::new(KNOWN_CREDENTIALS) }
     }
 
     pub fn answer(&mut self, message: &Message, now: i64, out: &mut Writer) -> Result<(), BadMessage> {
+        self.latest = self.latest.max(now);
+        let now = self.latest;
         if let Some(fingerprint) = message.remember {
             self.verified.insert(fingerprint.halves().1, fingerprint);
         }

@@ -76,10 +76,15 @@ fn explain(links: &Links, request: &ExplainRequest, now: Time) -> Result<String>
         _ => None,
     };
     let mut outcomes: Vec<_> = links.0.iter().filter_map(assess).collect();
-    if outcomes.is_empty() {
+    let is_foreign = outcomes.is_empty();
+    if is_foreign {
         outcomes.extend(Auth::for_any_audience(links.edge(0)?)?.assess(token, audience, now));
     }
-    json(token::explain(token, outcomes.into_iter(), now))
+    let mut explanation = token::explain(token, outcomes.into_iter(), now);
+    if is_foreign && explanation.valid {
+        explanation.message += " by the global keys, but no tidepool_auth in this config has that audience";
+    }
+    json(explanation)
 }
 
 fn json(value: impl Serialize) -> Result<String> {
