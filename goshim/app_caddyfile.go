@@ -32,7 +32,7 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		return d.Err("tidepool takes its options in a block, one a line")
 	}
 	known := options{
-		"state_dir":      text("FOLDER", &a.StateDir),
+		"state_dir":      text("FOLDER", &a.StateDir).readAtLoad(),
 		"max_ttl":        duration(&a.MaxTTL),
 		"max_limit_keys": count(&a.MaxLimitKeys),
 		"limit_headers":  text("draft-6|draft-10|off", &a.LimitHeaders),

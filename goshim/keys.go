@@ -54,7 +54,7 @@ func (k *KeyOptions) options(d *caddyfile.Dispenser) options {
 		return err
 	})
 	issuer.hasBlock = true
-	return k.Keys.options().with(options{"issuer": issuer})
+	return k.Keys.options().with(options{"issuer": issuer.readAtLoad()})
 }
 
 func (k *Keys) options() options {
@@ -63,15 +63,15 @@ func (k *Keys) options() options {
 		return secret.checkLiteral()
 	}
 	return options{
-		"secret":        line("TEXT", 1, 1, func(a []string) error { return add(Secret{Text: a[0]}) }),
-		"secret_base64": line("TEXT", 1, 1, func(a []string) error { return add(Secret{Base64: a[0]}) }),
+		"secret":        line("TEXT", 1, 1, func(a []string) error { return add(Secret{Text: a[0]}) }).readAtLoad(),
+		"secret_base64": line("TEXT", 1, 1, func(a []string) error { return add(Secret{Base64: a[0]}) }).readAtLoad(),
 		"secret_derived": line("TEXT LABEL", 2, 2, func(a []string) error {
 			if a[1] == "" {
 				return errUsage
 			}
 			return add(Secret{Text: a[0], Label: a[1]})
-		}),
-		"public_key": list("FILE", &k.PublicKeys),
+		}).readAtLoad(),
+		"public_key": list("FILE", &k.PublicKeys).readAtLoad(),
 	}
 }
 

@@ -22,8 +22,9 @@ type option struct {
 	least, most int
 	repeats     bool
 	// hasBlock says that set reads a block of its own.
-	hasBlock bool
-	set      func(arguments []string) error
+	hasBlock     bool
+	isReadAtLoad bool
+	set          func(arguments []string) error
 }
 
 type options map[string]option
@@ -64,6 +65,12 @@ func (o options) parseBlock(d *caddyfile.Dispenser) error {
 // parse reads the rest of the current line.
 func (o option) parse(d *caddyfile.Dispenser, name string) error {
 	arguments := d.RemainingArgs()
+	for index, argument := range arguments {
+		if o.isReadAtLoad {
+			// Caddy takes {file.NAME}, with no slash or dot, for one of its shorthands.
+			arguments[index] = strings.ReplaceAll(argument, "{http.request.uri.path.file.", "{file.")
+		}
+	}
 	place.Note(d, name, arguments...)
 	err := errUsage
 	if len(arguments) >= o.least && len(arguments) <= o.most {
@@ -80,6 +87,12 @@ func (o option) parse(d *caddyfile.Dispenser, name string) error {
 		return located{d.Errf("%s: wrong arguments; write: %s", name, strings.TrimSpace(name+" "+o.usage))}
 	}
 	return located{d.Errf("%s: %v", name, err)}
+}
+
+// readAtLoad marks an option that takes {env.X} and {file.PATH}.
+func (o option) readAtLoad() option {
+	o.isReadAtLoad = true
+	return o
 }
 
 func flag(target *bool) option {

@@ -31,9 +31,8 @@ type Secret struct {
 }
 
 // outsideValue matches what a load reads from outside the config. Other braces are plain text,
-// since a random secret may well hold some. The Caddyfile takes {file.NAME}, with no slash or dot,
-// for a shorthand, and hands it over in the long form.
-var outsideValue = regexp.MustCompile(`\{(env|file|http\.request\.uri\.path\.file)\.([^{}]+)\}`)
+// since a random secret may well hold some.
+var outsideValue = regexp.MustCompile(`\{(env|file)\.([^{}]+)\}`)
 
 func (s Secret) option() string {
 	switch {
@@ -60,7 +59,7 @@ func (s Secret) resolve(option string, log *zap.Logger) ([]byte, error) {
 	written := cmp.Or(s.Text, s.Base64)
 	subject := option
 	for _, named := range outsideValue.FindAllString(written, -1) {
-		subject += " " + strings.Replace(named, "http.request.uri.path.", "", 1)
+		subject += " " + named
 	}
 	key, warning, err := s.read()
 	if err != nil {
@@ -100,7 +99,7 @@ func (s Secret) read() (key []byte, warning string, err error) {
 // piecesOf splits text into its literal parts and the contents of the variables and files that it
 // names. Contents are never expanded again.
 func piecesOf(text string) ([][]byte, error) {
-	if strings.Contains(outsideValue.ReplaceAllString(text, ""), "{http.") {
+	if strings.Contains(text, "{http.") {
 		return nil, errors.New("it is read once, at the load, so of placeholders it takes only {env.X} and {file.PATH}")
 	}
 	var pieces [][]byte
@@ -108,7 +107,7 @@ func piecesOf(text string) ([][]byte, error) {
 	for _, match := range outsideValue.FindAllStringSubmatchIndex(text, -1) {
 		kind, name := text[match[2]:match[3]], text[match[4]:match[5]]
 		value := []byte(os.Getenv(name))
-		if kind != "env" {
+		if kind == "file" {
 			var err error
 			if value, err = state.ReadFile(name, maxSecretBytes); err != nil {
 				return nil, fmt.Errorf("%w; check the path and its permissions", err)
