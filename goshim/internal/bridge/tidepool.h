@@ -87,6 +87,21 @@
 // From a ledger's `OUT_CARRY`: only those of these credentials may be.
 #define TIDEPOOL_IN_PERMIT_ONLY 16
 
+// The request's host, with its port if it has one.
+#define TIDEPOOL_IN_HOST 17
+
+// From `OUT_ROUTE_FACTS`: the `u32` rank of the match, then the route's name.
+#define TIDEPOOL_IN_ROUTE 18
+
+// From `OUT_ROUTE_FACTS`: what the request leads to is public.
+#define TIDEPOOL_IN_ROUTE_PUBLIC 19
+
+// `OUT_ROUTE_LIMIT`, for the one gate that is to charge it.
+#define TIDEPOOL_IN_ROUTE_LIMIT 20
+
+// An earlier gate's `OUT_METHOD`.
+#define TIDEPOOL_IN_AUTHENTICATED 21
+
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
 
@@ -170,6 +185,36 @@
 
 // A `u32` index of an `IN_HEADER`, then the value to log in its place; repeats.
 #define TIDEPOOL_OUT_REDACTED 91
+
+// `i64`: the time at which to close the request's connection.
+#define TIDEPOOL_OUT_CLOSE_AT 92
+
+// The route's name. It starts a router's match, which replaces any earlier one.
+#define TIDEPOOL_OUT_ROUTE_NAME 93
+
+// The port that the pattern read, or nothing.
+#define TIDEPOOL_OUT_ROUTE_PORT 94
+
+// Fields to add to every later message about this request.
+#define TIDEPOOL_OUT_ROUTE_FACTS 95
+
+// The host and port to dial. Absent if there is no such route or port.
+#define TIDEPOOL_OUT_ROUTE_UPSTREAM 96
+
+// Empty. What the request leads to is public.
+#define TIDEPOOL_OUT_ROUTE_PUBLIC 97
+
+// The route's own limit.
+#define TIDEPOOL_OUT_ROUTE_LIMIT 98
+
+// The start of the path that names the route, for the proxy to strip.
+#define TIDEPOOL_OUT_ROUTE_PREFIX 99
+
+// The same as the client knows it, for `X-Forwarded-Prefix` and redirects.
+#define TIDEPOOL_OUT_ROUTE_OUTER_PREFIX 100
+
+// Empty. The path is the prefix alone: redirect to it with a slash.
+#define TIDEPOOL_OUT_ROUTE_BARE 101
 
 // One limit to charge, as a gate wrote it; repeats.
 #define TIDEPOOL_LEDGER_CHARGE 128

@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::keys::{Keyring, KeyringSpec};
 use crate::limit::HeaderStyle;
 use crate::object::Links;
+use crate::route::{AllowList, PublicUrl};
 use crate::time::{DAY, SECOND};
 use serde::Deserialize;
 
@@ -24,6 +25,8 @@ pub struct EdgeSpec {
 pub struct Settings {
     pub max_ttl: Option<i64>,
     pub limit_headers: Option<String>,
+    pub allow_upstream: Vec<String>,
+    pub public_url: PublicUrl,
 }
 
 impl Settings {
@@ -31,6 +34,8 @@ impl Settings {
         if self.max_ttl.is_some_and(|ttl| ttl < SECOND) {
             return Err(Error::option("max_ttl", "", "give a duration of at least 1s, such as 24h"));
         }
+        AllowList::try_from(self.allow_upstream.clone())?;
+        self.public_url.check()?;
         HeaderStyle::named(self.limit_headers.as_deref()).map(drop)
     }
 }

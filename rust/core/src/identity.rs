@@ -12,13 +12,20 @@ pub const ADMIN_USER: &str = "tidepool:admin";
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Method {
     Jwt,
+    Admin,
 }
 
 impl Method {
     pub fn name(self) -> &'static str {
         match self {
             Self::Jwt => "jwt",
+            Self::Admin => "admin",
         }
+    }
+
+    /// Such a credential lasts long and names no audience, so it is never read from a URL.
+    pub fn is_key(self) -> bool {
+        matches!(self, Self::Admin)
     }
 }
 
@@ -84,6 +91,21 @@ impl Identity {
         })
     }
 
+    /// For a credential that is not a token.
+    pub fn without_claims(method: Method, user: &str, scopes: &str, seed: &Seed) -> Self {
+        Self {
+            method,
+            user: user.into(),
+            user_key: user_key(seed, method.name().as_bytes(), "", user.as_bytes()),
+            scopes: scopes.into(),
+            audiences: SmallVec::new(),
+            not_before: Time::EARLIEST,
+            expires: Time::NEVER,
+            claims: Box::default(),
+            has_required_claims: method == Method::Admin,
+        }
+    }
+
     pub fn check_time(&self, now: Time, leeway: i64) -> Result<(), Refusal> {
         if now >= self.expires.plus(leeway) {
             Err(Reason::Expired.because("the credential has expired"))
@@ -95,7 +117,7 @@ impl Identity {
     }
 
     pub fn has_scopes(&self, wanted: &[String]) -> bool {
-        wanted.iter().all(|wanted| self.scopes.split(',').any(|scope| scope == wanted))
+        self.method == Method::Admin || wanted.iter().all(|wanted| self.scopes.split(',').any(|scope| scope == wanted))
     }
 
     /// Roughly the heap that this takes, for the cache's budget.

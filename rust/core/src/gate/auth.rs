@@ -1,5 +1,6 @@
 //! `tidepool_auth`: the order in which a request is judged.
 
+use super::admin::AdminToken;
 use super::cache::Cache;
 use super::credential::{self, Credential, Credentials};
 use super::meter::write_charges;
@@ -23,6 +24,7 @@ pub struct Auth {
     pub policy: Policy,
     pub(super) edge: Arc<Edge>,
     pub(super) keys: Keyring,
+    pub(super) admin_token: Option<AdminToken>,
     pub(super) cache: Cache,
 }
 
@@ -40,6 +42,7 @@ impl Auth {
         Ok(Self {
             policy: Policy::new(&spec.policy)?,
             keys: Keyring::new(spec.keys, links)?.or_inherit(&edge.keys),
+            admin_token: spec.admin_token.map(|token| AdminToken::new(&token.0)),
             cache: Cache::new(&edge.seed),
             edge,
         })
@@ -48,7 +51,10 @@ impl Auth {
     /// A gate on the global keys, whose audience is the request's one placeholder.
     pub fn for_any_audience(edge: Arc<Edge>) -> Result<Self> {
         let policy = PolicySpec { audience: vec!["{audience}".into()], ..PolicySpec::default() };
-        Self::new(AuthSpec { edge: 0, policy, keys: Default::default() }, &Links(vec![Object::Edge(edge)]))
+        Self::new(
+            AuthSpec { edge: 0, policy, keys: Default::default(), admin_token: None },
+            &Links(vec![Object::Edge(edge)]),
+        )
     }
 
     /// Frees the cache of a gate whose config is gone, but which open sockets keep alive.
@@ -81,7 +87,7 @@ impl Auth {
             self.take_credential(valid, request, out);
         }
         match admission {
-            Ok(admission) => self.pass(admission, request, out),
+            Ok(admission) => self.pass(admission, request, now, out),
             Err(Stop::Refuse(refusal)) => self.count_failure(refusal, request, out),
             Err(Stop::Need(_)) => {}
         }
@@ -118,6 +124,9 @@ impl Auth {
     }
 
     fn is_public(&self, request: &Request) -> bool {
+        if request.route.is_public && self.policy.guards_route {
+            return true;
+        }
         if self.policy.public.is_empty() {
             return false;
         }
@@ -136,12 +145,21 @@ impl Auth {
         }
     }
 
-    fn pass(&self, admission: Admission, request: &Request, out: &mut Writer) {
+    fn pass(&self, admission: Admission, request: &Request, now: Time, out: &mut Writer) {
         edits::write_identity(admission, &self.policy, out);
         let valid = match admission {
             Admission::Authenticated(valid) => Some(valid),
             Admission::Public | Admission::Preflight => None,
         };
+        if let Some(valid) =
+            valid.filter(|valid| self.policy.close_on_expiry && valid.identity().expires != Time::NEVER)
+        {
+            // A socket closes on time. A request that is merely under way gets the leeway too.
+            let expires = valid.identity().expires;
+            let close_at =
+                if request.is_websocket() && now < expires { expires } else { expires.plus(self.policy.leeway) };
+            out.field(OUT_CLOSE_AT, &close_at.0.to_le_bytes());
+        }
         let caller = Caller {
             user_key: valid.and_then(|valid| valid.identity().user_key),
             audience: valid.map_or(b"", Valid::audience),
@@ -149,6 +167,7 @@ impl Auth {
         };
         write_charges(
             self.policy.limits.iter().map(|rule| rule.charge(request, &caller, &self.edge.seed)),
+            request,
             &self.edge,
             out,
         );

@@ -10,7 +10,7 @@ use crate::wire::tags::*;
 const PUBLIC: &[u8] = b"public";
 
 /// Removes the client's own copies of the headers that only the edge may set.
-pub(super) fn remove_forgeries(owned: &[String], request: &Request, out: &mut Writer) {
+pub(crate) fn remove_forgeries(owned: &[String], request: &Request, out: &mut Writer) {
     let is_owned = |sent: &[u8]| owned.iter().any(|name| header::could_pass_for(sent, name));
     for (name, _) in request.headers.iter().filter(|(name, _)| is_owned(name)) {
         out.field(OUT_REMOVE_HEADER, name);

@@ -36,7 +36,7 @@ impl Meter {
         let user_key = request.user_key.or_else(|| user_key(seed, b"outside", "", request.user));
         let caller = Caller { user_key, audience: request.audience, own_placeholder: &|_| None };
         out.outcome(OUTCOME_PASS);
-        write_charges(self.rules.iter().map(|rule| rule.charge(request, &caller, seed)), &self.edge, out);
+        write_charges(self.rules.iter().map(|rule| rule.charge(request, &caller, seed)), request, &self.edge, out);
     }
 }
 
@@ -57,8 +57,18 @@ pub(super) fn compile_rules(specs: &[RuleSpec], placeholders: &mut Placeholders)
     specs.iter().enumerate().map(compile).collect()
 }
 
-pub(super) fn write_charges<'a>(charges: impl Iterator<Item = Charge<'a>>, edge: &Edge, out: &mut Writer) {
-    let charges: SmallVec<[Charge; 2]> = charges.collect();
+/// The route's own limit joins the directive's, so that they are charged all or none.
+pub(super) fn write_charges<'a>(
+    charges: impl Iterator<Item = Charge<'a>>,
+    request: &Request,
+    edge: &Edge,
+    out: &mut Writer,
+) {
+    let mut charges: SmallVec<[Charge; 2]> = charges.collect();
+    if let Some(quota) = request.route.limit {
+        let key = edge.seed.digest(&[b"route", request.route.name]);
+        charges.push(Charge { name: b"route limit", key, quota, soft: false });
+    }
     if !charges.is_empty() {
         Message::write(out, &charges, |out| out.field(LEDGER_HEADERS, &[edge.header_style as u8]));
     }

@@ -1,18 +1,22 @@
 //! A gate is one directive's compiled policy. A request goes in, and a verdict comes out.
 
+mod admin;
 mod auth;
 mod cache;
 mod credential;
 mod edits;
 mod meter;
 mod policy;
+mod scrub;
 mod spec;
 mod verify;
 
 pub use auth::Auth;
 pub use credential::ENCODED_SUBPROTOCOL;
+pub(crate) use edits::remove_forgeries;
 pub use meter::Meter;
 pub use policy::Policy;
+pub use scrub::{Scrub, ScrubSpec};
 pub use spec::{AuthSpec, Description, MeterSpec, PolicySpec};
 
 use crate::refusal::Refusal;

@@ -29,6 +29,10 @@ pub struct Policy {
     pub(super) public: Vec<Pattern>,
     pub(super) allow_preflight: bool,
     pub(super) keep_credential: bool,
+    pub(super) close_on_expiry: bool,
+    /// Whether a route's `public` opens this block. It does not open one that guards something
+    /// else on the same host, nor one that requires more than a credential.
+    pub(super) guards_route: bool,
     pub(super) limits: Vec<Rule>,
     /// Blocks with the same rate share their counters, under this name.
     pub(super) failures: Option<(String, Quota)>,
@@ -41,8 +45,8 @@ pub struct Policy {
 
 impl Policy {
     pub fn new(spec: &PolicySpec) -> Result<Self> {
-        if spec.audience.is_empty() {
-            return Err(Error::option("tidepool_auth", "", "it could accept nothing; add audience"));
+        if spec.audience.is_empty() && !spec.has_admin_token {
+            return Err(Error::option("tidepool_auth", "", "it could accept nothing; add audience or admin_token"));
         }
         let mut placeholders = Placeholders::default();
         let audiences = each("audience", &spec.audience, |text| match text {
@@ -72,6 +76,10 @@ impl Policy {
             public: each("public", &spec.public, Pattern::parse)?,
             allow_preflight: spec.allow_preflight,
             keep_credential: spec.keep_credential,
+            close_on_expiry: spec.close_on_expiry,
+            guards_route: audiences.iter().any(Template::reads_route_name)
+                && spec.require_scope.is_empty()
+                && spec.require_claim.is_empty(),
             limits: compile_rules(&spec.limits, &mut placeholders)?,
             failures: failures.transpose()?,
             path_depth: variables().map(segments_read).max().unwrap_or(0),
@@ -136,6 +144,13 @@ fn sources(spec: &PolicySpec) -> Result<Vec<Source>> {
         if !sources.contains(&source) {
             sources.push(source);
         }
+    }
+    if spec.audience.is_empty() && sources.iter().all(|source| matches!(source, Source::Query(_))) {
+        return Err(Error::option(
+            "from",
+            "query",
+            "it could accept nothing: only a JWT is read from a URL; add another source",
+        ));
     }
     Ok(sources)
 }

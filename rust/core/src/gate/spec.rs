@@ -4,6 +4,7 @@ use super::credential::SourceSpec;
 use crate::keys::KeyringSpec;
 use crate::limit::RuleSpec;
 use crate::redact::Redactor;
+use crate::text::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -15,6 +16,7 @@ pub struct AuthSpec {
     pub policy: PolicySpec,
     #[serde(default)]
     pub keys: KeyringSpec,
+    pub admin_token: Option<Bytes>,
 }
 
 #[derive(Deserialize)]
@@ -37,6 +39,9 @@ pub struct PolicySpec {
     pub public: Vec<String>,
     pub allow_preflight: bool,
     pub keep_credential: bool,
+    pub close_on_expiry: bool,
+    /// Whether the block names one. The token itself is read at the load, like the keys.
+    pub has_admin_token: bool,
     pub limits: Vec<RuleSpec>,
     pub limit_failures: Option<String>,
 }

@@ -1,14 +1,15 @@
 //! Which of a request's credentials, if any, is valid here and now.
 
 use super::cache::Verified;
-use super::credential::Credential;
+use super::credential::{Credential, Source};
 use super::{Auth, Need, Stop};
 use crate::digest::Digest;
 use crate::http::{Permit, Request};
 use crate::identity::Identity;
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
-use crate::token::{Claims, Jwt};
+use crate::token::{Claims, Jwt, MAX_TOKEN_BYTES, looks_like_jwt};
+use sha2::{Digest as _, Sha256};
 use std::sync::Arc;
 
 /// Bounds what one request can cost in signature checks.
@@ -49,18 +50,20 @@ impl Auth {
     fn validate(&self, credential: &Credential, request: &Request, now: Time) -> Result<Valid, Stop> {
         let text = &*credential.text;
         let (hash, generation) = (self.cache.hash(text), self.keys.generation());
-        let cached = self.cache.get(hash, text, generation);
+        let may_be_key = !matches!(credential.source, Source::Query(_));
+        let cached =
+            self.cache.get(hash, text, generation).filter(|cached| may_be_key || !cached.identity.method.is_key());
         let was_cached = cached.is_some();
         let verified = match cached {
             Some(verified) => verified,
             None => {
                 self.check_permit(text, request)?;
-                Arc::new(Verified { identity: self.verify_token(text)?, text: text.into(), generation })
+                Arc::new(Verified { identity: self.verify(text, may_be_key)?, text: text.into(), generation })
             }
         };
         let identity = &verified.identity;
         identity.check_time(now, self.policy.leeway)?;
-        let audience = Some(self.matching_audience(identity, request)?);
+        let audience = if identity.method.is_key() { None } else { Some(self.matching_audience(identity, request)?) };
         if !was_cached {
             self.cache.insert(hash, verified.clone());
         }
@@ -82,7 +85,26 @@ impl Auth {
         self.edge.seed.digest(&[b"credential", text])
     }
 
-    pub(super) fn verify_token(&self, token: &[u8]) -> Result<Identity, Refusal> {
+    fn verify(&self, text: &[u8], may_be_key: bool) -> Result<Identity, Refusal> {
+        let takes_keys = self.admin_token.is_some();
+        if takes_keys && text.len() <= MAX_TOKEN_BYTES {
+            if let Some(identity) = may_be_key.then(|| self.verify_key(text)).flatten() {
+                return Ok(identity);
+            }
+            if self.policy.audiences.is_empty() || !looks_like_jwt(text) {
+                return Err(Reason::UnknownKey
+                    .because("the credential is not a key that is accepted here; keys are never read from a URL"));
+            }
+        }
+        self.verify_token(text)
+    }
+
+    fn verify_key(&self, text: &[u8]) -> Option<Identity> {
+        let hash = Sha256::digest(text).into();
+        self.admin_token.as_ref()?.identify(&hash, &self.edge.seed)
+    }
+
+    fn verify_token(&self, token: &[u8]) -> Result<Identity, Refusal> {
         let jwt = Jwt::parse(token)?;
         let claims = Claims::parse(&jwt.payload);
         let issuer = claims.as_ref().and_then(|claims| claims.get("iss")?.string());
@@ -107,7 +129,7 @@ impl Auth {
             Some(audience) => could_want(audience),
             None => claimed.is_empty() || claimed.iter().any(|own| could_want(own)),
         };
-        if !is_concerned {
+        if !is_concerned || self.policy.audiences.is_empty() {
             return None;
         }
         Some(self.verify_token(token).and_then(|identity| {

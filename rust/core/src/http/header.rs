@@ -2,6 +2,7 @@
 
 pub const AUTHORIZATION: &str = "Authorization";
 pub const CONNECTION: &str = "Connection";
+pub const FORWARDED_PREFIX: &str = "X-Forwarded-Prefix";
 pub const ORIGIN: &str = "Origin";
 pub const PREFLIGHT_METHOD: &str = "Access-Control-Request-Method";
 pub const SUBPROTOCOL: &str = "Sec-Websocket-Protocol";

@@ -3,7 +3,7 @@
 
 use super::Request;
 use crate::refusal::{Reason, Refusal};
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode, utf8_percent_encode};
 use std::borrow::Cow;
 
 /// Applies the rule to the path, and to the one that the client sent if it was rewritten.
@@ -39,6 +39,23 @@ fn check_spelling(path: &[u8], depth: usize) -> Result<(), Refusal> {
 
 pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.strip_prefix(b"/").unwrap_or(path).split(|&b| b == b'/')
+}
+
+/// The first `depth` segments, and the rest with its leading slash.
+pub fn split_after(path: &[u8], depth: usize) -> (&[u8], &[u8]) {
+    let start = path.len().min(1);
+    path.split_at(memchr::memchr_iter(b'/', &path[start..]).nth(depth - 1).map_or(path.len(), |at| start + at))
+}
+
+/// A path as a `Location` that no browser reads as another host, as it would `//x` and `/\x`.
+pub fn as_location(path: &[u8]) -> Vec<u8> {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'\\').add(b'?').add(b'#');
+    let start: &[u8] = match path {
+        [b'/', b'/', ..] => b"/.",
+        [b'/', ..] => b"",
+        _ => b"/",
+    };
+    start.iter().copied().chain(percent_encode(path, ESCAPED).flat_map(str::bytes)).collect()
 }
 
 pub fn decode(path: &[u8]) -> Cow<'_, [u8]> {

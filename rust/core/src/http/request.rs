@@ -1,10 +1,12 @@
 use super::header;
 use crate::digest::Digest;
+use crate::limit::Quota;
 use smallvec::SmallVec;
 
 #[derive(Debug, Default, Clone)]
 pub struct Request<'a> {
     pub method: &'a [u8],
+    pub host: &'a [u8],
     /// Still percent-encoded, as it will go upstream.
     pub path: &'a [u8],
     pub query: &'a [u8],
@@ -23,6 +25,8 @@ pub struct Request<'a> {
     /// The values of the gate's placeholders, in its order.
     pub placeholders: SmallVec<[&'a [u8]; 2]>,
     pub route: RouteFacts<'a>,
+    /// The method by which an earlier gate let the request through, if one did.
+    pub authenticated: Option<&'a [u8]>,
     /// Who an earlier handler authenticated: a gate's key for them, or else their id.
     pub user_key: Option<Digest>,
     pub user: &'a [u8],
@@ -35,6 +39,11 @@ pub struct Request<'a> {
 #[derive(Debug, Default, Clone)]
 pub struct RouteFacts<'a> {
     pub name: &'a [u8],
+    /// How good a match it was.
+    pub rank: u32,
+    pub is_public: bool,
+    /// The route's own limit, until a gate has charged it.
+    pub limit: Option<Quota>,
 }
 
 /// Whether an address may still cost us signature checks.

@@ -28,13 +28,12 @@ impl<'a> Charge<'a> {
     }
 
     fn write(&self, out: &mut Writer) {
-        let (interval, burst) = (self.quota.interval().to_le_bytes(), self.quota.burst().to_le_bytes());
-        out.joined(LEDGER_CHARGE, [&self.key.0, &interval, &burst, &[self.soft.into()], self.name]);
+        out.joined(LEDGER_CHARGE, [&self.key.0, &self.quota.to_bytes(), &[self.soft.into()], self.name]);
     }
 
     fn read(mut value: &'a [u8]) -> Result<Self, BadMessage> {
         let key = Digest(take(&mut value)?);
-        let quota = Quota::new(i64::from_le_bytes(take(&mut value)?), u32::from_le_bytes(take(&mut value)?));
+        let quota = Quota::from_bytes(take(&mut value)?);
         Ok(Self { key, quota: quota.ok_or(BadMessage)?, soft: take(&mut value)? != [0], name: value })
     }
 }

@@ -48,6 +48,17 @@ impl Quota {
         (window > 0 && window <= MAX_WINDOW + SECOND).then_some(Self { interval, burst })
     }
 
+    pub fn to_bytes(self) -> [u8; 12] {
+        let mut bytes = [0; 12];
+        bytes[..8].copy_from_slice(&self.interval.to_le_bytes());
+        bytes[8..].copy_from_slice(&self.burst.to_le_bytes());
+        bytes
+    }
+
+    pub fn from_bytes([interval @ .., a, b, c, d]: [u8; 12]) -> Option<Self> {
+        Self::new(i64::from_le_bytes(interval), u32::from_le_bytes([a, b, c, d]))
+    }
+
     pub fn interval(self) -> i64 {
         self.interval
     }

@@ -7,6 +7,8 @@ use crate::error::{Error, Result};
 use crate::gate::{Auth, Meter, Policy, PolicySpec};
 use crate::keys::{SecretText, Signatures, new_secret_file};
 use crate::limit::RuleSpec;
+use crate::record::Record;
+use crate::route::{ChangeRequest, Fence, PatternSpec, Query, Router, Upstream, read_route_file};
 use crate::text::{Bytes, parse_body};
 use crate::time::Time;
 use crate::token::{self, RouteTokenRequest};
@@ -34,6 +36,17 @@ pub enum Command {
     },
     /// The links are the edge, and every gate that might take the token.
     Explain {},
+    DescribeRouter(PatternSpec),
+    /// Applies the array of records in `data`.
+    Apply {},
+    PlanRoutes(Box<ChangeRequest>),
+    QueryRoutes(Query),
+    ReadRouteFile {},
+    /// Answers with the addresses that may be dialled.
+    CheckDial {
+        upstream: Upstream,
+        fence: Fence,
+    },
 }
 
 #[derive(Deserialize)]
@@ -62,6 +75,16 @@ impl Command {
             Self::Mint { random } => mint(parse_body(data)?, random),
             Self::MintForRoute { random } => mint(parse_body::<RouteTokenRequest>(data)?.try_into()?, random),
             Self::Explain {} => explain(links, &parse_body(data)?, now),
+            Self::DescribeRouter(pattern) => json(Router::describe(&pattern)?),
+            Self::Apply {} => {
+                let records: Vec<Record> =
+                    serde_json::from_slice(data).map_err(|error| Error::invalid(error.to_string()))?;
+                json(links.routes(0)?.apply(&records)?)
+            }
+            Self::PlanRoutes(request) => json(links.routes(0)?.plan(&request, data, now)?),
+            Self::QueryRoutes(query) => json(links.routes(0)?.query(&query)?),
+            Self::ReadRouteFile {} => json(read_route_file(data)?),
+            Self::CheckDial { upstream, fence } => json(fence.check(&upstream).map_err(Error::invalid)?),
         }
     }
 }

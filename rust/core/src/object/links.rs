@@ -3,6 +3,7 @@ use crate::edge::Edge;
 use crate::error::{Error, Result};
 use crate::gate::Auth;
 use crate::keys::KeySet;
+use crate::route::Routes;
 use std::sync::Arc;
 
 /// The objects that a spec or a command refers to by index. Indexes, unlike handles, mean the same
@@ -25,4 +26,5 @@ impl Links {
     link!(edge, Edge);
     link!(auth, Auth);
     link!(key_set, KeySet);
+    link!(routes, Routes);
 }

@@ -9,12 +9,13 @@ pub use links::Links;
 
 use crate::edge::{Edge, EdgeSpec};
 use crate::error::Result;
-use crate::gate::{Auth, AuthSpec, Meter, MeterSpec};
+use crate::gate::{Auth, AuthSpec, Meter, MeterSpec, Scrub, ScrubSpec};
 use crate::http::Request;
 use crate::keys::{KeySet, Origin};
 use crate::limit::{Ledger, LedgerSpec, Message};
 use crate::lock;
 use crate::redact::Redactor;
+use crate::route::{Router, RouterSpec, Routes};
 use crate::time::Time;
 use crate::wire::tags::{OUT_REDACTED, OUTCOME_PASS};
 use crate::wire::{self, BadMessage, Writer};
@@ -30,6 +31,9 @@ pub enum Spec {
     Meter(MeterSpec),
     Ledger(LedgerSpec),
     Redactor(Redactor),
+    Routes {},
+    Router(RouterSpec),
+    Scrub(ScrubSpec),
 }
 
 #[derive(Clone)]
@@ -40,6 +44,9 @@ pub enum Object {
     Meter(Arc<Meter>),
     Ledger(Arc<Mutex<Ledger>>),
     Redactor(Arc<Redactor>),
+    Routes(Arc<Routes>),
+    Router(Arc<Router>),
+    Scrub(Arc<Scrub>),
 }
 
 impl Object {
@@ -51,6 +58,9 @@ impl Object {
             Spec::Meter(spec) => Self::Meter(Meter::new(&spec, links)?.into()),
             Spec::Ledger(spec) => Self::Ledger(Mutex::new(Ledger::new(&spec)).into()),
             Spec::Redactor(redactor) => Self::Redactor(redactor.into()),
+            Spec::Routes {} => Self::Routes(Arc::default()),
+            Spec::Router(spec) => Self::Router(Router::new(spec, links)?.into()),
+            Spec::Scrub(spec) => Self::Scrub(Scrub(links.edge(spec.edge)?).into()),
         })
     }
 
@@ -67,6 +77,8 @@ impl Object {
         match self {
             Self::Auth(auth) => auth.check(&request, now, out),
             Self::Meter(meter) => meter.check(&request, out),
+            Self::Router(router) => router.check(&request, out),
+            Self::Scrub(scrub) => scrub.check(&request, out),
             Self::Redactor(redactor) => {
                 out.outcome(OUTCOME_PASS);
                 for (index, (name, value)) in (0u32..).zip(&request.headers) {

@@ -5,6 +5,7 @@ pub mod tags;
 
 use crate::digest::Digest;
 use crate::http::{Permit, Request, cut};
+use crate::limit::Quota;
 use crate::refusal::Refusal;
 use tags::*;
 
@@ -54,6 +55,11 @@ pub fn read_request<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<
             IN_AUDIENCE => request.audience = value,
             IN_PERMIT_ANY => request.permit = Some(Permit::Any),
             IN_PERMIT_ONLY => request.permit = Some(Permit::Only(value.as_chunks().0)),
+            IN_HOST => request.host = value,
+            IN_ROUTE => (request.route.rank, request.route.name) = (u32::from_le_bytes(take(&mut value)?), value),
+            IN_ROUTE_PUBLIC => request.route.is_public = true,
+            IN_ROUTE_LIMIT => request.route.limit = Some(Quota::from_bytes(take(&mut value)?).ok_or(BadMessage)?),
+            IN_AUTHENTICATED => request.authenticated = Some(value),
             _ => return Err(BadMessage),
         }
         Ok(())

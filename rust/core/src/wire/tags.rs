@@ -40,6 +40,16 @@ pub const IN_AUDIENCE: u8 = 14;
 pub const IN_PERMIT_ANY: u8 = 15;
 /// From a ledger's `OUT_CARRY`: only those of these credentials may be.
 pub const IN_PERMIT_ONLY: u8 = 16;
+/// The request's host, with its port if it has one.
+pub const IN_HOST: u8 = 17;
+/// From `OUT_ROUTE_FACTS`: the `u32` rank of the match, then the route's name.
+pub const IN_ROUTE: u8 = 18;
+/// From `OUT_ROUTE_FACTS`: what the request leads to is public.
+pub const IN_ROUTE_PUBLIC: u8 = 19;
+/// `OUT_ROUTE_LIMIT`, for the one gate that is to charge it.
+pub const IN_ROUTE_LIMIT: u8 = 20;
+/// An earlier gate's `OUT_METHOD`.
+pub const IN_AUTHENTICATED: u8 = 21;
 
 /// `u16`: the HTTP status.
 pub const OUT_STATUS: u8 = 64;
@@ -97,6 +107,26 @@ pub const OUT_OVERFLOWED: u8 = 89;
 pub const OUT_KEYS: u8 = 90;
 /// A `u32` index of an `IN_HEADER`, then the value to log in its place; repeats.
 pub const OUT_REDACTED: u8 = 91;
+/// `i64`: the time at which to close the request's connection.
+pub const OUT_CLOSE_AT: u8 = 92;
+/// The route's name. It starts a router's match, which replaces any earlier one.
+pub const OUT_ROUTE_NAME: u8 = 93;
+/// The port that the pattern read, or nothing.
+pub const OUT_ROUTE_PORT: u8 = 94;
+/// Fields to add to every later message about this request.
+pub const OUT_ROUTE_FACTS: u8 = 95;
+/// The host and port to dial. Absent if there is no such route or port.
+pub const OUT_ROUTE_UPSTREAM: u8 = 96;
+/// Empty. What the request leads to is public.
+pub const OUT_ROUTE_PUBLIC: u8 = 97;
+/// The route's own limit.
+pub const OUT_ROUTE_LIMIT: u8 = 98;
+/// The start of the path that names the route, for the proxy to strip.
+pub const OUT_ROUTE_PREFIX: u8 = 99;
+/// The same as the client knows it, for `X-Forwarded-Prefix` and redirects.
+pub const OUT_ROUTE_OUTER_PREFIX: u8 = 100;
+/// Empty. The path is the prefix alone: redirect to it with a slash.
+pub const OUT_ROUTE_BARE: u8 = 101;
 
 /// One limit to charge, as a gate wrote it; repeats.
 pub const LEDGER_CHARGE: u8 = 128;

@@ -1,0 +1,42 @@
+//! What hosts store. A change is first planned as records, then written to disk or Redis, and
+//! only then applied, so nothing holds in memory that a crash would lose.
+
+use crate::error::{Error, Result};
+use crate::time::Time;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Record {
+    /// `route/NAME`, or `revocation/KIND/VALUE`.
+    pub key: String,
+    /// Rises with each write of a key: microseconds since the epoch, unless the clock went back.
+    pub stamp: i64,
+    /// `None` deletes the key.
+    pub value: Option<Box<RawValue>>,
+}
+
+impl Record {
+    pub fn new<T: Serialize>(key: String, previous_stamp: Option<i64>, value: Option<&T>, now: Time) -> Result<Self> {
+        let value = value.map(serde_json::value::to_raw_value).transpose();
+        let stamp = (now.0 / 1000).max(previous_stamp.map_or(0, |stamp| stamp.saturating_add(1)));
+        Ok(Self { key, stamp, value: value.map_err(|error| Error::invalid(error.to_string()))? })
+    }
+
+    pub fn read<'a, T: Deserialize<'a>>(&'a self) -> Result<Option<T>> {
+        let value = self.value.as_deref().map(|value| serde_json::from_str(value.get())).transpose();
+        value.map_err(|error| Error::unavailable(format!("the record {:?} is damaged: {error}", self.key)))
+    }
+}
+
+/// A change that has been checked, but not made.
+#[derive(Debug, Default, Serialize)]
+pub struct Plan {
+    /// If there are any, nothing is planned yet: resolve these host names and ask again.
+    pub resolve: Vec<String>,
+    pub records: Vec<Record>,
+    /// The API's status, once the records are stored.
+    pub status: u16,
+    /// The route that the answer is about.
+    pub name: String,
+}

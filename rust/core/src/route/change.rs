@@ -1,0 +1,198 @@
+//! The API's writes to the route table, checked and planned as records.
+
+use super::names::{check_name, check_port, random_name};
+use super::record::{Route, RouteBody};
+use super::table::{KEY_PREFIX, Table};
+use super::{Fence, Pattern, PatternSpec, Routes, import};
+use crate::error::{Error, Result};
+use crate::record::{Plan, Record};
+use crate::text::parse_body;
+use crate::time::Time;
+use serde::Deserialize;
+use std::collections::BTreeMap;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ChangeRequest {
+    pub change: Change,
+    #[serde(default)]
+    pub name: String,
+    #[serde(default)]
+    pub port: String,
+    pub if_match: Option<String>,
+    pub if_none_match: Option<String>,
+    #[serde(default)]
+    pub random: [u8; 8],
+    pub max_ports: usize,
+    /// The config's `tidepool_route` patterns.
+    #[serde(default)]
+    pub patterns: Vec<PatternSpec>,
+    #[serde(default)]
+    pub fence: Fence,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Put,
+    Create,
+    Delete,
+    PutPort,
+    DeletePort,
+    Import,
+}
+
+/// The records of one plan, and what they lay claim to among themselves.
+struct Draft<'a> {
+    table: &'a Table,
+    request: &'a ChangeRequest,
+    patterns: Vec<Pattern>,
+    now: Time,
+    hosts: BTreeMap<String, String>,
+    plan: Plan,
+}
+
+impl Routes {
+    pub fn plan(&self, request: &ChangeRequest, body: &[u8], now: Time) -> Result<Plan> {
+        let patterns = request.patterns.iter().map(Pattern::new).collect::<Result<_>>()?;
+        let mut draft =
+            Draft { table: &self.read(), request, patterns, now, hosts: BTreeMap::new(), plan: Plan::default() };
+        draft.plan.name.clone_from(&request.name);
+        if !matches!(request.change, Change::Create | Change::Import) {
+            check_name(&request.name)?;
+            draft.check_preconditions()?;
+        }
+        draft.plan.status = match request.change {
+            Change::Put => draft.put(&request.name, parse_body(body)?),
+            Change::Create => draft.create(parse_body(body)?),
+            Change::Delete => {
+                draft.table.require(&request.name).and_then(|_| draft.record(&request.name, None)).map(|()| 204)
+            }
+            Change::PutPort => draft.put_port(),
+            Change::DeletePort => draft.delete_port(),
+            Change::Import => draft.import(body),
+        }?;
+        let mut plan = draft.plan;
+        if !plan.resolve.is_empty() {
+            plan.records.clear();
+        }
+        Ok(plan)
+    }
+}
+
+impl Draft<'_> {
+    fn check_preconditions(&self) -> Result<()> {
+        let stamp = self.table.get(self.request.name.as_bytes()).map(|entry| entry.stamp.to_string());
+        let names_it = |tags: &str| {
+            let is_current =
+                |tag: &str| tag == "*" || Some(tag.trim_start_matches("W/").trim_matches('"')) == stamp.as_deref();
+            stamp.is_some() && tags.split(',').map(str::trim).any(is_current)
+        };
+        let failed = |message| Err(Error::new(412, "precondition_failed", message));
+        if self.request.if_match.as_deref().is_some_and(|tags| !names_it(tags)) {
+            return failed("If-Match: the route has changed or is gone; read it again and retry");
+        }
+        if self.request.if_none_match.as_deref().is_some_and(names_it) {
+            return failed("If-None-Match: the route exists");
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, name: &str, body: RouteBody) -> Result<u16> {
+        if body.name.as_deref().is_some_and(|own| own != name && !own.is_empty()) {
+            return Err(Error::field("name", "it differs from the name in the URL; a route cannot be renamed"));
+        }
+        let old = self.table.get(name.as_bytes()).map(|entry| &entry.route);
+        let route = body.into_route(old.map_or(self.now, |old| old.created))?;
+        self.check_ports("ports", &route, old)?;
+        self.claim_hosts(name, &route)?;
+        self.record(name, Some(&route))?;
+        Ok(if old.is_some() { 200 } else { 201 })
+    }
+
+    fn create(&mut self, body: RouteBody) -> Result<u16> {
+        if body.name.as_deref().is_some_and(|name| !name.is_empty()) {
+            return Err(Error::field("name", "POST picks the name; to choose one, use PUT /routes/NAME"));
+        }
+        let random = u64::from_le_bytes(self.request.random);
+        let mut names =
+            (1..=u64::MAX).map(|attempt| random_name(random.wrapping_add(attempt.wrapping_mul(0x9E37_79B9_7F4A_7C15))));
+        let name = names.find(|name| self.table.get(name.as_bytes()).is_none()).unwrap_or_default();
+        self.plan.name.clone_from(&name);
+        self.put(&name, body)
+    }
+
+    fn put_port(&mut self) -> Result<u16> {
+        let (name, port) = (&self.request.name, check_port("port", &self.request.port)?);
+        let old = &self.table.require(name)?.route;
+        let Err(position) = old.ports.binary_search(&port) else { return Ok(200) };
+        let mut route = old.clone();
+        route.ports.insert(position, port);
+        self.check_ports("port", &route, Some(old))?;
+        self.record(name, Some(&route)).map(|()| 201)
+    }
+
+    fn delete_port(&mut self) -> Result<u16> {
+        let (name, port) = (&self.request.name, check_port("port", &self.request.port)?);
+        let mut route = self.table.require(name)?.route.clone();
+        if !route.ports.contains(&port) {
+            return Ok(204);
+        }
+        route.ports.retain(|&own| own != port);
+        route.public_ports.retain(|&own| own != port);
+        self.record(name, Some(&route)).map(|()| 204)
+    }
+
+    fn import(&mut self, body: &[u8]) -> Result<u16> {
+        for (name, body) in import::read_batch(body)? {
+            self.put(&name, body).map_err(|error| import::of_route(&name, error))?;
+        }
+        Ok(200)
+    }
+
+    fn check_ports(&mut self, field: &str, route: &Route, old: Option<&Route>) -> Result<()> {
+        let (fence, max_ports) = (&self.request.fence, self.request.max_ports);
+        // A route from before max_ports was lowered can still be edited.
+        if route.ports.len() > max_ports.max(old.map_or(0, |old| old.ports.len())) {
+            let problem =
+                format!("{field}: a route forwards at most {max_ports} ports; remove one, or raise max_ports");
+            return Err(Error::new(409, "conflict", problem));
+        }
+        if let Some(name) = fence.unresolved(&route.upstream) {
+            self.plan.resolve.push(name.to_owned());
+            return Ok(());
+        }
+        fence.check(&route.upstream).map_err(|problem| Error::field("upstream", problem))?;
+        for &port in &route.ports {
+            fence.check(&route.upstream.with_port(port)).map_err(|problem| Error::field(field, problem))?;
+        }
+        Ok(())
+    }
+
+    fn claim_hosts(&mut self, name: &str, route: &Route) -> Result<()> {
+        for host in &route.hosts {
+            if self.patterns.iter().any(|pattern| pattern.match_host(host.as_bytes()).is_some()) {
+                return Err(Error::field(
+                    "hosts",
+                    format!("{host} fits a tidepool_route pattern, so it is a route's name already"),
+                ));
+            }
+            let holder = self.hosts.get(host).map(String::as_str).or(self.table.holder_of(host.as_bytes()));
+            if let Some(holder) = holder.filter(|&holder| holder != name) {
+                return Err(Error::new(
+                    409,
+                    "conflict",
+                    format!("hosts: {host} belongs to the route {holder}; remove it there first"),
+                ));
+            }
+            self.hosts.insert(host.clone(), name.to_owned());
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, name: &str, route: Option<&Route>) -> Result<()> {
+        let previous = self.table.get(name.as_bytes()).map(|entry| entry.stamp);
+        self.plan.records.push(Record::new(format!("{KEY_PREFIX}{name}"), previous, route, self.now)?);
+        Ok(())
+    }
+}

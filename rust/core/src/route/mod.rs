@@ -1,0 +1,20 @@
+//! The route table: which name a request is for, and where that name may lead.
+
+mod change;
+mod fence;
+mod import;
+mod names;
+mod pattern;
+mod public_url;
+mod record;
+mod router;
+mod table;
+
+pub use change::{Change, ChangeRequest};
+pub use fence::{AllowList, Fence};
+pub use import::read_route_file;
+pub use names::Upstream;
+pub use pattern::{Pattern, PatternSpec};
+pub use public_url::PublicUrl;
+pub use router::{Router, RouterSpec};
+pub use table::{Query, Routes};

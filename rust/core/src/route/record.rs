@@ -1,0 +1,110 @@
+//! A route as it is stored, and as the API takes it.
+
+use super::names::{Upstream, check_port, host_name};
+use crate::error::{Error, Result};
+use crate::limit::Quota;
+use crate::time::Time;
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+use serde_json::Number;
+
+const MAX_HOSTS: usize = 100;
+
+/// The stored form. Fields may be added, with defaults; none may change.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route {
+    pub upstream: Upstream,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ports: Vec<u16>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub public: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub public_ports: Vec<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limit: Option<String>,
+    pub created: Time,
+}
+
+/// A request's body. What a read adds is ignored, so a route can be read, edited and put back.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouteBody {
+    pub name: Option<String>,
+    upstream: Upstream,
+    ports: Option<Vec<Number>>,
+    hosts: Option<Vec<String>>,
+    public: Option<bool>,
+    public_ports: Option<Vec<Number>>,
+    limit: Option<String>,
+    #[serde(rename = "last_activity")]
+    _last_activity: Option<IgnoredAny>,
+    #[serde(rename = "bytes_in")]
+    _bytes_in: Option<IgnoredAny>,
+    #[serde(rename = "bytes_out")]
+    _bytes_out: Option<IgnoredAny>,
+    #[serde(rename = "connections")]
+    _connections: Option<IgnoredAny>,
+    #[serde(rename = "healthy")]
+    _healthy: Option<IgnoredAny>,
+}
+
+impl RouteBody {
+    /// Checks all that needs no table.
+    pub fn into_route(self, created: Time) -> Result<Route> {
+        let (ports, public_ports) = (port_list("ports", self.ports)?, port_list("public_ports", self.public_ports)?);
+        if let Some(port) = public_ports.iter().find(|port| ports.binary_search(port).is_err()) {
+            return Err(Error::field("public_ports", format!("{port} is not forwarded; add it to ports too")));
+        }
+        let limit = self.limit.filter(|rate| !rate.is_empty());
+        if let Some(rate) = &limit {
+            Quota::parse(rate, None).map_err(|problem| Error::field("limit", problem))?;
+        }
+        let hosts = host_list(self.hosts.unwrap_or_default())?;
+        Ok(Route {
+            upstream: self.upstream,
+            ports,
+            hosts,
+            public: self.public == Some(true),
+            public_ports,
+            limit,
+            created,
+        })
+    }
+}
+
+impl Route {
+    /// Where `port`, or the route itself, leads, and whether it is open to all.
+    pub fn target(&self, port: Option<u16>) -> Option<(Upstream, bool)> {
+        match port {
+            None => Some((self.upstream.clone(), self.public)),
+            Some(port) => {
+                self.ports.contains(&port).then(|| (self.upstream.with_port(port), self.public_ports.contains(&port)))
+            }
+        }
+    }
+}
+
+fn port_list(field: &str, numbers: Option<Vec<Number>>) -> Result<Vec<u16>> {
+    let ports = numbers.iter().flatten().map(|number| check_port(field, &number.to_string()));
+    let mut ports = ports.collect::<Result<Vec<_>>>()?;
+    ports.sort_unstable();
+    ports.dedup();
+    Ok(ports)
+}
+
+fn host_list(written: Vec<String>) -> Result<Vec<String>> {
+    if written.len() > MAX_HOSTS {
+        return Err(Error::field("hosts", format!("a route takes at most {MAX_HOSTS}")));
+    }
+    let mut hosts = Vec::new();
+    for text in written {
+        let rule = "give a DNS name in ASCII (punycode), with no port, scheme or *";
+        let host = host_name(&text).ok_or_else(|| Error::field("hosts", format!("{text:?} is no host; {rule}")))?;
+        if !hosts.contains(&host) {
+            hosts.push(host);
+        }
+    }
+    Ok(hosts)
+}

@@ -1,0 +1,120 @@
+//! `tidepool_route`: the one reading of a request that both the audience and the upstream come from.
+
+use super::names::request_host;
+use super::pattern::Captures;
+use super::table::Table;
+use super::{Pattern, PatternSpec, Routes};
+use crate::error::Result;
+use crate::gate::{Description, remove_forgeries};
+use crate::http::path::{self, Reading, Readings};
+use crate::http::{Request, header};
+use crate::object::Links;
+use crate::wire::Writer;
+use crate::wire::tags::*;
+use serde::Deserialize;
+use std::sync::Arc;
+
+const CUSTOM_HOST_RANK: u32 = 1;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouterSpec {
+    /// An index into the object's links.
+    pub routes: usize,
+    pub pattern: PatternSpec,
+    /// The headers of the config's `claim` lines.
+    #[serde(default)]
+    pub claim_headers: Vec<String>,
+}
+
+pub struct Router {
+    routes: Arc<Routes>,
+    pattern: Pattern,
+    /// The prefix header first: it alone is still the client's once a gate has run.
+    owned_headers: Vec<String>,
+}
+
+impl Router {
+    pub fn new(spec: RouterSpec, links: &Links) -> Result<Self> {
+        let owned_headers = owned_headers().chain(spec.claim_headers).collect();
+        Ok(Self { routes: links.routes(spec.routes)?, pattern: Pattern::new(&spec.pattern)?, owned_headers })
+    }
+
+    pub fn describe(pattern: &PatternSpec) -> Result<Description> {
+        Pattern::new(pattern)?;
+        let headers = owned_headers().chain([header::CONNECTION, header::UPGRADE].map(String::from)).collect();
+        Ok(Description { headers, ..Description::default() })
+    }
+
+    pub fn check(&self, request: &Request, out: &mut Writer) {
+        let (table, readings) = (self.routes.read(), Readings::of(request.path));
+        let host = if self.pattern.is_path { Vec::new() } else { request_host(request.host) };
+        // Read as loosely as Caddy would, so that every odd spelling of a match is refused.
+        let by_pattern = match self.pattern.is_path {
+            true => self.pattern.match_path(readings.get(Reading::Matched)),
+            false => self.pattern.match_host(&host),
+        };
+        let depth = if self.pattern.is_path && by_pattern.is_some() { self.pattern.depth() } else { 0 };
+        if let Err(refusal) = path::check(request, depth) {
+            return out.refusal(refusal);
+        }
+        out.outcome(OUTCOME_PASS);
+        let forged = if request.authenticated.is_some() { &self.owned_headers[..1] } else { &self.owned_headers };
+        remove_forgeries(forged, request, out);
+        let by_custom_host = || Some(Captures { name: table.holder_of(&host)?.as_bytes(), port: None });
+        let found = by_pattern
+            .map(|captures| (self.pattern.rank(), captures))
+            .or_else(|| Some((CUSTOM_HOST_RANK, by_custom_host()?)));
+        if let Some((rank, captures)) = found.filter(|&(rank, captures)| may_replace(request, rank, captures.name)) {
+            write_match(&table, rank, captures, out);
+            write_prefix(request, depth, out);
+        }
+    }
+}
+
+fn owned_headers() -> impl Iterator<Item = String> {
+    [header::FORWARDED_PREFIX].into_iter().chain(header::IDENTITY).map(String::from)
+}
+
+/// A gate has judged the earlier reading, so a later one may not lead where that verdict does not
+/// cover: to another name, or from a public port to a private one.
+fn may_replace(request: &Request, rank: u32, name: &[u8]) -> bool {
+    let earlier = &request.route;
+    let is_judged = request.authenticated.is_some() && !earlier.name.is_empty();
+    rank > earlier.rank && !(is_judged && (earlier.name != name || request.authenticated == Some(b"public")))
+}
+
+fn write_match(table: &Table, rank: u32, captures: Captures, out: &mut Writer) {
+    let target = table.target(captures.name, captures.port);
+    out.field(OUT_ROUTE_NAME, captures.name);
+    out.field(OUT_ROUTE_PORT, captures.port.unwrap_or_default());
+    out.nested(OUT_ROUTE_FACTS, |out| {
+        out.joined(IN_ROUTE, [&rank.to_le_bytes(), captures.name]);
+        if let Some((_, _, true)) = target {
+            out.flag(IN_ROUTE_PUBLIC);
+        }
+    });
+    let Some((entry, upstream, is_public)) = target else { return };
+    out.field(OUT_ROUTE_UPSTREAM, upstream.to_string().as_bytes());
+    if is_public {
+        out.flag(OUT_ROUTE_PUBLIC);
+    }
+    if let Some(quota) = entry.quota {
+        out.field(OUT_ROUTE_LIMIT, &quota.to_bytes());
+    }
+}
+
+fn write_prefix(request: &Request, depth: usize, out: &mut Writer) {
+    if depth == 0 {
+        return;
+    }
+    let (prefix, rest) = path::split_after(request.path, depth);
+    out.field(OUT_ROUTE_PREFIX, prefix);
+    let outer =
+        request.original_path.and_then(|original| original.strip_suffix(rest)).filter(|outer| outer.ends_with(prefix));
+    out.field(OUT_ROUTE_OUTER_PREFIX, &path::as_location(outer.unwrap_or(prefix)));
+    // No WebSocket client follows a redirect.
+    if rest.is_empty() && !request.is_websocket() {
+        out.flag(OUT_ROUTE_BARE);
+    }
+}

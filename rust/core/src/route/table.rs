@@ -1,0 +1,166 @@
+//! The routes in memory, and the questions that a host asks of them.
+
+use super::names::{Upstream, parse_port, request_host};
+use super::record::Route;
+use super::{Pattern, PatternSpec, PublicUrl};
+use crate::error::{Error, Result};
+use crate::limit::Quota;
+use crate::record::Record;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::{PoisonError, RwLock, RwLockReadGuard};
+
+pub(super) const KEY_PREFIX: &str = "route/";
+/// A listing comes in pages, so that requests get their turn at the table in between.
+const PAGE: usize = 250;
+
+#[derive(Default)]
+pub struct Routes(RwLock<Table>);
+
+#[derive(Default)]
+pub(super) struct Table {
+    routes: BTreeMap<Box<[u8]>, Box<Entry>>,
+    /// Each custom host's route.
+    hosts: BTreeMap<Box<[u8]>, Box<str>>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Entry {
+    pub name: Box<str>,
+    pub stamp: i64,
+    #[serde(flatten)]
+    pub route: Route,
+    #[serde(skip)]
+    pub quota: Option<Quota>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Query {
+    Count {},
+    Get {
+        name: String,
+    },
+    /// The next page, in order of name. An empty one is the last.
+    List {
+        after: String,
+    },
+    /// Where a name and port lead now, if anywhere.
+    Target {
+        name: String,
+        port: String,
+    },
+    Endpoint {
+        name: String,
+        public_url: PublicUrl,
+    },
+    Ingress {
+        after: String,
+        public_url: PublicUrl,
+    },
+    HasHost {
+        host: String,
+        patterns: Vec<PatternSpec>,
+    },
+}
+
+impl Routes {
+    pub(super) fn read(&self) -> RwLockReadGuard<'_, Table> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Applies the records that are routes.
+    pub fn apply(&self, records: &[Record]) -> Result<()> {
+        let mut table = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        for record in records {
+            if let Some(name) = record.key.strip_prefix(KEY_PREFIX) {
+                table.set(name, record.stamp, record.read()?);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn query(&self, query: &Query) -> Result<Value> {
+        let table = self.read();
+        Ok(match query {
+            Query::Count {} => json!(table.routes.len()),
+            Query::Get { name } => json!(table.require(name)?),
+            Query::List { after } => json!(table.page(after).collect::<Vec<_>>()),
+            Query::Target { name, port } => {
+                let port = Some(port.as_bytes()).filter(|port| !port.is_empty());
+                let target = table.target(name.as_bytes(), port);
+                json!(target.map(|(_, upstream, public)| json!({ "upstream": upstream, "public": public })))
+            }
+            Query::Endpoint { name, public_url } => {
+                super::names::check_name(name)?;
+                let upstream = table.get(name.as_bytes()).map(|entry| &entry.route.upstream);
+                json!({
+                    "routed": upstream.is_some(),
+                    "url": upstream.map_or(String::new(), |_| public_url.of(name)),
+                    "internal_host": upstream.map_or(String::new(), |upstream| upstream.host.to_string()),
+                    "internal_port": upstream.map_or(0, |upstream| upstream.port),
+                })
+            }
+            Query::Ingress { after, public_url } => {
+                let routes =
+                    table.page(after).map(|entry| json!({ "service": entry.name, "url": public_url.of(&entry.name) }));
+                json!({ "type": "caddy", "domain": public_url.domain(), "routes": routes.collect::<Vec<_>>() })
+            }
+            Query::HasHost { host, patterns } => {
+                let patterns = patterns.iter().map(Pattern::new).collect::<Result<Vec<_>>>()?;
+                json!(table.has_host(&request_host(host.as_bytes()), &patterns))
+            }
+        })
+    }
+}
+
+impl Table {
+    pub fn get(&self, name: &[u8]) -> Option<&Entry> {
+        self.routes.get(name).map(|entry| &**entry)
+    }
+
+    pub fn require(&self, name: &str) -> Result<&Entry> {
+        super::names::check_name(name)?;
+        self.get(name.as_bytes()).ok_or_else(|| Error::new(404, "no_route", format!("there is no route named {name}")))
+    }
+
+    pub fn holder_of(&self, host: &[u8]) -> Option<&str> {
+        self.hosts.get(host).map(|name| &**name)
+    }
+
+    pub fn target(&self, name: &[u8], port: Option<&[u8]>) -> Option<(&Entry, Upstream, bool)> {
+        let entry = self.get(name)?;
+        let (upstream, public) = entry.route.target(port.map_or(Some(None), |port| parse_port(port).map(Some))?)?;
+        Some((entry, upstream, public))
+    }
+
+    fn has_host(&self, host: &[u8], patterns: &[Pattern]) -> bool {
+        let matches = patterns.iter().filter_map(|pattern| Some((pattern.rank(), pattern.match_host(host)?)));
+        match matches.max_by_key(|(rank, _)| *rank) {
+            Some((_, captures)) => self.target(captures.name, captures.port).is_some(),
+            None => self.holder_of(host).is_some(),
+        }
+    }
+
+    fn page(&self, after: &str) -> impl Iterator<Item = &Entry> {
+        let rest = self.routes.range::<[u8], _>((Bound::Excluded(after.as_bytes()), Bound::Unbounded));
+        rest.take(PAGE).map(|(_, entry)| &**entry)
+    }
+
+    fn set(&mut self, name: &str, stamp: i64, route: Option<Route>) {
+        if let Some(old) = self.routes.remove(name.as_bytes()) {
+            for host in &old.route.hosts {
+                // Records may come in any order, so another route may have taken it already.
+                if self.holder_of(host.as_bytes()) == Some(name) {
+                    self.hosts.remove(host.as_bytes());
+                }
+            }
+        }
+        let Some(route) = route else { return };
+        self.hosts.extend(route.hosts.iter().map(|host| (host.as_bytes().into(), name.into())));
+        let quota = route.limit.as_deref().and_then(|rate| Quota::parse(rate, None).ok());
+        self.routes.insert(name.as_bytes().into(), Box::new(Entry { name: name.into(), stamp, route, quota }));
+    }
+}
