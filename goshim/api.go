@@ -6,6 +6,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -29,7 +30,15 @@ var endpoints = map[string]map[string]endpoint{
 	"/tokens/mint":    {http.MethodPost: mintWith("mint")},
 	"/tokens/route":   {http.MethodPost: mintWith("mint_for_route")},
 	"/tokens/explain": {http.MethodPost: (*App).explain},
-	"/status":         {http.MethodGet: (*App).status},
+	"/routes":         {http.MethodGet: (*App).listRoutes, http.MethodPost: changeRoute("create")},
+	"/routes/{name}": {
+		http.MethodGet: (*App).getRoute, http.MethodPut: changeRoute("put"), http.MethodDelete: changeRoute("delete"),
+	},
+	"/routes/{name}/ports/{port}": {http.MethodPut: changeRoute("put_port"), http.MethodDelete: changeRoute("delete_port")},
+	"/imports":                    {http.MethodPost: (*App).importRoutes},
+	"/services/{name}/endpoint":   {http.MethodGet: (*App).serviceEndpoint},
+	"/ingress/status":             {http.MethodGet: (*App).ingressStatus},
+	"/status":                     {http.MethodGet: (*App).status},
 }
 
 func (a *App) serveAPI(w http.ResponseWriter, r *http.Request) {
@@ -72,7 +81,10 @@ func (a *App) answer(w http.ResponseWriter, r *http.Request) (int, any, error) {
 // findEndpoint also sets the request's path values. http.ServeMux would answer an odd path with a
 // redirect, and an unknown one in plain text.
 func findEndpoint(r *http.Request) map[string]endpoint {
-	sent := strings.Split(r.URL.Path, "/")
+	sent := strings.Split(r.URL.EscapedPath(), "/")
+	for index, segment := range sent {
+		sent[index], _ = url.PathUnescape(segment)
+	}
 	isVariable := func(segment string) bool { return strings.HasPrefix(segment, "{") }
 	for pattern, methods := range endpoints {
 		segments := strings.Split(pattern, "/")

@@ -21,7 +21,11 @@ func (a *App) status(call) (int, any, error) {
 	for _, id := range slices.Sorted(maps.Keys(a.sources)) {
 		s.KeySources = append(s.KeySources, a.sources[id].Health())
 	}
-	s.Counts = map[string]int{"limits": len(a.limits), "limit_keys": 0}
+	var routes int
+	if err := a.registry.Query("count", nil, &routes); err != nil {
+		return 0, nil, err
+	}
+	s.Counts = map[string]int{"limits": len(a.limits), "limit_keys": 0, "routes": routes, "connections": a.registry.Requests()}
 	for _, keys := range a.limiter.Keys() {
 		s.Counts["limit_keys"] += keys
 	}

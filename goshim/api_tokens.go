@@ -24,7 +24,9 @@ func mintWith(command string) endpoint {
 func (a *App) explain(c call) (int, any, error) {
 	var gates []*bridge.Object
 	for _, g := range a.gates {
-		gates = append(gates, g.object.Load())
+		if g.kind == authGate {
+			gates = append(gates, g.object.Load())
+		}
 	}
 	var explanation json.RawMessage
 	err := a.edge.Run(bridge.Command{Name: "explain", Data: c.body}, &explanation, gates...)

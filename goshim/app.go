@@ -9,15 +9,21 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/fence"
 	"tidepool.test/auth/goshim/internal/keysource"
 	"tidepool.test/auth/goshim/internal/limiter"
 	"tidepool.test/auth/goshim/internal/place"
+	"tidepool.test/auth/goshim/internal/registry"
 )
 
-const defaultMaxLimitKeys = 1_000_000
+const (
+	defaultMaxLimitKeys = 1_000_000
+	defaultMaxPorts     = 5
+)
 
 // App holds what all of a config's Tidepool handlers share. All of it is optional.
 type App struct {
@@ -32,6 +38,9 @@ type App struct {
 	// The most keys that one limit tracks apart. Default: 1000000.
 	MaxLimitKeys int `json:"max_limit_keys,omitempty"`
 
+	// The most forwarded ports that one route may have. Default: 5.
+	MaxPorts *int `json:"max_ports,omitempty"`
+
 	ctx       caddy.Context
 	log       *zap.Logger
 	throttled *zap.Logger
@@ -42,14 +51,21 @@ type App struct {
 	gates     []*gate
 	limits    limitDefinitions
 
+	// patterns are the config's routers, and routedServers the servers that have one.
+	patterns      []*Router
+	routedServers map[*caddyhttp.Server]bool
+	claimHeaders  []string
+	fence         fence.Fence
+
 	// needsSecret is set by a handler that is of no use until there is a secret.
 	needsSecret bool
 
-	// ready opens the state and compiles the gates. Start calls it, and so does any request that
-	// arrives just before Start.
-	ready   func() error
-	edge    *bridge.Object
-	limiter *limiter.Limiter
+	// What follows is set by ready.
+	opening  sync.Once
+	openErr  error
+	edge     *bridge.Object
+	limiter  *limiter.Limiter
+	registry *registry.Registry
 }
 
 // Settings are the global options that the core reads.
@@ -59,6 +75,13 @@ type Settings struct {
 
 	// Which RateLimit headers replies carry: draft-6 (the default), draft-10 or off.
 	LimitHeaders string `json:"limit_headers,omitempty"`
+
+	// Where routes may point: CIDR ranges, addresses, host names or *.suffix. Default: anywhere
+	// but a link-local address. Never to this Caddy itself, or its Redis.
+	AllowUpstream []string `json:"allow_upstream,omitempty"`
+
+	// How the API says that a route is reached, such as wss://<name>.agents.example.com/.
+	PublicURL string `json:"public_url,omitempty"`
 }
 
 // seed hashes limiter keys, so it lasts as long as the counters do.
@@ -75,11 +98,18 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // Provision checks the options and reads the keys. It writes and locks nothing, because
 // `caddy validate` runs it beside a live server.
 func (a *App) Provision(ctx caddy.Context) (err error) {
-	a.ctx, a.log, a.ready = ctx, ctx.Logger(), sync.OnceValue(a.open)
+	a.ctx, a.log = ctx, ctx.Logger()
 	a.throttled = throttle(a.log)
 	a.sources, a.limits = map[string]*keysource.Source{}, limitDefinitions{}
 	if a.MaxLimitKeys = cmp.Or(a.MaxLimitKeys, defaultMaxLimitKeys); a.MaxLimitKeys < 0 {
 		return errors.New("max_limit_keys: give a number above 0")
+	}
+	a.patterns, a.routedServers, a.claimHeaders = []*Router{}, map[*caddyhttp.Server]bool{}, []string{}
+	if a.MaxPorts = cmp.Or(a.MaxPorts, new(defaultMaxPorts)); *a.MaxPorts < 0 {
+		return errors.New("max_ports: give a number of 0 or more")
+	}
+	if a.PublicURL, err = expand("public_url", a.PublicURL); err != nil {
+		return err
 	}
 	if err := a.check(); err != nil {
 		return err
@@ -108,10 +138,33 @@ func (a *App) Start() error {
 	return nil
 }
 
-// Stop implements caddy.App. Requests may still be running, so nothing is let go yet.
+// Stop implements caddy.App. Requests may still be running, so the state is let go in Cleanup.
 func (*App) Stop() error { return nil }
 
+// Cleanup implements caddy.CleanerUpper.
+func (a *App) Cleanup() error {
+	// Waits for a request that is opening the app, and keeps a later one from doing so.
+	a.opening.Do(func() { a.openErr = errors.New("the config is no longer in use") })
+	if a.registry == nil {
+		return nil
+	}
+	return a.registry.Release()
+}
+
+// ready opens the state and compiles the gates. Start calls it, and so does any request that
+// arrives just before Start.
+func (a *App) ready() error {
+	a.opening.Do(func() { a.openErr = a.open() })
+	return a.openErr
+}
+
 func (a *App) open() (err error) {
+	if a.registry, err = registry.Acquire(a.StateDir); err != nil {
+		return err
+	}
+	if err := a.raiseFence(); err != nil {
+		return err
+	}
 	if !a.namesSecret() {
 		if a.generated, err = keysource.OpenGenerated(a.StateDir); err != nil {
 			return err
@@ -136,6 +189,19 @@ func (a *App) open() (err error) {
 		}
 	}
 	return nil
+}
+
+// raiseFence keeps routes from this Caddy itself.
+func (a *App) raiseFence() error {
+	a.fence.Allow = a.AllowUpstream
+	for _, server := range httpServers(a.ctx) {
+		for _, address := range server.Listen {
+			if err := a.fence.Add(a.ctx, "one of this Caddy's listeners", address, false); err != nil {
+				return err
+			}
+		}
+	}
+	return a.fence.AddAdmin(a.ctx)
 }
 
 func (a *App) ensureSecret() error {
@@ -173,6 +239,7 @@ func appOf(ctx caddy.Context) (*App, error) {
 }
 
 var (
-	_ caddy.App         = (*App)(nil)
-	_ caddy.Provisioner = (*App)(nil)
+	_ caddy.App          = (*App)(nil)
+	_ caddy.CleanerUpper = (*App)(nil)
+	_ caddy.Provisioner  = (*App)(nil)
 )

@@ -26,6 +26,9 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 //		max_ttl DURATION
 //		max_limit_keys N
 //		limit_headers draft-6|draft-10|off
+//		max_ports N
+//		allow_upstream CIDR|HOST...
+//		public_url TEMPLATE
 //	}
 func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	if d.Next(); d.CountRemainingArgs() > 0 {
@@ -36,9 +39,21 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"max_ttl":        duration(&a.MaxTTL),
 		"max_limit_keys": count(&a.MaxLimitKeys),
 		"limit_headers":  text("draft-6|draft-10|off", &a.LimitHeaders),
+		"allow_upstream": list("CIDR|HOST", &a.AllowUpstream),
+		"public_url":     text("TEMPLATE", &a.PublicURL).readAtLoad(),
+		"max_ports": single("N", func(argument string) (err error) {
+			if a.MaxPorts = new(0); argument != "0" {
+				*a.MaxPorts, err = parseCount(argument)
+			}
+			return err
+		}),
 	}
 	if err := known.with(a.KeyOptions.options(d)).parseBlock(d); err != nil {
 		return err
 	}
-	return a.check()
+	settings := a.Settings
+	if outsideValue.MatchString(settings.PublicURL) {
+		settings.PublicURL = ""
+	}
+	return settings.check()
 }

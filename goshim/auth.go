@@ -16,6 +16,10 @@ type Auth struct {
 	// This block's own keys. With none, it uses the app's.
 	KeyOptions
 
+	// A bearer that passes every scope rule, as the user tidepool:admin. Takes {env.X} and
+	// {file.PATH}.
+	AdminToken *string `json:"admin_token,omitempty"`
+
 	gate *gate
 }
 
@@ -51,6 +55,9 @@ type Policy struct {
 
 	// Marks a trusted upstream, which gets the credential.
 	KeepCredential bool `json:"keep_credential,omitempty"`
+
+	// Closes a socket or stream when its credential expires.
+	CloseOnExpiry bool `json:"close_on_expiry,omitempty"`
 
 	// Limits on the requests that pass, charged all or none.
 	Limits []Limit `json:"limits,omitempty"`
@@ -109,11 +116,30 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if len(a.Audience) > 0 && !a.namesKey() && !app.namesKey() {
 		app.needsSecret = true
 	}
-	a.gate, err = app.addGate(ctx, "auth", map[string]any{"policy": a.Policy, "keys": keyring}, links, description)
+	spec := map[string]any{"policy": a.corePolicy(), "keys": keyring}
+	if a.AdminToken != nil {
+		if spec["admin_token"], err = (Secret{Text: *a.AdminToken}).resolve("admin_token", app.log); err != nil {
+			return err
+		}
+	}
+	for _, claim := range a.Claims {
+		if claim.Header != "" {
+			app.claimHeaders = append(app.claimHeaders, claim.Header)
+		}
+	}
+	a.gate, err = app.addGate(ctx, authGate, spec, links, description)
 	return err
 }
 
-func (a *Auth) describe() (description, error) { return describe("describe_auth", a.Policy) }
+func (a *Auth) describe() (description, error) { return describe("describe_auth", a.corePolicy()) }
+
+// corePolicy adds what the policy must know of the options that are read at the load.
+func (a *Auth) corePolicy() any {
+	return struct {
+		Policy
+		HasAdminToken bool `json:"has_admin_token"`
+	}{a.Policy, a.AdminToken != nil}
+}
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (a *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

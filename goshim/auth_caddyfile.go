@@ -24,6 +24,7 @@ func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		leeway DURATION
 //		from bearer|basic|websocket
 //		from header|query NAME
+//		admin_token TEXT
 //		user_claim CLAIM
 //		claim CLAIM NAME [HEADER]
 //		require_scope SCOPE...
@@ -31,6 +32,7 @@ func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		public PATH...
 //		allow_preflight
 //		keep_credential
+//		close_on_expiry
 //		limit NAME RATE [by KEY] [burst N] [soft]
 //		limit_failures RATE
 //	}
@@ -43,7 +45,15 @@ func (a *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	} else if len(arguments) > 0 {
 		return d.Err("tidepool_auth: wrong arguments; write: tidepool_auth [MATCHER] audience AUD..., and other options in a block")
 	}
-	return a.Policy.options().with(a.KeyOptions.options(d)).parseBlock(d)
+	own := options{"admin_token": adminTokenOption(&a.AdminToken)}
+	return own.with(a.Policy.options()).with(a.KeyOptions.options(d)).parseBlock(d)
+}
+
+func adminTokenOption(target **string) option {
+	return single("TEXT", func(argument string) error {
+		*target = &argument
+		return Secret{Text: argument}.checkLiteral()
+	}).readAtLoad()
 }
 
 func (p *Policy) options() options {
@@ -55,6 +65,7 @@ func (p *Policy) options() options {
 		"public":          list("PATH", &p.Public),
 		"allow_preflight": flag(&p.AllowPreflight),
 		"keep_credential": flag(&p.KeepCredential),
+		"close_on_expiry": flag(&p.CloseOnExpiry),
 		"limit":           limitOption(&p.Limits),
 		"limit_failures":  text("RATE", &p.LimitFailures),
 		"from": line("bearer|basic|websocket, or: from header|query|cookie NAME", 1, 2, func(a []string) error {

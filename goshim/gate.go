@@ -11,6 +11,14 @@ import (
 	"tidepool.test/auth/goshim/internal/place"
 )
 
+// The kinds of gate, as the core names them.
+const (
+	routerGate = "router"
+	authGate   = "auth"
+	meterGate  = "meter"
+	scrubGate  = "scrub"
+)
+
 // gate is one handler's policy in the core. It is compiled when the app is ready, since it depends
 // on the rest of the config.
 type gate struct {
@@ -21,10 +29,8 @@ type gate struct {
 	spec  map[string]any
 	links []*bridge.Object
 
-	// authenticates says that its verdicts name the user.
-	authenticates bool
-	wanted        headerFilter
-	object        atomic.Pointer[bridge.Object]
+	wanted headerFilter
+	object atomic.Pointer[bridge.Object]
 }
 
 // description is what the core says that a host must know about a gate.
@@ -59,18 +65,30 @@ func (a *App) addGate(ctx caddy.Context, kind string, spec map[string]any, links
 	if err := a.limits.add(d.Limits); err != nil {
 		return nil, err
 	}
+	if d.ReadsRouteName {
+		if err := a.requireRouter(ctx, "", "<name>"); err != nil {
+			return nil, err
+		}
+	}
 	if err := redactAlso(d.Redact); err != nil {
 		return nil, err
 	}
-	g := &gate{description: d, app: a, log: ctx.Logger(), kind: kind, spec: spec, links: links, authenticates: kind == "auth"}
+	g := &gate{description: d, app: a, log: ctx.Logger(), kind: kind, spec: spec, links: links}
 	g.wanted.add(d.Headers...)
 	a.gates = append(a.gates, g)
 	return g, nil
 }
 
 func (g *gate) open() error {
-	g.spec["edge"] = link(&g.links, g.app.edge)
-	object, err := bridge.Pool().Open(g.kind, g.spec, g.links...)
+	home := bridge.Pool()
+	if g.kind == routerGate {
+		home = g.app.registry.Home
+		g.spec["routes"], g.spec["claim_headers"] = link(&g.links, g.app.registry.Routes), g.app.claimHeaders
+		g.wanted.add(g.app.claimHeaders...)
+	} else {
+		g.spec["edge"] = link(&g.links, g.app.edge)
+	}
+	object, err := home.Open(g.kind, g.spec, g.links...)
 	if err != nil {
 		return place.Locate(err)
 	}
@@ -88,7 +106,7 @@ func (g *gate) compiled() (*bridge.Object, error) {
 
 // retire frees the cache of a gate that open sockets may keep alive long after its config.
 func (g *gate) retire() {
-	if object := g.object.Load(); object != nil && g.authenticates {
+	if object := g.object.Load(); object != nil && g.kind == authGate {
 		if err := object.Change(bridge.Command{Name: "retire"}, nil, nil); err != nil {
 			g.log.Error("freeing the token cache", zap.Error(err))
 		}

@@ -31,8 +31,19 @@ func (g *gate) encode(m *bridge.Message, r *http.Request, v *visit) {
 		value, _ := v.replacer.GetString(key)
 		m.Add(bridge.InPlaceholder, value)
 	}
-	if !g.authenticates {
+	if v.route != nil {
+		*m = append(*m, v.route.facts...)
+		if (g.kind == authGate || g.kind == scrubGate) && v.route.limit != "" && !v.route.isLimitCharged {
+			m.Add(bridge.InRouteLimit, v.route.limit)
+			v.route.isLimitCharged = true
+		}
+	}
+	switch g.kind {
+	case meterGate:
 		v.encodeUser(m)
+	case routerGate:
+		m.Add(bridge.InHost, r.Host)
+		m.AddIfSet(bridge.InAuthenticated, v.method)
 	}
 	if len(g.Headers) == 0 {
 		return

@@ -43,11 +43,7 @@ func (g *gate) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Hand
 	if outcome.refusal.status != 0 {
 		return g.contain(w, r, v, outcome.refusal.send(w, r, v))
 	}
-	if outcome.guard != nil {
-		outcome.guard.ResponseWriter = w
-		return g.contain(w, r, v, next.ServeHTTP(outcome.guard, r))
-	}
-	return g.contain(w, r, v, next.ServeHTTP(w, r))
+	return g.contain(w, r, v, outcome.proceed(w, next))
 }
 
 // decide asks the gate, gets whatever it needs, and applies its verdict and the ledgers'.
@@ -55,6 +51,9 @@ func (g *gate) decide(o *outcome) error {
 	object, err := g.compiled()
 	if err != nil {
 		return err
+	}
+	if g.kind == routerGate {
+		o.tableVersion = g.app.registry.Version()
 	}
 	s := scratches.Get().(*scratch)
 	defer s.release()
@@ -91,7 +90,7 @@ func (g *gate) supply(s *scratch, now time.Time) error {
 }
 
 func (g *gate) conclude(o *outcome, s *scratch, now time.Time) error {
-	if g.authenticates {
+	if g.kind == authGate {
 		o.visit.identity = identity{claimNames: g.Claims, isSet: true}
 	}
 	var charges [2]string

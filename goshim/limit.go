@@ -53,7 +53,7 @@ func (l *Limiter) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	l.gate, err = app.addGate(ctx, "meter", map[string]any{"limits": l.Limits}, nil, description)
+	l.gate, err = app.addGate(ctx, meterGate, map[string]any{"limits": l.Limits}, nil, description)
 	return err
 }
 

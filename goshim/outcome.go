@@ -6,10 +6,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/live"
 )
 
 // outcome applies the core's replies to one request.
@@ -22,6 +24,10 @@ type outcome struct {
 	refusal refusal
 	// guard is set if the upstream's reply needs watching.
 	guard *replyGuard
+	// closeAt is when to cut the request off, if ever, in nanoseconds since the epoch.
+	closeAt int64
+	// tableVersion is the route table's, from before a router read it.
+	tableVersion uint64
 }
 
 // apply makes a reply's edits, and appends its messages for the ledgers to charges.
@@ -62,6 +68,11 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 			}
 		case bridge.OutLedger:
 			charges = append(charges, f.Value)
+		case bridge.OutCloseAt:
+			o.closeAt = bridge.Int64(f.Value)
+		case bridge.OutRouteName:
+			v.route = &routeMatch{isLimitCharged: v.route != nil && v.route.isLimitCharged}
+			v.route.Name, v.route.Version = f.Value, o.tableVersion
 		case bridge.OutUnsafeToLog:
 			v.unsafeToLog = true
 		case bridge.OutSubprotocol:
@@ -78,6 +89,22 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 		}
 	}
 	return charges, nil
+}
+
+// proceed hands a request that has passed to the next handler.
+func (o *outcome) proceed(w http.ResponseWriter, next caddyhttp.Handler) error {
+	r := o.request
+	if o.guard != nil {
+		o.guard.ResponseWriter, w = w, o.guard
+	}
+	if o.closeAt != 0 {
+		var conn *live.Conn
+		conn, r = live.Watch(w, r, nil)
+		defer conn.Done()
+		defer time.AfterFunc(time.Until(time.Unix(0, o.closeAt)), conn.Close).Stop()
+		w = conn
+	}
+	return next.ServeHTTP(w, r)
 }
 
 func (o *outcome) guarded() *replyGuard {

@@ -42,7 +42,7 @@ func (f *refusal) read(tag byte, value string) {
 func (f refusal) send(w http.ResponseWriter, r *http.Request, v *visit) error {
 	v.replacer.Set("tidepool.reason", f.reason)
 	// A refusal inside an error route has nowhere further to go.
-	if errorRoutes(r) != nil && r.Context().Value(caddyhttp.ErrorCtxKey) == nil {
+	if !v.refusesInPlace && errorRoutes(r) != nil && r.Context().Value(caddyhttp.ErrorCtxKey) == nil {
 		return caddyhttp.Error(f.status, errors.New(f.message))
 	}
 	w.Header()["Content-Type"] = []string{"application/json"}

@@ -1,6 +1,7 @@
 package tidepool
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 	"strings"
@@ -12,8 +13,9 @@ import (
 )
 
 const (
-	visitKey        = "tidepool.visit"
-	userPlaceholder = "http.auth.user."
+	visitKey            = "tidepool.visit"
+	userPlaceholder     = "http.auth.user."
+	upstreamPlaceholder = "tidepool.upstream"
 )
 
 // visit is what one request's Tidepool handlers tell each other, and its placeholders.
@@ -21,12 +23,15 @@ type visit struct {
 	identity
 	vars     map[string]any
 	replacer *caddy.Replacer
+	route    *routeMatch
 
 	// taken is where credentials were before they were removed, for a later tidepool_auth.
 	taken      []takenHeader
 	takenQuery string
 	// unsafeToLog says that Caddy's copy of the request holds a credential that it would log.
 	unsafeToLog bool
+	// refusesInPlace keeps refusals from the error routes.
+	refusesInPlace bool
 
 	hasRemaining bool
 	remaining    uint32
@@ -67,7 +72,9 @@ func (*visit) String() string { return "" }
 
 func (v *visit) placeholder(key string) (any, bool) {
 	name, ok := strings.CutPrefix(key, userPlaceholder)
-	if !ok || !v.isSet {
+	if !ok {
+		return v.routePlaceholder(key)
+	} else if !v.isSet {
 		return nil, false
 	}
 	switch name {
@@ -87,7 +94,22 @@ func (v *visit) placeholder(key string) (any, bool) {
 	return "", true
 }
 
-// read takes the fields of a verdict that say who is calling.
+func (v *visit) routePlaceholder(key string) (any, bool) {
+	route := cmp.Or(v.route, &unrouted)
+	switch key {
+	case "tidepool.name":
+		return route.Name, true
+	case "tidepool.port":
+		return route.Port, true
+	case upstreamPlaceholder:
+		return route.upstream, true
+	}
+	return nil, false
+}
+
+var unrouted routeMatch
+
+// read takes the fields of a verdict that say who is calling, and where to.
 func (v *visit) read(tag byte, value string) {
 	switch tag {
 	case bridge.OutUser:
@@ -104,6 +126,8 @@ func (v *visit) read(tag byte, value string) {
 		v.method = value
 	case bridge.OutClaim:
 		v.claims = append(v.claims, value)
+	default:
+		v.route.read(tag, value)
 	}
 }
 

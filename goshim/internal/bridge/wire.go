@@ -58,5 +58,10 @@ func Uint32[T ~string | ~[]byte](value T) uint32 {
 	return uint32(value[0]) | uint32(value[1])<<8 | uint32(value[2])<<16 | uint32(value[3])<<24
 }
 
+// Int64 reads the integer that starts a value.
+func Int64[T ~string | ~[]byte](value T) int64 {
+	return int64(Uint32(value)) | int64(Uint32(value[4:]))<<32
+}
+
 // spilledHandle reads the handle that stands in for a reply that did not fit.
 func spilledHandle(reply []byte) uint64 { return binary.LittleEndian.Uint64(reply) }

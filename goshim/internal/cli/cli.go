@@ -22,7 +22,7 @@ func Register() {
 		CobraFunc: func(root *cobra.Command) {
 			server := new(server)
 			server.addFlags(root)
-			root.AddCommand(mintCommand(server), explainCommand(server), statusCommand(server))
+			root.AddCommand(mintCommand(server), explainCommand(server), statusCommand(server), routeCommand(server))
 			group(root)
 		},
 	})

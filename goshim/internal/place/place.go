@@ -5,6 +5,7 @@ package place
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -31,6 +32,9 @@ func Note(d *caddyfile.Dispenser, option string, arguments ...string) {
 	latest[[2]string{option, ""}] = place
 	for _, argument := range arguments {
 		latest[[2]string{option, argument}] = place
+		if option != "tidepool_route" && strings.Contains(argument, "<name>") {
+			latest[[2]string{"", "<name>"}] = place
+		}
 	}
 }
 

@@ -31,11 +31,19 @@ func ReadAll(source io.Reader, limit int64) ([]byte, error) {
 }
 
 // CreateOnce makes a file for its owner alone, whole or not at all. One that is there stays.
-func CreateOnce(path string, content []byte) error {
+func CreateOnce(path string, content []byte) error { return createOnce(path, content, nil) }
+
+// createOnce lets prepare, if any, work on the file before it appears.
+func createOnce(path string, content []byte, prepare func(temporary string) error) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err
 	}
 	return publish(path, content, func(temporary string) error {
+		if prepare != nil {
+			if err := prepare(temporary); err != nil {
+				return err
+			}
+		}
 		err := os.Link(temporary, path)
 		if _, missing := os.Lstat(path); err != nil && errors.Is(missing, fs.ErrNotExist) {
 			// Some volumes have no hard links.

@@ -1,0 +1,144 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"tidepool.test/auth/goshim/internal/registry"
+)
+
+func routeCommand(server *server) *cobra.Command {
+	command := &cobra.Command{Use: "route", Short: "Changes and lists the route table"}
+	command.AddCommand(routeAddCommand(server), routeListCommand(server), routeRemoveCommand(server), routeImportCommand(server))
+	return group(command)
+}
+
+func routeAddCommand(server *server) *cobra.Command {
+	var route struct {
+		Upstream    string   `json:"upstream"`
+		Ports       []int    `json:"ports,omitempty"`
+		Hosts       []string `json:"hosts,omitempty"`
+		Public      bool     `json:"public,omitempty"`
+		PublicPorts []int    `json:"public_ports,omitempty"`
+		Limit       string   `json:"limit,omitempty"`
+	}
+	command := &cobra.Command{
+		Use:   "add [NAME] UPSTREAM",
+		Short: "Adds or replaces a route, and prints its name; with no NAME it picks one",
+		Args:  cobra.MaximumNArgs(2),
+		RunE: func(command *cobra.Command, arguments []string) error {
+			if last := len(arguments) - 1; route.Upstream == "" && last >= 0 {
+				route.Upstream, arguments = arguments[last], arguments[:last]
+			}
+			if route.Upstream == "" || len(arguments) > 1 {
+				return errors.New("give one upstream, as in: route add alice 10.0.1.50:8080")
+			}
+			method, path := http.MethodPost, "/routes"
+			if len(arguments) == 1 {
+				method, path = http.MethodPut, routePath(arguments[0])
+			}
+			var added registry.Route
+			if err := server.call(method, path, route, &added); err != nil {
+				return err
+			}
+			_, err := fmt.Fprintln(command.OutOrStdout(), added.Name)
+			return err
+		},
+	}
+	flags := command.Flags()
+	flags.StringVar(&route.Upstream, "upstream", "", "The upstream, in place of the argument")
+	flags.IntSliceVar(&route.Ports, "port", nil, "A port to forward; repeat for more")
+	flags.StringSliceVar(&route.Hosts, "host", nil, "A custom host; repeat for more")
+	flags.BoolVar(&route.Public, "public", false, "Open the upstream to callers with no credential")
+	flags.IntSliceVar(&route.PublicPorts, "public-port", nil, "A forwarded port to open to callers with no credential")
+	flags.StringVar(&route.Limit, "limit", "", "A limit on all the route's requests, such as 100/s")
+	return command
+}
+
+func routeListCommand(server *server) *cobra.Command {
+	var asJSON bool
+	var inactiveSince string
+	command := &cobra.Command{
+		Use:   "list [--json] [--inactive-since TIME]",
+		Short: "Lists the routes",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			path := "/routes"
+			if inactiveSince != "" {
+				path += "?inactive_since=" + url.QueryEscape(inactiveSince)
+			}
+			var raw json.RawMessage
+			if err := server.call(http.MethodGet, path, nil, &raw); err != nil {
+				return err
+			}
+			if asJSON {
+				return printJSON(command.OutOrStdout(), raw)
+			}
+			var list struct{ Routes []registry.Route }
+			if err := json.Unmarshal(raw, &list); err != nil {
+				return err
+			}
+			rows := [][]string{{"NAME", "UPSTREAM", "PORTS", "HOSTS", "LIMIT", "HEALTHY", "CONNECTIONS", "BYTES IN", "BYTES OUT", "LAST ACTIVITY"}}
+			for _, route := range list.Routes {
+				rows = append(rows, routeRow(route))
+			}
+			return printTable(command.OutOrStdout(), rows)
+		},
+	}
+	command.Flags().BoolVar(&asJSON, "json", false, "Print JSON, which import reads")
+	command.Flags().StringVar(&inactiveSince, "inactive-since", "", "Only routes with no traffic since this RFC 3339 time")
+	return command
+}
+
+func routeRow(route registry.Route) []string {
+	marked := func(text string, isPublic bool) string {
+		if isPublic {
+			return text + " (public)"
+		}
+		return text
+	}
+	var ports []string
+	for _, port := range route.Ports {
+		ports = append(ports, marked(strconv.Itoa(port), slices.Contains(route.PublicPorts, port)))
+	}
+	healthy := ""
+	if route.Healthy != nil {
+		healthy = strconv.FormatBool(*route.Healthy)
+	}
+	return []string{
+		route.Name, marked(route.Upstream, route.Public), strings.Join(ports, ","), strings.Join(route.Hosts, ","), route.Limit,
+		healthy, strconv.Itoa(route.Connections), strconv.FormatInt(route.BytesIn, 10), strconv.FormatInt(route.BytesOut, 10),
+		route.LastActivity.Format(time.RFC3339),
+	}
+}
+
+func routeRemoveCommand(server *server) *cobra.Command {
+	return &cobra.Command{
+		Use:   "rm NAME...",
+		Short: "Deletes routes, and closes their sockets",
+		Args:  cobra.MinimumNArgs(1),
+		RunE: func(_ *cobra.Command, names []string) error {
+			for _, name := range names {
+				if err := server.call(http.MethodDelete, routePath(name), nil, nil); err != nil {
+					return err
+				}
+			}
+			return nil
+		},
+	}
+}
+
+// routePath keeps an odd name from becoming another path: the server is to refuse it as a name.
+func routePath(name string) string {
+	return "/routes/" + url.PathEscape(strings.NewReplacer("/", " ", ".", " ").Replace(cmp.Or(name, " ")))
+}

@@ -1,0 +1,57 @@
+package fence
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"reflect"
+	"strconv"
+
+	"github.com/caddyserver/caddy/v2"
+)
+
+// AddAdmin fences off the config's admin endpoints. Caddy has no API for their addresses, and the
+// Caddyfile's option would miss a JSON config, so they are read from the context's own config.
+func (f *Fence) AddAdmin(ctx caddy.Context) (err error) {
+	defer func() {
+		if recover() != nil {
+			err = errors.New("this version of Caddy hides its admin address, so routes cannot be kept from it; build with v2.11.9")
+		}
+	}()
+	const what = "this Caddy's admin endpoint"
+	admin := reflect.ValueOf(ctx).FieldByName("cfg").Elem().FieldByName("Admin")
+	if admin.IsNil() {
+		return f.Add(ctx, what, caddy.DefaultAdminListen, true)
+	}
+	if remote := admin.Elem().FieldByName("Remote"); !remote.IsNil() {
+		if err := f.Add(ctx, what, cmp.Or(remote.Elem().FieldByName("Listen").String(), caddy.DefaultRemoteAdminListen), true); err != nil {
+			return err
+		}
+	}
+	if admin.Elem().FieldByName("Disabled").Bool() {
+		return nil
+	}
+	listen := caddy.NewReplacer().ReplaceAll(admin.Elem().FieldByName("Listen").String(), "")
+	return f.Add(ctx, what, cmp.Or(listen, caddy.DefaultAdminListen), true)
+}
+
+// Add fences off one of Caddy's network addresses.
+func (f *Fence) Add(ctx caddy.Context, what, address string, wholeMachine bool) error {
+	parsed, err := caddy.ParseNetworkAddress(address)
+	if err != nil {
+		return fmt.Errorf("the address of %s: %w", what, err)
+	}
+	service := Service{What: what, Host: parsed.Host, Ports: [2]uint{parsed.StartPort, parsed.EndPort}, WholeMachine: wholeMachine}
+	switch {
+	case parsed.IsUnixNetwork():
+		return nil
+	case parsed.IsFdNetwork():
+		descriptor, _ := strconv.Atoi(parsed.Host)
+		port := portOfDescriptor(descriptor)
+		service.Host, service.Ports = "", [2]uint{port, port}
+	case parsed.Host != "":
+		service.Addresses = Lookup(ctx, parsed.Host)
+	}
+	f.Own = append(f.Own, service)
+	return nil
+}

@@ -1,0 +1,183 @@
+// Package live watches requests while they run, so that they can be counted and cut off.
+package live
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"net"
+	"net/http"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// Each write renews Caddy's idle deadline, so a passed one has to be set more than once.
+const deadlineRepeat = 50 * time.Millisecond
+
+// Conn is one running request: an exchange, a stream or a socket. It stands in for the request's
+// ResponseWriter.
+type Conn struct {
+	http.ResponseWriter
+	ctx    context.Context
+	cancel context.CancelFunc
+	usage  *Usage
+
+	// Answered, if set, is called when the upstream's reply begins.
+	Answered func()
+	// unsent is how much of a body of known length is still to come.
+	unsent int64
+
+	mutex    sync.Mutex
+	hijacked net.Conn
+	isDone   bool
+	isClosed atomic.Bool
+}
+
+// Watch wraps a request. With usage, its traffic is counted there and never buffered. The caller
+// must defer Done.
+func Watch(w http.ResponseWriter, r *http.Request, usage *Usage) (*Conn, *http.Request) {
+	c := &Conn{ResponseWriter: w, usage: usage}
+	c.ctx, c.cancel = context.WithCancel(r.Context())
+	r = r.WithContext(c.ctx)
+	if usage != nil && r.Body != nil && (r.ContentLength != 0 || r.Method == http.MethodConnect) {
+		r.Body = countedBody{r.Body, usage}
+	}
+	usage.count(0, 0)
+	return c, r
+}
+
+// Done says that the handler has returned, after which its writer may not be touched.
+func (c *Conn) Done() {
+	c.mutex.Lock()
+	c.isDone = true
+	c.mutex.Unlock()
+	c.cancel()
+}
+
+// Close cuts the request off at both ends, without waiting for either.
+func (c *Conn) Close() {
+	if c.isClosed.Swap(true) {
+		return
+	}
+	c.cancel()
+	go func() {
+		for c.interrupt() {
+			time.Sleep(deadlineRepeat)
+		}
+	}()
+}
+
+// interrupt frees a handler that waits on a stalled client, and reports whether to try again.
+func (c *Conn) interrupt() bool {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	if c.isDone {
+		return false
+	}
+	passed := time.Unix(1, 0)
+	if c.hijacked != nil {
+		abort(c.hijacked)
+		return false
+	}
+	// Past Caddy's idle writer, whose own setter is not safe beside a write.
+	controller := http.NewResponseController(c.ResponseWriter)
+	if reader, writer := caddyhttp.IdleTimeoutsFromContext(c.ctx); writer != nil {
+		controller = writer.Ctrl
+	} else if reader != nil {
+		controller = reader.Ctrl
+	}
+	_ = controller.SetWriteDeadline(passed)
+	_ = controller.SetReadDeadline(passed)
+	return true
+}
+
+// abort does not wait for the close, which over TLS writes to a client that may not be reading.
+func abort(conn net.Conn) {
+	_ = conn.SetDeadline(time.Unix(1, 0))
+	go func() { _ = conn.Close() }()
+}
+
+// Unwrap lets http.ResponseController reach the connection.
+func (c *Conn) Unwrap() http.ResponseWriter { return c.ResponseWriter }
+
+// WriteHeader implements http.ResponseWriter.
+func (c *Conn) WriteHeader(status int) {
+	if c.Answered != nil && c.ctx.Err() == nil {
+		c.Answered()
+	}
+	if length := c.Header()["Content-Length"]; c.usage != nil && len(length) == 1 {
+		c.unsent, _ = strconv.ParseInt(length[0], 10, 64)
+	}
+	c.ResponseWriter.WriteHeader(status)
+}
+
+// Write flushes a body of known length as it comes; the proxy does that for all others. The last
+// part needs no flush, which keeps a small reply to one packet.
+func (c *Conn) Write(p []byte) (int, error) {
+	if c.isClosed.Load() {
+		return 0, net.ErrClosed
+	}
+	n, err := c.ResponseWriter.Write(p)
+	c.usage.count(0, n)
+	if c.unsent -= int64(n); c.unsent > 0 && err == nil {
+		_ = http.NewResponseController(c.ResponseWriter).Flush()
+	}
+	return n, err
+}
+
+// Hijack implements http.Hijacker.
+func (c *Conn) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	conn, buffered, err := http.NewResponseController(c.ResponseWriter).Hijack()
+	if err != nil {
+		return nil, nil, err
+	}
+	c.mutex.Lock()
+	c.hijacked = conn
+	c.mutex.Unlock()
+	c.usage.count(buffered.Reader.Buffered(), 0)
+	return countedConn{conn, c.usage}, buffered, nil
+}
+
+type countedBody struct {
+	io.ReadCloser
+	usage *Usage
+}
+
+func (b countedBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	b.usage.count(n, 0)
+	return n, err
+}
+
+type countedConn struct {
+	net.Conn
+	usage *Usage
+}
+
+func (c countedConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if n > 0 {
+		c.usage.count(n, 0)
+	}
+	return n, err
+}
+
+func (c countedConn) Write(p []byte) (int, error) {
+	n, err := c.Conn.Write(p)
+	if n > 0 {
+		c.usage.count(0, n)
+	}
+	return n, err
+}
+
+// CloseWrite passes a half-close on.
+func (c countedConn) CloseWrite() error {
+	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
+		return half.CloseWrite()
+	}
+	return c.Close()
+}

@@ -1,0 +1,172 @@
+package registry
+
+import (
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"tidepool.test/auth/goshim/internal/live"
+	"tidepool.test/auth/goshim/internal/state"
+)
+
+// A crash loses at most this much of the byte counts.
+const usageInterval = 5 * time.Second
+
+// traffic is what runs through the routes. One that was never used has no entry.
+type traffic struct {
+	routes sync.Map
+	// storing keeps a reader from counting bytes both in memory and on disk.
+	storing sync.RWMutex
+}
+
+type activity struct {
+	live.Usage
+	requests live.Set[Destination]
+	healthy  atomic.Pointer[bool]
+	// storedActivity is the LastActivity that the disk has.
+	storedActivity int64
+}
+
+// Destination is where a router sent a request.
+type Destination struct {
+	Name, Port string
+	// AsPublic says that it was let in without a credential because the route is public.
+	AsPublic bool
+	// Version is the table's, from before the router read it.
+	Version uint64
+}
+
+// Passage is a request on its way through a route.
+type Passage struct {
+	*live.Conn
+	activity *activity
+	isToPort bool
+}
+
+var healthy, unhealthy = true, false
+
+// Version changes whenever the route table does.
+func (r *Registry) Version() uint64 { return r.version.Load() }
+
+// Enter counts a request in, and keeps it where a change to its route can close it. It reports
+// false if such a change came since the router read the table. Either way, defer Leave.
+func (r *Registry) Enter(w http.ResponseWriter, request *http.Request, to Destination) (Passage, *http.Request, bool) {
+	a := r.traffic.find(to.Name)
+	if a == nil {
+		entry, _ := r.traffic.routes.LoadOrStore(to.Name, new(activity))
+		a = entry.(*activity)
+	}
+	conn, request := live.Watch(w, request, &a.Usage)
+	a.requests.Add(conn, to)
+	passage := Passage{conn, a, to.Port != ""}
+	if !passage.isToPort && a.healthy.Load() != &healthy {
+		conn.Answered = func() { a.healthy.Store(&healthy) }
+	}
+	return passage, request, to.Version == r.Version() || r.stillLeads(to)
+}
+
+// Leave counts the request out.
+func (p Passage) Leave() {
+	p.activity.requests.Remove(p.Conn)
+	p.Done()
+}
+
+// DialFailed marks the route unhealthy. A forwarded port with nothing behind it is no such sign.
+func (p Passage) DialFailed() {
+	if !p.isToPort {
+		p.activity.healthy.Store(&unhealthy)
+	}
+}
+
+// Requests counts the requests and sockets that are open on all routes.
+func (r *Registry) Requests() (count int) {
+	for _, a := range r.traffic.routes.Range {
+		count += a.(*activity).requests.Len()
+	}
+	return count
+}
+
+// reviewRequests closes what changed routes no longer allow. A new upstream closes nothing, so
+// that a workspace can be moved under its open terminals.
+func (r *Registry) reviewRequests(records []state.Record) {
+	for _, record := range records {
+		name, isRoute := strings.CutPrefix(record.Key, state.RoutePrefix)
+		a := r.traffic.find(name)
+		if !isRoute || a == nil {
+			continue
+		}
+		if record.IsDeletion() {
+			r.traffic.routes.Delete(name)
+		}
+		verdicts := map[Destination]bool{}
+		a.requests.CloseUnless(func(to Destination) bool {
+			to.Version = 0
+			if _, isKnown := verdicts[to]; !isKnown {
+				verdicts[to] = r.stillLeads(to)
+			}
+			return verdicts[to]
+		})
+	}
+}
+
+func (r *Registry) stillLeads(to Destination) bool {
+	var target *struct{ Public bool }
+	err := r.Query("target", map[string]any{"name": to.Name, "port": to.Port}, &target)
+	return err == nil && target != nil && (target.Public || !to.AsPublic)
+}
+
+func (t *traffic) find(name string) *activity {
+	entry, _ := t.routes.Load(name)
+	a, _ := entry.(*activity)
+	return a
+}
+
+func (a *activity) unstored() state.Usage {
+	return state.Usage{BytesIn: a.BytesIn.Load(), BytesOut: a.BytesOut.Load(), LastActivity: a.LastActivity.Load()}
+}
+
+func (r *Registry) keepStoringUsage() {
+	ticker := time.NewTicker(usageInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-r.stop:
+			return
+		case <-ticker.C:
+			if err := r.storeUsage(); err != nil {
+				log().Error("storing the routes' traffic", zap.Error(err))
+			}
+		}
+	}
+}
+
+func (r *Registry) storeUsage() error {
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	r.traffic.storing.Lock()
+	defer r.traffic.storing.Unlock()
+	changed := map[string]state.Usage{}
+	for name, entry := range r.traffic.routes.Range {
+		a := entry.(*activity)
+		if usage := a.unstored(); usage != (state.Usage{LastActivity: a.storedActivity}) {
+			changed[name.(string)] = usage
+		}
+	}
+	if len(changed) == 0 || r.isClosed || r.db.Load() == nil {
+		return nil
+	}
+	if err := r.db.Load().AddUsage(changed); err != nil {
+		return err
+	}
+	for name, usage := range changed {
+		a := r.traffic.find(name)
+		a.BytesIn.Add(-usage.BytesIn)
+		a.BytesOut.Add(-usage.BytesOut)
+		a.storedActivity = usage.LastActivity
+	}
+	return nil
+}
