@@ -1,0 +1,216 @@
+package bridge
+
+import (
+	"crypto/ed25519"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+// signer is an Ed25519 key, named by the byte that its seed repeats.
+type signer byte
+
+func (s signer) key() ed25519.PrivateKey {
+	return ed25519.NewKeyFromSeed(slices.Repeat([]byte{byte(s)}, ed25519.SeedSize))
+}
+
+func (s signer) jwk() []byte {
+	x := base64.RawURLEncoding.EncodeToString(s.key().Public().(ed25519.PublicKey))
+	return fmt.Appendf(nil, `{"kty":"OKP","crv":"Ed25519","x":%q}`, x)
+}
+
+func (s signer) request() (m Message) {
+	encode := base64.RawURLEncoding.EncodeToString
+	signed := encode([]byte(`{"alg":"EdDSA"}`)) + "." + encode([]byte(`{"aud":"svc:chat","exp":4102444800}`))
+	m.AddHeader(InHeader, "Authorization", "Bearer "+signed+"."+encode(ed25519.Sign(s.key(), []byte(signed))))
+	return m
+}
+
+func open(t *testing.T, home Home, kind string, spec any, links ...*Object) *Object {
+	t.Helper()
+	object, err := home.Open(kind, spec, links...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return object
+}
+
+func load(t *testing.T, keys *Object, s signer) {
+	t.Helper()
+	if err := keys.Load(s.jwk(), nil); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// openGate makes a gate that trusts signer 1, with room for three copies where the bridge has any.
+func openGate(t *testing.T) (gate, keys *Object) {
+	t.Helper()
+	home := newHome(1)
+	if sharedInstance == nil {
+		home = newHome(3)
+	}
+	keys = open(t, home, "key_set", "public_key")
+	load(t, keys, 1)
+	ring := map[string]any{"general": map[string]any{"sets": []int{0}}}
+	edge := open(t, home, "edge", map[string]any{"seed": [16]byte{}, "keys": ring}, keys)
+	policy := map[string]any{"audience": []string{"svc:chat"}}
+	return open(t, home, "auth", map[string]any{"edge": 0, "policy": policy}, edge), keys
+}
+
+func field(reply []byte, tag byte) []byte {
+	for fields := FieldsOf(reply); fields.Next(); {
+		if fields.Tag == tag {
+			return fields.Value
+		}
+	}
+	return nil
+}
+
+// verdict is "pass", a refusal's code, or an error's text.
+func verdict(gate *Object, hint int, s signer) string {
+	reply, err := gate.Ask(&hint, time.Now().UnixNano(), s.request(), nil)
+	switch {
+	case err != nil:
+		return err.Error()
+	case reply[0] == OutcomePass:
+		return "pass"
+	}
+	return string(field(reply, OutReason))
+}
+
+func wantEveryCopyToTrust(t *testing.T, gate *Object, trusted, other signer) {
+	t.Helper()
+	for index := range gate.home {
+		if got := [2]string{verdict(gate, index, trusted), verdict(gate, index, other)}; got != [2]string{"pass", "bad_signature"} {
+			t.Errorf("copy %d answers signers %d and %d with %q", index, trusted, other, got)
+		}
+	}
+}
+
+func TestCopiesMadeLaterHaveWhatWasLoaded(t *testing.T) {
+	gate, keys := openGate(t)
+	load(t, keys, 2)
+	wantEveryCopyToTrust(t, gate, 2, 1)
+}
+
+func TestALoadReachesEveryCopy(t *testing.T) {
+	gate, keys := openGate(t)
+	wantEveryCopyToTrust(t, gate, 1, 2)
+	load(t, keys, 2)
+	wantEveryCopyToTrust(t, gate, 2, 1)
+}
+
+func TestARefusedLoadChangesNoCopy(t *testing.T) {
+	gate, keys := openGate(t)
+	err := keys.Load([]byte("no key"), nil)
+	if mistake, ok := errors.AsType[*Error](err); !ok || mistake.Status != 400 {
+		t.Fatalf("got %v, want the core's 400", err)
+	}
+	wantEveryCopyToTrust(t, gate, 1, 2)
+}
+
+func TestRequestsDuringLoadsGetAVerdict(t *testing.T) {
+	gate, keys := openGate(t)
+	var clients sync.WaitGroup
+	for hint := range 8 {
+		clients.Go(func() {
+			for range 50 {
+				if got := verdict(gate, hint, 1); got != "pass" && got != "bad_signature" {
+					t.Errorf("got %q", got)
+				}
+			}
+		})
+	}
+	for round := range 20 {
+		load(t, keys, signer(1+round%2))
+	}
+	clients.Wait()
+	wantEveryCopyToTrust(t, gate, 2, 1)
+}
+
+func TestAMistakeNamesItsOption(t *testing.T) {
+	err := Run(Command{Name: "check_settings", Args: map[string]string{"limit_headers": "on"}}, nil)
+	if mistake, ok := errors.AsType[*Error](err); !ok || mistake.At != [2]string{"limit_headers", "on"} {
+		t.Fatalf("got %#v", err)
+	}
+}
+
+func TestABadMessageIsAnErrorAndCostsNoInstance(t *testing.T) {
+	gate, _ := openGate(t)
+	before := gate.home[0].instance
+	if _, err := gate.Ask(new(int), 0, []byte{InPath, 9}, nil); err == nil || gate.home[0].instance != before {
+		t.Fatalf("got error %v, and instance %p for %p", err, gate.home[0].instance, before)
+	}
+}
+
+// echo has a redactor send length bytes back.
+func echo(t *testing.T, redactor *Object, length int) {
+	t.Helper()
+	const earlier = "earlier"
+	path := strings.Repeat("p", length)
+	var message Message
+	message.AddHeader(InHeader, "Referer", path+"?token=x")
+	reply, err := redactor.Ask(new(int), 0, message, []byte(earlier))
+	if err != nil {
+		t.Fatalf("%d bytes: %v", length, err)
+	}
+	if string(reply[:len(earlier)]) != earlier || string(field(reply[len(earlier):], OutRedacted)[4:]) != path+"?token=REDACTED" {
+		t.Fatalf("%d bytes came back changed", length)
+	}
+}
+
+func TestMessagesAndRepliesOfAnySizeArriveWhole(t *testing.T) {
+	redactor := open(t, NewHome(), "redactor", struct{}{})
+	// Each size that a buffer might have is crossed a byte at a time.
+	for size := replyRoom; size <= 64<<10; size *= 2 {
+		for length := size - 40; length <= size; length++ {
+			echo(t, redactor, length)
+		}
+	}
+	echo(t, redactor, 4<<20)
+}
+
+func TestALargeCommandAndItsReplyArriveWhole(t *testing.T) {
+	secret := slices.Repeat([]byte("0123456789"), 20_000)
+	var read struct{ Key []byte }
+	err := Run(Command{Name: "read_secret", Args: map[string]any{"pieces": [][]byte{secret}}}, &read)
+	if err != nil || !slices.Equal(read.Key, secret) {
+		t.Fatalf("got %d bytes and %v, want %d", len(read.Key), err, len(secret))
+	}
+}
+
+func TestHandlesAreFreedOnceTheObjectIsUnreachable(t *testing.T) {
+	gate, keys := openGate(t)
+	if err := gate.Warm(); err != nil {
+		t.Fatal(err)
+	}
+	home, copies := gate.home, slices.Clone(gate.copies)
+	countOpen := func() (count int) {
+		runtime.GC()
+		for index, c := range home {
+			c.lock()
+			if _, err := c.instance.ask(copies[index].handle, 0, nil, nil); err == nil {
+				count++
+			}
+			c.unlock()
+		}
+		return count
+	}
+	if count := countOpen(); count != len(home) {
+		t.Fatalf("%d of %d copies are open while the gate is reachable", count, len(home))
+	}
+	runtime.KeepAlive(gate)
+	for deadline := time.Now().Add(30 * time.Second); countOpen() > 0; time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("the handles are still open")
+		}
+	}
+	// What it linked to is still held here, and so must still work.
+	load(t, keys, 2)
+}

@@ -1,0 +1,93 @@
+//go:build !tidepool_native
+
+package bridge
+
+import (
+	"errors"
+	"strings"
+	"testing"
+)
+
+// beyondMemory is an address that the core traps on.
+const beyondMemory = 0xFFF0_0000
+
+// trap makes one copy of the gate read outside its memory.
+func trap(t *testing.T, gate *Object, index int) {
+	t.Helper()
+	doomed := gate.home[index].instance
+	doomed.input = beyondMemory
+	reply, err := gate.Ask(&index, 0, signer(1).request(), nil)
+	if !errors.Is(err, errTrapped) || !strings.Contains(err.Error(), "out of bounds") || len(reply) > 0 {
+		t.Fatalf("got %q and %v, want a trap", reply, err)
+	}
+	if !doomed.module.IsClosed() || gate.home[index].instance != nil {
+		t.Fatal("the instance outlived its trap")
+	}
+}
+
+func TestATrapDiscardsOneInstanceAndItsReplacementIsRestored(t *testing.T) {
+	gate, keys := openGate(t)
+	load(t, keys, 2)
+	wantEveryCopyToTrust(t, gate, 2, 1)
+	bystander := gate.home[2].instance
+	trap(t, gate, 0)
+	trap(t, gate, 1)
+	wantEveryCopyToTrust(t, gate, 2, 1)
+	if gate.home[2].instance != bystander {
+		t.Error("an instance that did not trap was replaced")
+	}
+}
+
+func TestALoadBetweenATrapAndTheReplacementIsNotLost(t *testing.T) {
+	gate, keys := openGate(t)
+	wantEveryCopyToTrust(t, gate, 1, 2)
+	trap(t, gate, 0)
+	trap(t, gate, 1)
+	load(t, keys, 2)
+	wantEveryCopyToTrust(t, gate, 2, 1)
+}
+
+func TestACopyThatTrapsDuringALoadDoesNotKeepTheOldKeys(t *testing.T) {
+	gate, keys := openGate(t)
+	wantEveryCopyToTrust(t, gate, 1, 2)
+	gate.home[1].instance.reply = beyondMemory
+	load(t, keys, 2)
+	wantEveryCopyToTrust(t, gate, 2, 1)
+}
+
+// A new instance counts its handles from 1 again.
+func TestFreeingAnObjectOfADiscardedInstanceSparesItsSuccessors(t *testing.T) {
+	gate, _ := openGate(t)
+	stale := []objectCopy{gate.copies[0], {}, {}}
+	trap(t, gate, 0)
+	wantEveryCopyToTrust(t, gate, 1, 2)
+	if gate.copies[0].handle != stale[0].handle {
+		t.Fatal("the handle was not used again, so this proves nothing")
+	}
+	gate.home.closeCopies(stale)
+	wantEveryCopyToTrust(t, gate, 1, 2)
+}
+
+func TestABusyInstanceIsPassedOver(t *testing.T) {
+	gate, _ := openGate(t)
+	gate.home[0].lock()
+	defer gate.home[0].unlock()
+	hint := 0
+	if _, err := gate.Ask(&hint, 0, nil, nil); err != nil || hint == 0 {
+		t.Fatalf("got hint %d and %v, want another instance", hint, err)
+	}
+}
+
+func TestLargeRepliesLeaveNothingBehind(t *testing.T) {
+	const length = 100 << 10
+	redactor := open(t, NewHome(), "redactor", struct{}{})
+	sizeAfter := func(rounds int) uint32 {
+		for range rounds {
+			echo(t, redactor, length)
+		}
+		return redactor.home[0].instance.memory.Size()
+	}
+	if settled, later := sizeAfter(10), sizeAfter(100); later > settled+10*length {
+		t.Errorf("memory grew from %d to %d bytes", settled, later)
+	}
+}

@@ -1,0 +1,177 @@
+//! Does for the core what the Go shim does, with a clock that moves only when told to.
+
+use super::*;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use tidepool_core::error::{Error, Result};
+use tidepool_core::keys::AwsLc;
+use tidepool_core::object::{Command, Links, Object};
+use tidepool_core::time::Time;
+
+pub struct Host {
+    pub edge: Object,
+    pub max_limit_keys: usize,
+    now: Cell<i64>,
+    ledgers: Vec<Object>,
+    /// By limit and shard.
+    key_counts: RefCell<BTreeMap<String, BTreeMap<usize, usize>>>,
+}
+
+pub fn open(spec: Value, links: &[&Object]) -> Result<Object> {
+    Object::open(serde_json::from_value(spec).map_err(unreadable)?, &linked(links))
+}
+
+/// A command that needs no object, data or time.
+pub fn run(command: Value) -> Result<Value> {
+    run_at(0, command, &[], b"")
+}
+
+pub fn load(set: &Object, document: impl AsRef<[u8]>) -> Result<Value> {
+    run_at(0, json!({"load": {}}), &[set], document.as_ref())
+}
+
+pub fn public_keys(document: impl AsRef<[u8]>) -> Object {
+    let set = open(json!({"key_set": "public_key"}), &[]).unwrap();
+    load(&set, document).unwrap();
+    set
+}
+
+/// Asserts that it failed, in words that include `wanted`.
+#[track_caller]
+pub fn assert_fails<T>(result: Result<T>, wanted: &str) -> Error {
+    let Err(error) = result else { panic!("it succeeded, but should fail with {wanted:?}") };
+    assert!(error.message.contains(wanted), "{:?} lacks {wanted:?}", error.message);
+    error
+}
+
+impl Host {
+    /// With [`SECRET`] as the global key.
+    pub fn new() -> Self {
+        Self::with(json!({}), &[])
+    }
+
+    /// With these changes to the edge's spec.
+    pub fn with(changes: Value, links: &[&Object]) -> Self {
+        let usual = json!({"seed": ([7; 16]), "keys": {"general": {"secrets": [base64(SECRET)]}}});
+        Self {
+            edge: open(json!({"edge": merged(usual, changes)}), links).unwrap(),
+            max_limit_keys: usize::MAX,
+            now: Cell::new(START * SECOND),
+            ledgers: (0..LEDGER_SHARDS).map(|shard| open(json!({"ledger": {"shard": shard}}), &[]).unwrap()).collect(),
+            key_counts: RefCell::default(),
+        }
+    }
+
+    pub fn advance(&self, nanoseconds: i64) {
+        self.now.set(self.now.get() + nanoseconds);
+    }
+
+    /// A gate for [`AUDIENCE`], unless the policy names another.
+    pub fn auth(&self, policy: Value) -> Object {
+        self.auth_with_keys(policy, json!({}), &[])
+    }
+
+    /// `keys` names `sets` by their index.
+    pub fn auth_with_keys(&self, policy: Value, keys: Value, sets: &[&Object]) -> Object {
+        let spec = json!({"edge": sets.len(), "policy": merged(json!({"audience": [AUDIENCE]}), policy), "keys": keys});
+        open(json!({"auth": spec}), &[sets, &[&self.edge]].concat()).unwrap()
+    }
+
+    pub fn auth_trusting(&self, set: &Object) -> Object {
+        self.auth_with_keys(json!({}), json!({"general": {"sets": [0]}}), &[set])
+    }
+
+    pub fn meter(&self, limits: Value) -> Object {
+        open(json!({"meter": {"edge": 0, "limits": limits}}), &[&self.edge]).unwrap()
+    }
+
+    pub fn run(&self, command: Value, links: &[&Object], data: impl AsRef<[u8]>) -> Result<Value> {
+        run_at(self.now.get(), command, links, data.as_ref())
+    }
+
+    /// One crossing, with nothing carried to the ledgers.
+    pub fn ask(&self, object: &Object, message: &Message) -> Reply {
+        let mut reply = Vec::new();
+        object.ask(&message.0, Time(self.now.get()), &mut reply).expect("the message is in the wire format");
+        Reply::parse(&reply)
+    }
+
+    /// The gate's verdict, followed by the ledgers' fields. A ledger's refusal overrules the gate.
+    pub fn serve(&self, gate: &Object, request: Message) -> Reply {
+        let mut verdict = self.ask(gate, &request);
+        if verdict.outcome == OUTCOME_NEED {
+            let supply = |request: Message, (shards, message): (Vec<usize>, Message)| {
+                request.carrying(&self.settle(&shards, message))
+            };
+            verdict = self.ask(gate, &verdict.for_ledgers().into_iter().fold(request, supply));
+            assert_ne!(verdict.outcome, OUTCOME_NEED, "the gate asked twice");
+        }
+        for (shards, message) in verdict.for_ledgers() {
+            let answer = self.settle(&shards, message);
+            if !answer.passes() {
+                verdict.outcome = answer.outcome;
+            }
+            verdict.fields.extend(answer.fields);
+        }
+        verdict
+    }
+
+    /// What a gate says to a bearer token.
+    pub fn judge(&self, gate: &Object, token: &str) -> String {
+        self.serve(gate, bearer(token)).code()
+    }
+
+    /// How many of `times` such requests pass.
+    pub fn admitted(&self, gate: &Object, request: &Message, times: usize) -> usize {
+        (0..times).filter(|_| self.serve(gate, request.clone()).passes()).count()
+    }
+
+    pub fn sweep(&self) {
+        for shard in 0..self.ledgers.len() {
+            self.settle(&[shard], Message::default().with(LEDGER_SWEEP, ""));
+        }
+    }
+
+    pub fn keys_of(&self, limit: &str) -> usize {
+        self.key_counts.borrow().get(limit).map_or(0, |shards| shards.values().sum())
+    }
+
+    fn settle(&self, shards: &[usize], mut message: Message) -> Reply {
+        for name in self.key_counts.borrow().keys().filter(|name| self.keys_of(name) >= self.max_limit_keys) {
+            message = message.with(LEDGER_FULL, name);
+        }
+        if shards.len() > 1 {
+            let peek = message.clone().with(LEDGER_PEEK, "");
+            message = shards.iter().fold(message, |sum, &shard| sum.carrying(&self.ask(&self.ledgers[shard], &peek)));
+        }
+        let answers = shards.iter().map(|&shard| self.ask_ledger(shard, &message));
+        let combine = |mut first: Reply, next: Reply| {
+            assert_eq!(first.code(), next.code(), "two shards disagree");
+            first.fields.extend(next.fields.into_iter().filter(|(tag, _)| *tag == OUT_OVERFLOWED));
+            first
+        };
+        answers.reduce(combine).expect("a message names a shard")
+    }
+
+    fn ask_ledger(&self, shard: usize, message: &Message) -> Reply {
+        let answer = self.ask(&self.ledgers[shard], message);
+        for (count, name) in answer.all(OUT_KEYS).into_iter().filter_map(<[u8]>::split_first_chunk) {
+            let name = String::from_utf8(name.to_vec()).unwrap();
+            self.key_counts.borrow_mut().entry(name).or_default().insert(shard, u32::from_le_bytes(*count) as usize);
+        }
+        answer
+    }
+}
+
+fn run_at(now: i64, command: Value, links: &[&Object], data: &[u8]) -> Result<Value> {
+    let command: Command = serde_json::from_value(command).map_err(unreadable)?;
+    Ok(serde_json::from_str(&command.run(&linked(links), data, Time(now), &AwsLc)?).expect("a result is JSON"))
+}
+
+fn linked(objects: &[&Object]) -> Links {
+    Links(objects.iter().copied().cloned().collect())
+}
+
+fn unreadable(error: serde_json::Error) -> Error {
+    Error::invalid(error.to_string())
+}

@@ -1,0 +1,124 @@
+//! The wire format, written apart from the core's own reader and writer.
+
+use tidepool_core::wire::tags::*;
+
+/// Of two fields that do not repeat, the later counts.
+#[derive(Debug, Clone, Default)]
+pub struct Message(pub Vec<u8>);
+
+pub fn get(target: &str) -> Message {
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    Message::default().with(IN_METHOD, "GET").with(IN_PATH, path).with(IN_QUERY, query).client("192.0.2.1")
+}
+
+pub fn bearer(token: &str) -> Message {
+    get("/").bearer(token)
+}
+
+pub fn preflight(target: &str) -> Message {
+    let request = get(target).with(IN_METHOD, "OPTIONS").header("Origin", "https://app.example");
+    request.header("Access-Control-Request-Method", "POST")
+}
+
+impl Message {
+    pub fn with(mut self, tag: u8, value: impl AsRef<[u8]>) -> Self {
+        let value = value.as_ref();
+        self.0.push(tag);
+        self.0.extend((value.len() as u32).to_le_bytes());
+        self.0.extend(value);
+        self
+    }
+
+    pub fn header(self, name: &str, value: &str) -> Self {
+        self.with(IN_HEADER, format!("{name}:{value}"))
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        self.header("Authorization", &format!("Bearer {token}"))
+    }
+
+    pub fn client(self, address: &str) -> Self {
+        self.with(IN_CLIENT, address)
+    }
+
+    /// Adds what a ledger asked to have carried.
+    pub fn carrying(mut self, reply: &Reply) -> Self {
+        self.0.extend(reply.all(OUT_CARRY).concat());
+        self
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Reply {
+    pub outcome: u8,
+    pub fields: Vec<(u8, Vec<u8>)>,
+}
+
+impl Reply {
+    pub fn parse(bytes: &[u8]) -> Self {
+        let (mut rest, mut fields) = (&bytes[1..], Vec::new());
+        while let Some((&tag, after)) = rest.split_first() {
+            let (length, after) = after.split_first_chunk().expect("a field has a length");
+            let (value, after) = after.split_at(u32::from_le_bytes(*length) as usize);
+            fields.push((tag, value.to_vec()));
+            rest = after;
+        }
+        Self { outcome: bytes[0], fields }
+    }
+
+    /// `pass`, `need`, or the refusal's code.
+    pub fn code(&self) -> String {
+        match self.outcome {
+            OUTCOME_PASS => "pass".into(),
+            OUTCOME_NEED => "need".into(),
+            _ => self.text(OUT_REASON).expect("a refusal has a reason").into(),
+        }
+    }
+
+    pub fn passes(&self) -> bool {
+        self.outcome == OUTCOME_PASS
+    }
+
+    pub fn status(&self) -> Option<u16> {
+        self.all(OUT_STATUS).pop().map(|bytes| u16::from_le_bytes(bytes.try_into().unwrap()))
+    }
+
+    pub fn has(&self, tag: u8) -> bool {
+        !self.all(tag).is_empty()
+    }
+
+    pub fn all(&self, tag: u8) -> Vec<&[u8]> {
+        self.fields.iter().filter(|(own, _)| *own == tag).map(|(_, value)| &value[..]).collect()
+    }
+
+    pub fn texts(&self, tag: u8) -> Vec<&str> {
+        self.all(tag).into_iter().map(|value| str::from_utf8(value).unwrap()).collect()
+    }
+
+    pub fn text(&self, tag: u8) -> Option<&str> {
+        self.texts(tag).pop()
+    }
+
+    pub fn upstream_header(&self, name: &str) -> Option<&str> {
+        self.header(OUT_SET_HEADER, name)
+    }
+
+    pub fn reply_header(&self, name: &str) -> Option<&str> {
+        self.header(OUT_REPLY_HEADER, name)
+    }
+
+    /// Each `OUT_LEDGER` field: the shards concerned, and the message for them.
+    pub fn for_ledgers(&self) -> Vec<(Vec<usize>, Message)> {
+        let split = |field: &[u8]| {
+            let (bits, message) = field.split_first_chunk().unwrap();
+            let shards = (0..LEDGER_SHARDS.into()).filter(|shard| u16::from_le_bytes(*bits) >> shard & 1 == 1);
+            (shards.collect(), Message(message.to_vec()))
+        };
+        self.all(OUT_LEDGER).into_iter().map(split).collect()
+    }
+
+    fn header(&self, tag: u8, name: &str) -> Option<&str> {
+        let headers = self.texts(tag).into_iter().filter_map(|header| header.split_once(':'));
+        headers.filter(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value).next_back()
+    }
+}

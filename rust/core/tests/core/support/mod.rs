@@ -1,0 +1,14 @@
+//! What every topic needs, and the parity tests share: tokens, messages, and a host.
+
+mod generated;
+mod host;
+mod message;
+mod signer;
+
+pub use generated::*;
+pub use host::*;
+pub use message::*;
+pub use serde_json::{Value, json};
+pub use signer::*;
+pub use tidepool_core::time::SECOND;
+pub use tidepool_core::wire::tags::*;
