@@ -4,10 +4,14 @@ import (
 	"bufio"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
+	"os"
 	"testing"
+	"time"
 
 	"github.com/coder/websocket"
 	"github.com/stretchr/testify/require"
@@ -64,21 +68,33 @@ func (s *Socket) Echo() error {
 	return err
 }
 
+// EndsBy waits for the other side to close the socket, and reports whether it did in time.
+func (s *Socket) EndsBy(deadline time.Time) bool {
+	ctx, cancel := context.WithDeadline(context.Background(), deadline)
+	defer cancel()
+	for {
+		if _, _, err := s.Read(ctx); err != nil {
+			return ctx.Err() == nil
+		}
+	}
+}
+
 // Stream is a reply that is still arriving.
 type Stream struct {
 	Arrival *Arrival
 
-	conn net.Conn
-	body *bufio.Reader
+	conn   net.Conn
+	body   *bufio.Reader
+	opened time.Time
 }
 
 // Stream sends a GET and returns once the headers are in. The stream is closed when t ends.
 func (s Site) Stream(t testing.TB, target string, options ...Option) *Stream {
 	t.Helper()
-	r := s.newRequest(options)
+	r, opened := s.newRequest(options), time.Now()
 	conn, response, err := s.send(http.MethodGet, target, r)
 	require.NoError(t, err)
-	stream := &Stream{conn: conn, body: bufio.NewReader(response.Body)}
+	stream := &Stream{conn: conn, body: bufio.NewReader(response.Body), opened: opened}
 	t.Cleanup(stream.Close)
 	stream.Arrival = s.newReply(t, http.MethodGet, target, r, response, "").Passes()
 	return stream
@@ -87,6 +103,28 @@ func (s Site) Stream(t testing.TB, target string, options ...Option) *Stream {
 // Line waits for the next line.
 func (s *Stream) Line() (string, error) {
 	return s.body.ReadString('\n')
+}
+
+// Flows reads past all that may be buffered, and reports an error unless a fresh event arrives.
+func (s *Stream) Flows() error {
+	_ = s.conn.SetDeadline(time.Now().Add(patience))
+	for sentByNow := int(time.Since(s.opened) / eventInterval); ; {
+		line, err := s.Line()
+		if err != nil {
+			return err
+		}
+		var event int
+		if _, err := fmt.Sscanf(line, "data: %d", &event); err == nil && event > sentByNow {
+			return nil
+		}
+	}
+}
+
+// EndsBy waits for the other side to end the stream, and reports whether it did in time.
+func (s *Stream) EndsBy(deadline time.Time) bool {
+	_ = s.conn.SetDeadline(deadline)
+	_, err := io.Copy(io.Discard, s.body)
+	return !errors.Is(err, os.ErrDeadlineExceeded)
 }
 
 // Close leaves in mid-reply.

@@ -17,6 +17,8 @@ import (
 // requestIDHeader pairs a reply with what the upstream received.
 const requestIDHeader = "X-Test-Request"
 
+const eventInterval = 20 * time.Millisecond
+
 // Upstream is a service that records what reaches it. It echoes WebSocket messages under the first
 // subprotocol offered, streams events without end on paths that end in /stream, and answers all
 // else with the [Arrival] as JSON.
@@ -33,6 +35,8 @@ type Arrival struct {
 	Host   string
 	Header http.Header
 	Body   []byte
+
+	Address string `json:"-"` // the listener that it came to
 }
 
 // User is the identity that the edge vouched for.
@@ -62,6 +66,7 @@ func (u *Upstream) serve(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	arrival := &Arrival{Method: r.Method, Target: r.RequestURI, Host: r.Host, Header: r.Header.Clone(), Body: body}
+	arrival.Address = fmt.Sprint(r.Context().Value(http.LocalAddrContextKey))
 	u.arrivals.Store(r.Header.Get(requestIDHeader), arrival)
 
 	switch {
@@ -96,6 +101,6 @@ func streamEvents(w http.ResponseWriter, r *http.Request) {
 	for event := 0; r.Context().Err() == nil; event++ {
 		_, _ = fmt.Fprintf(w, "data: %d\n\n", event)
 		_ = http.NewResponseController(w).Flush()
-		time.Sleep(20 * time.Millisecond)
+		time.Sleep(eventInterval)
 	}
 }

@@ -1,0 +1,104 @@
+package harness
+
+import (
+	"net"
+	"net/http"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+// Route is a route as the API shows it.
+type Route struct {
+	RouteSettings
+	LastActivity time.Time `json:"last_activity"`
+	BytesIn      int       `json:"bytes_in"`
+	BytesOut     int       `json:"bytes_out"`
+	Connections  int       `json:"connections"`
+	Healthy      *bool     `json:"healthy"`
+}
+
+// RouteSettings is the part of a route that traffic does not change.
+type RouteSettings struct {
+	Name        string   `json:"name"`
+	Upstream    string   `json:"upstream"`
+	Ports       []int    `json:"ports"`
+	Hosts       []string `json:"hosts"`
+	Public      bool     `json:"public"`
+	PublicPorts []int    `json:"public_ports"`
+	Limit       string   `json:"limit,omitempty"`
+}
+
+// To is the body of a route with an upstream and nothing else.
+func To(upstream string) Object {
+	return Object{"upstream": upstream}
+}
+
+// PutRoute adds or replaces a route, which must succeed.
+func (c *Caddy) PutRoute(t testing.TB, name string, route Object) {
+	t.Helper()
+	reply := c.API(t, http.MethodPut, "/routes/"+name, route.JSON())
+	require.Contains(t, []int{http.StatusOK, http.StatusCreated}, reply.Status, "%v", reply)
+}
+
+// DeleteRoute deletes a route that exists.
+func (c *Caddy) DeleteRoute(t testing.TB, name string) {
+	t.Helper()
+	c.API(t, http.MethodDelete, "/routes/"+name, "").Is(http.StatusNoContent)
+}
+
+// Route reads a route that exists.
+func (c *Caddy) Route(t testing.TB, name string) (route Route) {
+	t.Helper()
+	c.API(t, http.MethodGet, "/routes/"+name, "").Is(http.StatusOK).Decode(&route)
+	return route
+}
+
+// RouteTable lists the settings of all routes.
+func (c *Caddy) RouteTable(t testing.TB) []RouteSettings {
+	t.Helper()
+	var list struct{ Routes []RouteSettings }
+	c.API(t, http.MethodGet, "/routes", "").Is(http.StatusOK).Decode(&list)
+	return list.Routes
+}
+
+// Branch is a further port of an [Upstream]. [Arrival.Address] tells them apart.
+type Branch struct {
+	Address string
+	Port    int
+
+	upstream *Upstream
+	server   *http.Server
+}
+
+// Branch listens on one more loopback port, until t ends.
+func (u *Upstream) Branch(t testing.TB) *Branch {
+	t.Helper()
+	branch := u.ClosedBranch(t)
+	branch.Open(t)
+	return branch
+}
+
+// ClosedBranch reserves a port on which nothing listens yet.
+func (u *Upstream) ClosedBranch(t testing.TB) *Branch {
+	t.Helper()
+	port := ReservePort(t)
+	return &Branch{Address: loopback(port), Port: port, upstream: u}
+}
+
+// Open starts listening.
+func (b *Branch) Open(t testing.TB) {
+	t.Helper()
+	listener, err := net.Listen("tcp", b.Address)
+	require.NoError(t, err)
+	server := &http.Server{Handler: http.HandlerFunc(b.upstream.serve)}
+	b.server = server
+	go func() { _ = server.Serve(listener) }()
+	t.Cleanup(b.Close)
+}
+
+// Close stops listening, and drops all connections but WebSockets.
+func (b *Branch) Close() {
+	_ = b.server.Close()
+}
