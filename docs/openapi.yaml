@@ -1,0 +1,576 @@
+openapi: 3.0.3
+info:
+  title: Tidepool API
+  version: 0.1.0
+  description: |
+    Mints tokens and changes the route table of a running Caddy, with no config reload.
+
+    What was answered with 2xx is stored, and holds for the next request. What was answered with
+    4xx changed nothing. Bodies are JSON objects of up to 1 MiB, in which an unknown field is an
+    error. Replies may gain fields. Times are RFC 3339.
+
+    An unknown path gets 404 `not_found`, and another method 405 `method_not_allowed`.
+servers:
+  - url: http://localhost:2019/tidepool
+    description: Caddy's admin endpoint, which takes no credential
+  - url: "{site}"
+    description: A site with `tidepool_api`, which takes its `admin_token` as the bearer
+    variables:
+      site: {default: "https://api.example.com"}
+security:
+  - adminToken: []
+  - {}
+tags:
+  - name: tokens
+  - name: routes
+  - name: status
+
+paths:
+  /tokens/mint:
+    post:
+      operationId: mintToken
+      tags: [tokens]
+      summary: Mint a token
+      description: It is HS256, signed by the first global secret.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/MintRequest"}
+      responses:
+        "200": {$ref: "#/components/responses/Token"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /tokens/route:
+    post:
+      operationId: mintRouteToken
+      tags: [tokens]
+      summary: Mint a token for the audience svc:SERVICE
+      description: The route need not exist yet.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/RouteTokenRequest"}
+      responses:
+        "200": {$ref: "#/components/responses/Token"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /tokens/explain:
+    post:
+      operationId: explainToken
+      tags: [tokens]
+      summary: Say which check a token fails
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/ExplainRequest"}
+      responses:
+        "200":
+          description: The verdict, for good and bad tokens alike
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Explanation"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /routes:
+    get:
+      operationId: listRoutes
+      tags: [routes]
+      summary: List the routes, in order of name
+      parameters:
+        - name: inactive_since
+          in: query
+          description: Only routes whose `last_activity` is before this time
+          schema: {type: string, format: date-time}
+      responses:
+        "200":
+          description: The routes
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/RouteList"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    post:
+      operationId: createRoute
+      tags: [routes]
+      summary: Add a route under a new six-character name
+      requestBody: {$ref: "#/components/requestBodies/Route"}
+      responses:
+        "201":
+          description: The new route
+          headers:
+            ETag: {$ref: "#/components/headers/ETag"}
+            Location:
+              description: The route's URL, relative to this one
+              required: true
+              schema: {type: string}
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Route"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "409": {$ref: "#/components/responses/Conflict"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /routes/{name}:
+    parameters:
+      - $ref: "#/components/parameters/Name"
+    get:
+      operationId: getRoute
+      tags: [routes]
+      summary: Read a route
+      responses:
+        "200": {$ref: "#/components/responses/Route"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoRoute"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    put:
+      operationId: putRoute
+      tags: [routes]
+      summary: Add (201) or replace (200) a route
+      description: |
+        Connections close if their port is no longer forwarded, or if they came with no credential
+        to what is no longer public. A new `upstream` closes none.
+      parameters:
+        - $ref: "#/components/parameters/IfMatch"
+        - $ref: "#/components/parameters/IfNoneMatch"
+      requestBody: {$ref: "#/components/requestBodies/Route"}
+      responses:
+        "200": {$ref: "#/components/responses/Route"}
+        "201": {$ref: "#/components/responses/Route"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "409": {$ref: "#/components/responses/Conflict"}
+        "412": {$ref: "#/components/responses/PreconditionFailed"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    delete:
+      operationId: deleteRoute
+      tags: [routes]
+      summary: Delete a route, with its ports and counts
+      description: Its sockets and streams close within a second. Its tokens stay valid.
+      parameters:
+        - $ref: "#/components/parameters/IfMatch"
+      responses:
+        "204": {description: The route is gone}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoRoute"}
+        "412": {$ref: "#/components/responses/PreconditionFailed"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /routes/{name}/ports/{port}:
+    parameters:
+      - $ref: "#/components/parameters/Name"
+      - name: port
+        in: path
+        required: true
+        schema: {$ref: "#/components/schemas/Port"}
+      - $ref: "#/components/parameters/IfMatch"
+    put:
+      operationId: putPort
+      tags: [routes]
+      summary: Forward a port of the upstream's host (201, or 200 if it was there)
+      responses:
+        "200": {$ref: "#/components/responses/Route"}
+        "201": {$ref: "#/components/responses/Route"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoRoute"}
+        "409": {$ref: "#/components/responses/Conflict"}
+        "412": {$ref: "#/components/responses/PreconditionFailed"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    delete:
+      operationId: deletePort
+      tags: [routes]
+      summary: Stop forwarding a port
+      description: It leaves `public_ports` too, and its sockets and streams close within a second.
+      responses:
+        "204": {description: "The port is not forwarded, whether or not it was before"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoRoute"}
+        "412": {$ref: "#/components/responses/PreconditionFailed"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /imports:
+    post:
+      operationId: importRoutes
+      tags: [routes]
+      summary: Add or replace many routes, all or none
+      description: It takes what `GET /routes` answers. Routes that it does not name stay.
+      parameters:
+        - name: dry_run
+          in: query
+          description: Check the routes, and store none
+          schema: {type: boolean, default: false}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/ImportRequest"}
+      responses:
+        "200":
+          description: All were taken
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/ImportResult"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "409": {$ref: "#/components/responses/Conflict"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /services/{name}/endpoint:
+    parameters:
+      - $ref: "#/components/parameters/Name"
+    get:
+      operationId: getServiceEndpoint
+      tags: [routes]
+      summary: Say where a route is reached, from outside and inside
+      responses:
+        "200":
+          description: The endpoint; for an unknown name, `routed` is false and the rest is empty or 0
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/ServiceEndpoint"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /ingress/status:
+    get:
+      operationId: getIngressStatus
+      tags: [status]
+      summary: List every route's public URL
+      responses:
+        "200":
+          description: The ingress
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/IngressStatus"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /status:
+    get:
+      operationId: getStatus
+      tags: [status]
+      summary: Report the version, the key sources' health and counts
+      responses:
+        "200":
+          description: The status
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Status"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+components:
+  securitySchemes:
+    adminToken:
+      type: http
+      scheme: bearer
+      description: The `admin_token` of `tidepool_api`. No minted token is accepted.
+
+  parameters:
+    Name:
+      name: name
+      in: path
+      required: true
+      schema: {$ref: "#/components/schemas/Name"}
+    IfMatch:
+      name: If-Match
+      in: header
+      description: Go ahead only if the route has one of these ETags or, with `*`, exists
+      schema: {type: string}
+    IfNoneMatch:
+      name: If-None-Match
+      in: header
+      description: With `*`, go ahead only if the route does not exist
+      schema: {type: string}
+
+  headers:
+    ETag:
+      description: Changes with each write to the route, and not with its traffic
+      required: true
+      schema: {type: string}
+
+  requestBodies:
+    Route:
+      required: true
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/RouteRequest"}
+
+  responses:
+    Token:
+      description: The token
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Token"}
+    Route:
+      description: The route as it is now
+      headers:
+        ETag: {$ref: "#/components/headers/ETag"}
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Route"}
+    BadRequest:
+      description: "`bad_request`: the message names the field at fault"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    Unauthorized:
+      description: The bearer is missing or wrong (`tidepool_api` only)
+      headers:
+        WWW-Authenticate:
+          required: true
+          schema: {type: string}
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    NoRoute:
+      description: "`no_route`: there is no route of this name"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    Conflict:
+      description: "`conflict`: another route holds a host, or the ports are more than `max_ports`"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    PreconditionFailed:
+      description: "`precondition_failed`: `If-Match` or `If-None-Match` does not hold"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    TooLarge:
+      description: "`too_large`: the body is over 1 MiB"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    Unavailable:
+      description: "`unavailable`: the running config does not use Tidepool, or its state cannot be read or written"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+
+  schemas:
+    Name:
+      type: string
+      pattern: "^[a-z0-9][a-z0-9_-]{0,62}$"
+      example: alice
+    Port:
+      type: integer
+      minimum: 1024
+      maximum: 65535
+      example: 3000
+    Ttl:
+      type: string
+      description: From 1s up to `max_ttl`. The default is 1h, or `max_ttl` if that is shorter.
+      example: 1m30s
+
+    ErrorReply:
+      type: object
+      required: [error]
+      properties:
+        error: {$ref: "#/components/schemas/ErrorDetail"}
+    ErrorDetail:
+      type: object
+      required: [code, message]
+      properties:
+        code: {type: string, description: For programs, example: bad_request}
+        message: {type: string, description: For people}
+
+    MintRequest:
+      type: object
+      required: [actor]
+      properties:
+        actor: {type: string, minLength: 1, description: The token's `sub`}
+        audience: {type: string, default: operator, description: The token's `aud`}
+        scope:
+          type: array
+          description: A scope has no comma. One string, split at spaces, is taken too.
+          items: {type: string}
+        ttl: {$ref: "#/components/schemas/Ttl"}
+    RouteTokenRequest:
+      type: object
+      required: [actor, service]
+      properties:
+        actor: {type: string, minLength: 1, description: The token's `sub`}
+        service: {type: string, minLength: 1, example: alice}
+        ttl: {$ref: "#/components/schemas/Ttl"}
+    Token:
+      type: object
+      required: [token, actor, expires_at]
+      properties:
+        token: {type: string}
+        actor: {type: string}
+        expires_at: {type: string, format: date-time}
+    ExplainRequest:
+      type: object
+      required: [token]
+      properties:
+        token: {type: string}
+        audience: {type: string, description: The default is the token's own}
+    Explanation:
+      type: object
+      required: [valid, header, claims, message]
+      properties:
+        valid: {type: boolean}
+        header: {nullable: true, description: "The decoded header, verified or not; null if unreadable"}
+        claims: {nullable: true, description: "The decoded claims, verified or not; null if unreadable"}
+        code: {type: string, description: The refusal's code; absent for a valid token, example: expired}
+        message: {type: string}
+
+    RouteRequest:
+      type: object
+      description: The fields that a read adds are ignored, so a route can be read, edited and put back.
+      required: [upstream]
+      properties:
+        name:
+          type: string
+          description: Required in an import. In a PUT it must be the URL's name, and a POST takes none.
+        upstream:
+          type: string
+          description: |
+            A TCP host and port, inside `allow_upstream`. It cannot be this Caddy's admin endpoint
+            or one of its listeners.
+          example: 10.0.1.50:8080
+        ports:
+          type: array
+          description: Further ports of the upstream's host, up to `max_ports`
+          items: {$ref: "#/components/schemas/Port"}
+        hosts:
+          type: array
+          description: Custom DNS names, in ASCII. None may fit a `tidepool_route` pattern.
+          maxItems: 100
+          items: {type: string, example: app.example.org}
+        public:
+          type: boolean
+          default: false
+          description: Opens `upstream` alone to callers with no credential
+        public_ports:
+          type: array
+          description: Those of `ports` that are open to callers with no credential
+          items: {$ref: "#/components/schemas/Port"}
+        limit:
+          type: string
+          description: One rate for all the route's callers and ports
+          example: 100/s
+    Route:
+      type: object
+      required: [name, upstream, ports, hosts, public, public_ports, last_activity, bytes_in, bytes_out, connections, healthy]
+      properties:
+        name: {$ref: "#/components/schemas/Name"}
+        upstream: {type: string}
+        ports:
+          type: array
+          items: {$ref: "#/components/schemas/Port"}
+        hosts:
+          type: array
+          items: {type: string}
+        public: {type: boolean}
+        public_ports:
+          type: array
+          items: {$ref: "#/components/schemas/Port"}
+        limit: {type: string}
+        last_activity:
+          type: string
+          format: date-time
+          description: The last request or socket traffic, or else the route's creation. Refused requests do not count.
+        bytes_in: {type: integer, format: int64, description: Body and socket bytes from clients}
+        bytes_out: {type: integer, format: int64, description: Body and socket bytes to clients}
+        connections: {type: integer, description: "Requests, streams and sockets that are open now"}
+        healthy:
+          type: boolean
+          nullable: true
+          description: Whether the last dial of `upstream` succeeded; null if there was none since Caddy started
+    RouteList:
+      type: object
+      required: [routes]
+      properties:
+        routes:
+          type: array
+          items: {$ref: "#/components/schemas/Route"}
+    ImportRequest:
+      type: object
+      required: [routes]
+      properties:
+        routes:
+          type: array
+          items: {$ref: "#/components/schemas/RouteRequest"}
+    ImportResult:
+      type: object
+      required: [routes]
+      properties:
+        routes: {type: integer, description: How many routes the body held}
+
+    ServiceEndpoint:
+      type: object
+      required: [routed, url, internal_host, internal_port]
+      properties:
+        routed: {type: boolean}
+        url: {type: string, description: From `public_url`; empty if the config has none}
+        internal_host: {type: string}
+        internal_port: {type: integer}
+    IngressStatus:
+      type: object
+      required: [type, domain, routes]
+      properties:
+        type: {type: string, enum: [caddy]}
+        domain: {type: string, description: The part of `public_url`'s host that all routes share}
+        routes:
+          type: array
+          items: {$ref: "#/components/schemas/IngressRoute"}
+    IngressRoute:
+      type: object
+      required: [service, url]
+      properties:
+        service: {$ref: "#/components/schemas/Name"}
+        url: {type: string}
+
+    Status:
+      type: object
+      required: [version, bridge, key_sources, counts]
+      properties:
+        version: {type: string}
+        bridge: {type: string, enum: [native, wasm]}
+        key_sources:
+          type: array
+          items: {$ref: "#/components/schemas/KeySource"}
+        counts: {$ref: "#/components/schemas/Counts"}
+    KeySource:
+      type: object
+      required: [kind, source, healthy, keys]
+      properties:
+        kind: {type: string, description: The option that names it, example: public_key}
+        source: {type: string, description: Its file or URL}
+        healthy: {type: boolean, description: Whether the last attempt to read it succeeded}
+        keys: {type: integer}
+        loaded_at: {type: string, format: date-time}
+        error: {type: string}
+    Counts:
+      type: object
+      required: [routes, connections, limits, limit_keys]
+      properties:
+        routes: {type: integer}
+        connections: {type: integer, description: Open now on all routes}
+        limits: {type: integer, description: Limit names in the config}
+        limit_keys: {type: integer, description: Buckets in memory}
+      additionalProperties: {type: integer}

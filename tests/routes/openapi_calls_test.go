@@ -1,0 +1,80 @@
+package routes
+
+import (
+	"fmt"
+	"testing"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+// apiCall is a request, and the status that it must get.
+type apiCall struct {
+	status int
+	line   string // the method and the target
+	body   h.Object
+	header [2]string
+}
+
+// apiCalls runs in order, once on each server, so it deletes alice at the end. It must draw every
+// status that docs/openapi.yaml lists, except those that [TestOpenAPI] draws from every operation
+// alike: 401, 413 and 503.
+func apiCalls(t *testing.T, c *h.Caddy) []apiCall {
+	port, secondPort, thirdPort := h.ReservePort(t), h.ReservePort(t), h.ReservePort(t)
+	plain := h.To(c.Upstream.Address)
+	held := plain.With("hosts", []string{"app.example.test"})
+	full := held.With("ports", []int{port}).With("public", true).With("public_ports", []int{port}).With("limit", "100/s")
+	batch := func(route h.Object) h.Object { return h.Object{"routes": []h.Object{route.With("name", "imported")}} }
+	onPort := func(method, name string, port int) string { return fmt.Sprint(method, " ", portCall(name, port)) }
+	stale := [2]string{"If-Match", `"stale"`}
+
+	return []apiCall{
+		{status: 200, line: "POST /tokens/mint", body: h.Object{"actor": "alice", "audience": "svc:alice", "scope": []string{"read"}, "ttl": "1m30s"}},
+		{status: 400, line: "POST /tokens/mint", body: h.Object{"actor": "alice", "ttl": "25h"}},
+		{status: 200, line: "POST /tokens/route", body: h.Object{"actor": "alice", "service": "alice", "ttl": "1h"}},
+		{status: 400, line: "POST /tokens/route", body: h.Object{"actor": "alice"}},
+		{status: 200, line: "POST /tokens/explain", body: h.Object{"token": tokenOf("alice"), "audience": "svc:alice"}},
+		{status: 200, line: "POST /tokens/explain", body: h.Object{"token": "unreadable"}},
+		{status: 400, line: "POST /tokens/explain", body: h.Object{}},
+
+		{status: 201, line: "PUT /routes/alice", body: plain, header: [2]string{"If-None-Match", "*"}},
+		{status: 200, line: "PUT /routes/alice", body: full, header: [2]string{"If-Match", "*"}},
+		{status: 400, line: "PUT /routes/alice", body: h.Object{}},
+		{status: 409, line: "PUT /routes/bob", body: held},
+		{status: 412, line: "PUT /routes/alice", body: plain, header: stale},
+		{status: 201, line: "POST /routes", body: plain},
+		{status: 400, line: "POST /routes", body: h.Object{}},
+		{status: 409, line: "POST /routes", body: held},
+		{status: 200, line: "POST /imports?dry_run=true", body: batch(plain)},
+		{status: 200, line: "POST /imports", body: batch(plain)},
+		{status: 400, line: "POST /imports", body: batch(h.Object{})},
+		{status: 409, line: "POST /imports", body: batch(held)},
+
+		{status: 201, line: onPort("PUT", "alice", secondPort)},
+		{status: 200, line: onPort("PUT", "alice", secondPort)},
+		{status: 400, line: onPort("PUT", "alice", 0)},
+		{status: 404, line: onPort("PUT", "ghost", port)},
+		{status: 409, line: onPort("PUT", "alice", thirdPort)},
+		{status: 412, line: onPort("PUT", "alice", port), header: stale},
+		{status: 204, line: onPort("DELETE", "alice", secondPort)},
+		{status: 400, line: onPort("DELETE", "alice", 0)},
+		{status: 404, line: onPort("DELETE", "ghost", port)},
+		{status: 412, line: onPort("DELETE", "alice", port), header: stale},
+
+		{status: 200, line: "GET /routes"},
+		{status: 200, line: "GET /routes?inactive_since=2001-01-01T00:00:00Z"},
+		{status: 400, line: "GET /routes?inactive_since=never"},
+		{status: 200, line: "GET /routes/alice"},
+		{status: 400, line: "GET /routes/Alice"},
+		{status: 404, line: "GET /routes/ghost"},
+		{status: 200, line: "GET /services/alice/endpoint"},
+		{status: 200, line: "GET /services/ghost/endpoint"},
+		{status: 400, line: "GET /services/Alice/endpoint"},
+		{status: 200, line: "GET /ingress/status"},
+		{status: 200, line: "GET /status"},
+
+		{status: 412, line: "DELETE /routes/alice", header: stale},
+		{status: 204, line: "DELETE /routes/alice"},
+		{status: 400, line: "DELETE /routes/Alice"},
+		{status: 404, line: "DELETE /routes/alice"},
+	}
+}
