@@ -30,6 +30,8 @@ var endpoints = map[string]map[string]endpoint{
 	"/tokens/mint":    {http.MethodPost: mintWith("mint")},
 	"/tokens/route":   {http.MethodPost: mintWith("mint_for_route")},
 	"/tokens/explain": {http.MethodPost: (*App).explain},
+	"/revocations":    {http.MethodPost: (*App).revoke},
+	"/keys/usage":     {http.MethodGet: (*App).keyUsage},
 	"/routes":         {http.MethodGet: (*App).listRoutes, http.MethodPost: changeRoute("create")},
 	"/routes/{name}": {
 		http.MethodGet: (*App).getRoute, http.MethodPut: changeRoute("put"), http.MethodDelete: changeRoute("delete"),

@@ -3,12 +3,15 @@ package tidepool
 import (
 	"errors"
 	"net/http"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
+
+const servicePlaceholder = "tidepool.service"
 
 var errNoAdminToken = errors.New("tidepool_api needs its bearer; add: admin_token {env.TIDEPOOL_ADMIN_TOKEN}")
 
@@ -18,7 +21,7 @@ type API struct {
 	// The one bearer that it accepts. Takes {env.X} and {file.PATH}.
 	AdminToken string `json:"admin_token,omitempty"`
 
-	admin Auth
+	admin, verifier Auth
 }
 
 // CaddyModule returns the Caddy module information.
@@ -33,15 +36,40 @@ func (a *API) Provision(ctx caddy.Context) error {
 	}
 	// With no audience it takes no JWT, so a minted token can never mint.
 	a.admin = Auth{AdminToken: &a.AdminToken, Policy: Policy{From: []Source{{Source: "bearer"}}}}
-	return a.admin.Provision(ctx)
+	a.verifier.Audience = []string{"svc:{" + servicePlaceholder + "}"}
+	return errors.Join(a.admin.Provision(ctx), a.verifier.Provision(ctx))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
 	// Programs read these refusals, so they never go to the listener's error pages.
 	visitOf(r).refusesInPlace = true
+	if r.URL.Path == "/edge/verify" {
+		return a.verify(w, r)
+	}
 	return a.admin.ServeHTTP(w, r, caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
 		a.admin.gate.app.serveAPI(w, r)
+		return nil
+	}))
+}
+
+// verify answers another proxy's forward_auth.
+func (a *API) verify(w http.ResponseWriter, r *http.Request) error {
+	services := r.URL.Query()["service"]
+	if len(services) != 1 || services[0] == "" {
+		writeError(w, apiError(http.StatusBadRequest, "bad_request", "service: name it once, as in /edge/verify?service=chat"))
+		return nil
+	}
+	v := visitOf(r)
+	v.replacer.Set(servicePlaceholder, services[0])
+	_, v.takenQuery, _ = strings.Cut(r.Header.Get("X-Forwarded-Uri"), "?")
+	return a.verifier.ServeHTTP(w, r, caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
+		// Empty ones too, so that the proxy overwrites its client's own copy.
+		for _, name := range []string{"X-Authenticated-User", "X-Authenticated-Scopes", "X-Authenticated-Method"} {
+			w.Header().Set(name, r.Header.Get(name))
+		}
+		w.Header().Set("Cache-Control", "no-store")
+		w.WriteHeader(http.StatusOK)
 		return nil
 	}))
 }

@@ -32,3 +32,8 @@ func (a *App) explain(c call) (int, any, error) {
 	err := a.edge.Run(bridge.Command{Name: "explain", Data: c.body}, &explanation, gates...)
 	return http.StatusOK, explanation, err
 }
+
+func (a *App) revoke(c call) (int, any, error) {
+	plan, err := a.registry.Write(a.registry.Revocations, bridge.Command{Name: "plan_revocation", Data: c.body}, nil)
+	return plan.Status, nil, err
+}

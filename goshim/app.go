@@ -18,6 +18,7 @@ import (
 	"tidepool.test/auth/goshim/internal/limiter"
 	"tidepool.test/auth/goshim/internal/place"
 	"tidepool.test/auth/goshim/internal/registry"
+	"tidepool.test/auth/goshim/internal/state"
 )
 
 const (
@@ -47,7 +48,7 @@ type App struct {
 	keyring   keyringSpec
 	links     []*bridge.Object
 	generated *keysource.Generated
-	sources   map[string]*keysource.Source
+	sources   map[keysource.ID]*keysource.Source
 	gates     []*gate
 	limits    limitDefinitions
 
@@ -66,6 +67,7 @@ type App struct {
 	edge     *bridge.Object
 	limiter  *limiter.Limiter
 	registry *registry.Registry
+	keyUse   *state.KeyUse
 }
 
 // Settings are the global options that the core reads.
@@ -100,7 +102,7 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 func (a *App) Provision(ctx caddy.Context) (err error) {
 	a.ctx, a.log = ctx, ctx.Logger()
 	a.throttled = throttle(a.log)
-	a.sources, a.limits = map[string]*keysource.Source{}, limitDefinitions{}
+	a.sources, a.limits = map[keysource.ID]*keysource.Source{}, limitDefinitions{}
 	if a.MaxLimitKeys = cmp.Or(a.MaxLimitKeys, defaultMaxLimitKeys); a.MaxLimitKeys < 0 {
 		return errors.New("max_limit_keys: give a number above 0")
 	}
@@ -133,6 +135,9 @@ func (a *App) Start() error {
 	if err := a.ready(); err != nil {
 		return err
 	}
+	for _, source := range a.sources {
+		source.Start()
+	}
 	warnOfPlainAccessLogs(a.ctx, a.log)
 	go a.sweep()
 	return nil
@@ -145,9 +150,13 @@ func (*App) Stop() error { return nil }
 func (a *App) Cleanup() error {
 	// Waits for a request that is opening the app, and keeps a later one from doing so.
 	a.opening.Do(func() { a.openErr = errors.New("the config is no longer in use") })
+	for _, source := range a.sources {
+		source.Release()
+	}
 	if a.registry == nil {
 		return nil
 	}
+	a.storeKeyUse()
 	return a.registry.Release()
 }
 
@@ -159,6 +168,7 @@ func (a *App) ready() error {
 }
 
 func (a *App) open() (err error) {
+	a.keyUse = state.KeyUseIn(a.StateDir)
 	if a.registry, err = registry.Acquire(a.StateDir); err != nil {
 		return err
 	}
@@ -176,7 +186,7 @@ func (a *App) open() (err error) {
 			return err
 		}
 	}
-	spec := map[string]any{"seed": seed(), "keys": a.keyring, "settings": a.Settings}
+	spec := map[string]any{"seed": seed(), "keys": a.keyring, "settings": a.Settings, "revocations": link(&a.links, a.registry.Revocations)}
 	if a.edge, err = bridge.Pool().Open("edge", spec, a.links...); err != nil {
 		return place.Locate(err)
 	}
@@ -214,8 +224,12 @@ func (a *App) ensureSecret() error {
 func (a *App) sweep() {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
+	slowTicker := time.NewTicker(30 * time.Second)
+	defer slowTicker.Stop()
 	for {
 		select {
+		case <-slowTicker.C:
+			a.storeKeyUse()
 		case <-a.ctx.Done():
 			for _, g := range a.gates {
 				g.retire()
@@ -226,6 +240,12 @@ func (a *App) sweep() {
 				a.throttled.Error("sweeping the limiter", zap.Error(err))
 			}
 		}
+	}
+}
+
+func (a *App) storeKeyUse() {
+	if err := a.keyUse.Store(); err != nil {
+		a.log.Warn("the API keys' last use will not outlive a restart", zap.Error(err))
 	}
 }
 

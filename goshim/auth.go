@@ -7,6 +7,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/keysource"
 )
 
 // Auth lets a request through only with a valid credential, and at the rate allowed.
@@ -15,6 +16,9 @@ type Auth struct {
 
 	// This block's own keys. With none, it uses the app's.
 	KeyOptions
+
+	// A JSON file of API keys, which is read again whenever it changes.
+	APIKeys string `json:"api_keys,omitempty"`
 
 	// A bearer that passes every scope rule, as the user tidepool:admin. Takes {env.X} and
 	// {file.PATH}.
@@ -46,6 +50,12 @@ type Policy struct {
 
 	// The credential must meet all of these.
 	RequireClaim []RequiredClaim `json:"require_claim,omitempty"`
+
+	// The scope map. With any entry, what no entry covers is refused.
+	Allow []Grant `json:"allow,omitempty"`
+
+	// The paths of GraphQL endpoints, which are gated by root field.
+	GraphQL []string `json:"graphql,omitempty"`
 
 	// Paths that need no credential: exact, or ending in *.
 	Public []string `json:"public,omitempty"`
@@ -93,6 +103,24 @@ type RequiredClaim struct {
 	Values []string `json:"values,omitempty"`
 }
 
+// Grant is one entry of the scope map: a method and a path, or an operation and a field.
+type Grant struct {
+	// An HTTP method, or *. GET covers HEAD and WebSockets.
+	Method string `json:"method,omitempty"`
+
+	// Exact, or ending in *.
+	Path string `json:"path,omitempty"`
+
+	// One of query, mutation and subscription.
+	Operation string `json:"operation,omitempty"`
+
+	// A root field, or *.
+	Field string `json:"field,omitempty"`
+
+	// The credential must have all of these.
+	Scopes []string `json:"scopes,omitempty"`
+}
+
 // CaddyModule returns the Caddy module information.
 func (*Auth) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "http.handlers.tidepool_auth", New: func() caddy.Module { return new(Auth) }}
@@ -117,6 +145,13 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 		app.needsSecret = true
 	}
 	spec := map[string]any{"policy": a.corePolicy(), "keys": keyring}
+	if a.APIKeys != "" {
+		source, err := app.source(keysource.APIKeys, a.APIKeys)
+		if err != nil {
+			return err
+		}
+		spec["api_keys"] = link(&links, source.Keys)
+	}
 	if a.AdminToken != nil {
 		if spec["admin_token"], err = (Secret{Text: *a.AdminToken}).resolve("admin_token", app.log); err != nil {
 			return err
@@ -138,7 +173,8 @@ func (a *Auth) corePolicy() any {
 	return struct {
 		Policy
 		HasAdminToken bool `json:"has_admin_token"`
-	}{a.Policy, a.AdminToken != nil}
+		HasAPIKeys    bool `json:"has_api_keys"`
+	}{a.Policy, a.AdminToken != nil, a.APIKeys != ""}
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.

@@ -1,6 +1,8 @@
 package tidepool
 
 import (
+	"slices"
+
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -24,11 +26,15 @@ func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		leeway DURATION
 //		from bearer|basic|websocket
 //		from header|query NAME
+//		api_keys FILE
 //		admin_token TEXT
 //		user_claim CLAIM
 //		claim CLAIM NAME [HEADER]
 //		require_scope SCOPE...
 //		require_claim CLAIM VALUE...
+//		allow METHOD|* PATH [SCOPE...]
+//		graphql PATH
+//		allow query|mutation|subscription FIELD|* [SCOPE...]
 //		public PATH...
 //		allow_preflight
 //		keep_credential
@@ -41,11 +47,12 @@ func (a *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	place.Note(d, "tidepool_auth")
 	if arguments := d.RemainingArgs(); len(arguments) > 1 && arguments[0] == "audience" {
 		place.Note(d, "audience", arguments[1:]...)
+		place.NoteRouteName(d, arguments)
 		a.Audience = arguments[1:]
 	} else if len(arguments) > 0 {
 		return d.Err("tidepool_auth: wrong arguments; write: tidepool_auth [MATCHER] audience AUD..., and other options in a block")
 	}
-	own := options{"admin_token": adminTokenOption(&a.AdminToken)}
+	own := options{"admin_token": adminTokenOption(&a.AdminToken), "api_keys": text("FILE", &a.APIKeys).readAtLoad()}
 	return own.with(a.Policy.options()).with(a.KeyOptions.options(d)).parseBlock(d)
 }
 
@@ -71,7 +78,16 @@ func (p *Policy) options() options {
 		"from": line("bearer|basic|websocket, or: from header|query|cookie NAME", 1, 2, func(a []string) error {
 			p.From = append(p.From, Source{Source: a[0], Name: optional(a, 1)})
 			return nil
-		}),
+		}).namedByTwo(),
+		"graphql": list("PATH", &p.GraphQL),
+		"allow": line("METHOD|* PATH [SCOPE...], or: allow query|mutation|subscription FIELD|* [SCOPE...]", 2, unbounded, func(a []string) error {
+			if slices.Contains([]string{"query", "mutation", "subscription"}, a[0]) {
+				p.Allow = append(p.Allow, Grant{Operation: a[0], Field: a[1], Scopes: a[2:]})
+			} else {
+				p.Allow = append(p.Allow, Grant{Method: a[0], Path: a[1], Scopes: a[2:]})
+			}
+			return nil
+		}).namedByTwo(),
 		"claim": line("CLAIM NAME [HEADER]", 2, 3, func(a []string) error {
 			p.Claims = append(p.Claims, Claim{Claim: a[0], Name: a[1], Header: optional(a, 2)})
 			return nil

@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/live"
 )
 
 // maxRounds is more than any request needs: each kind of thing is asked for once.
@@ -35,7 +36,7 @@ func (s *scratch) release() {
 
 func (g *gate) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	v := visitOf(r)
-	outcome := outcome{gate: g, visit: v, request: r, reply: w.Header()}
+	outcome := outcome{gate: g, visit: v, request: r, reply: w.Header(), terms: terms{judgedAt: live.Changes()}}
 	if err := g.decide(&outcome); err != nil {
 		g.app.throttled.Error("refusing a request that could not be judged", zap.Error(err))
 		outcome.refusal, v.unsafeToLog = cannotJudge, true
@@ -66,27 +67,14 @@ func (g *gate) decide(o *outcome) error {
 		if s.reply[0] != bridge.OutcomeNeed {
 			return g.conclude(o, s, now)
 		}
-		if err := g.supply(s, now); err != nil {
+		if err := g.supply(s, o.request, now); errors.Is(err, errBadBody) {
+			o.refusal = badBody
+			return nil
+		} else if err != nil {
 			return err
 		}
 	}
 	return errors.New("the core kept asking for more")
-}
-
-// supply adds to the message what the last reply asked for.
-func (g *gate) supply(s *scratch, now time.Time) error {
-	for need := bridge.FieldsOf(s.reply); need.Next(); {
-		if need.Tag == bridge.OutLedger {
-			answer, err := g.app.limiter.Settle(need.Value, now, g.app.MaxLimitKeys, nil)
-			if err != nil {
-				return err
-			}
-			for carried := bridge.FieldsOf(answer); carried.Next(); {
-				s.message = append(s.message, carried.Value...)
-			}
-		}
-	}
-	return nil
 }
 
 func (g *gate) conclude(o *outcome, s *scratch, now time.Time) error {

@@ -28,6 +28,9 @@ type Keys struct {
 
 	// Files with a PEM public key or certificate, a JWK, or a JWK set.
 	PublicKeys []string `json:"public_keys,omitempty"`
+
+	// The URLs of remote JWK sets.
+	JWKS []string `json:"jwks,omitempty"`
 }
 
 // Issuer is a value of the iss claim, and the keys that are good for it alone.
@@ -42,6 +45,7 @@ type Issuer struct {
 //	secret_base64 TEXT
 //	secret_derived TEXT LABEL
 //	public_key FILE
+//	jwks URL
 //	issuer ISS [{ KEY_OPTION... }]
 func (k *KeyOptions) options(d *caddyfile.Dispenser) options {
 	issuer := line("ISS [{ KEY_OPTION... }]", 1, 1, func(arguments []string) error {
@@ -72,10 +76,11 @@ func (k *Keys) options() options {
 			return add(Secret{Text: a[0], Label: a[1]})
 		}).readAtLoad(),
 		"public_key": list("FILE", &k.PublicKeys).readAtLoad(),
+		"jwks":       list("URL", &k.JWKS).readAtLoad(),
 	}
 }
 
-func (k Keys) isEmpty() bool { return len(k.Secrets)+len(k.PublicKeys) == 0 }
+func (k Keys) isEmpty() bool { return len(k.Secrets)+len(k.PublicKeys)+len(k.JWKS) == 0 }
 
 func (k KeyOptions) namesKey() bool {
 	return !k.isEmpty() || slices.ContainsFunc(k.Issuers, func(issuer Issuer) bool { return !issuer.isEmpty() })
@@ -128,8 +133,12 @@ func (a *App) resolveGroup(keys Keys, links *[]*bridge.Object) (group groupSpec,
 		}
 		group.Secrets = append(group.Secrets, key)
 	}
-	for _, file := range keys.PublicKeys {
-		source, err := a.source("public_key", file, keysource.OpenPublicKey)
+	for index, location := range slices.Concat(keys.PublicKeys, keys.JWKS) {
+		kind := keysource.PublicKey
+		if index >= len(keys.PublicKeys) {
+			kind = keysource.JWKS
+		}
+		source, err := a.source(kind, location)
 		if err != nil {
 			return group, err
 		}
@@ -139,16 +148,16 @@ func (a *App) resolveGroup(keys Keys, links *[]*bridge.Object) (group groupSpec,
 }
 
 // source opens a file or URL once per config, however many blocks name it.
-func (a *App) source(option, argument string, open func(string) (*keysource.Source, error)) (*keysource.Source, error) {
-	location, err := expand(option, argument)
+func (a *App) source(kind, argument string) (*keysource.Source, error) {
+	location, err := expand(kind, argument)
 	if err != nil {
 		return nil, err
 	}
-	id := option + " " + location
+	id := keysource.ID{Kind: kind, Location: location}
 	if a.sources[id] == nil {
-		source, err := open(location)
+		source, err := keysource.Acquire(id)
 		if err != nil {
-			return nil, place.Of(option, argument, fmt.Errorf("%s %s: %w", option, cmp.Or(argument, `""`), err))
+			return nil, place.Of(kind, argument, fmt.Errorf("%s %s: %w", kind, cmp.Or(keysource.Redact(argument), `""`), err))
 		}
 		a.sources[id] = source
 	}

@@ -25,6 +25,8 @@ type option struct {
 	hasBlock     bool
 	isReadAtLoad bool
 	set          func(arguments []string) error
+	// subjects picks what an error names the line by. Default: its first argument.
+	subjects func(arguments []string) []string
 }
 
 type options map[string]option
@@ -71,7 +73,14 @@ func (o option) parse(d *caddyfile.Dispenser, name string) error {
 			arguments[index] = strings.ReplaceAll(argument, "{http.request.uri.path.file.", "{file.")
 		}
 	}
-	place.Note(d, name, arguments...)
+	if o.subjects != nil {
+		place.Note(d, name, o.subjects(arguments)...)
+	} else {
+		place.Note(d, name, optional(arguments, 0))
+	}
+	if name != "tidepool_route" {
+		place.NoteRouteName(d, arguments)
+	}
 	err := errUsage
 	if len(arguments) >= o.least && len(arguments) <= o.most {
 		err = o.set(arguments)
@@ -95,6 +104,19 @@ func (o option) readAtLoad() option {
 	return o
 }
 
+// namedByTwo marks an option whose lines differ only in their second argument.
+func (o option) namedByTwo() option {
+	o.subjects = func(arguments []string) []string {
+		return []string{strings.Join(arguments[:min(2, len(arguments))], " ")}
+	}
+	return o
+}
+
+func (o option) namedByAny() option {
+	o.subjects = func(arguments []string) []string { return arguments }
+	return o
+}
+
 func flag(target *bool) option {
 	return option{set: func([]string) error { *target = true; return nil }}
 }
@@ -112,7 +134,7 @@ func list(usage string, target *[]string) option {
 	return option{usage: usage + "...", least: 1, most: unbounded, repeats: true, set: func(arguments []string) error {
 		*target = append(*target, arguments...)
 		return nil
-	}}
+	}}.namedByAny()
 }
 
 func duration(target **caddy.Duration) option {

@@ -11,7 +11,6 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"tidepool.test/auth/goshim/internal/bridge"
-	"tidepool.test/auth/goshim/internal/live"
 )
 
 // outcome applies the core's replies to one request.
@@ -24,8 +23,7 @@ type outcome struct {
 	refusal refusal
 	// guard is set if the upstream's reply needs watching.
 	guard *replyGuard
-	// closeAt is when to cut the request off, if ever, in nanoseconds since the epoch.
-	closeAt int64
+	terms terms
 	// tableVersion is the route table's, from before a router read it.
 	tableVersion uint64
 }
@@ -69,7 +67,16 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 		case bridge.OutLedger:
 			charges = append(charges, f.Value)
 		case bridge.OutCloseAt:
-			o.closeAt = bridge.Int64(f.Value)
+			o.terms.closeAt = bridge.Int64(f.Value)
+		case bridge.OutReviewAt:
+			o.terms.reviewAt = bridge.Int64(f.Value)
+		case bridge.OutTicket:
+			o.terms.ticket = f.Value
+		case bridge.OutKeyUsed:
+			o.gate.app.keyUse.Note(f.Value)
+		case bridge.OutAddReplyHeader:
+			name, value, _ := strings.Cut(f.Value, ":")
+			o.reply[name] = append(o.reply[name], value)
 		case bridge.OutRouteName:
 			v.route = &routeMatch{isLimitCharged: v.route != nil && v.route.isLimitCharged}
 			v.route.Name, v.route.Version = f.Value, o.tableVersion
@@ -97,12 +104,8 @@ func (o *outcome) proceed(w http.ResponseWriter, next caddyhttp.Handler) error {
 	if o.guard != nil {
 		o.guard.ResponseWriter, w = w, o.guard
 	}
-	if o.closeAt != 0 {
-		var conn *live.Conn
-		conn, r = live.Watch(w, r, nil)
-		defer conn.Done()
-		defer time.AfterFunc(time.Until(time.Unix(0, o.closeAt)), conn.Close).Stop()
-		w = conn
+	if o.terms.closeAt != 0 || o.terms.ticket != "" {
+		return o.gate.serveOnTerms(w, r, next, o.visit, o.terms)
 	}
 	return next.ServeHTTP(w, r)
 }

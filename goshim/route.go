@@ -112,7 +112,7 @@ func (r *Router) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 			return errUsage
 		}
 		return nil
-	}).parse(d, "tidepool_route")
+	}).namedByAny().parse(d, "tidepool_route")
 }
 
 // requireRouter fails the load unless a tidepool_route can run before the handler that is being

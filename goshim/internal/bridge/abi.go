@@ -33,6 +33,10 @@ const (
 	InRoutePublic       = 19
 	InRouteLimit        = 20
 	InAuthenticated     = 21
+	InKeysFetched       = 22
+	InBody              = 23
+	InBodyTooLarge      = 24
+	InTicket            = 25
 	OutStatus           = 64
 	OutReason           = 65
 	OutMessage          = 66
@@ -71,6 +75,12 @@ const (
 	OutRoutePrefix      = 99
 	OutRouteOuterPrefix = 100
 	OutRouteBare        = 101
+	OutNeedKeys         = 102
+	OutNeedBody         = 103
+	OutTicket           = 104
+	OutReviewAt         = 105
+	OutKeyUsed          = 106
+	OutAddReplyHeader   = 107
 	LedgerCharge        = 128
 	LedgerHeaders       = 129
 	LedgerProbe         = 130

@@ -55,7 +55,7 @@ func openGate(t *testing.T) (gate, keys *Object) {
 	if sharedInstance == nil {
 		home = newHome(3)
 	}
-	keys = open(t, home, "key_set", "public_key")
+	keys = open(t, home, "key_set", map[string]string{"origin": "public_key"})
 	load(t, keys, 1)
 	ring := map[string]any{"general": map[string]any{"sets": []int{0}}}
 	edge := open(t, home, "edge", map[string]any{"seed": [16]byte{}, "keys": ring}, keys)

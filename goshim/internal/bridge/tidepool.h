@@ -102,6 +102,18 @@
 // An earlier gate's `OUT_METHOD`.
 #define TIDEPOOL_IN_AUTHENTICATED 21
 
+// Empty. Answers `OUT_NEED_KEYS`, whether or not the fetch succeeded.
+#define TIDEPOOL_IN_KEYS_FETCHED 22
+
+// Answers `OUT_NEED_BODY`: the whole body.
+#define TIDEPOOL_IN_BODY 23
+
+// Empty. Answers `OUT_NEED_BODY`: the body is over the limit.
+#define TIDEPOOL_IN_BODY_TOO_LARGE 24
+
+// An `OUT_TICKET` of this gate, in place of a request. Unless it passes, close its connection.
+#define TIDEPOOL_IN_TICKET 25
+
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
 
@@ -215,6 +227,24 @@
 
 // Empty. The path is the prefix alone: redirect to it with a slash.
 #define TIDEPOOL_OUT_ROUTE_BARE 101
+
+// The name of a key set to fetch again; repeats.
+#define TIDEPOOL_OUT_NEED_KEYS 102
+
+// `u32`: send the request's body, if it has at most this many bytes.
+#define TIDEPOOL_OUT_NEED_BODY 103
+
+// The request may last long. Send this back as `IN_TICKET` whenever revocations or API keys change.
+#define TIDEPOOL_OUT_TICKET 104
+
+// `i64`: send the ticket back at this time too.
+#define TIDEPOOL_OUT_REVIEW_AT 105
+
+// The id of the API key that was used; at most once a second for each.
+#define TIDEPOOL_OUT_KEY_USED 106
+
+// A header to add to the response; repeats.
+#define TIDEPOOL_OUT_ADD_REPLY_HEADER 107
 
 // One limit to charge, as a gate wrote it; repeats.
 #define TIDEPOOL_LEDGER_CHARGE 128

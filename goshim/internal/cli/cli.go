@@ -22,7 +22,8 @@ func Register() {
 		CobraFunc: func(root *cobra.Command) {
 			server := new(server)
 			server.addFlags(root)
-			root.AddCommand(mintCommand(server), explainCommand(server), statusCommand(server), routeCommand(server))
+			root.AddCommand(mintCommand(server), explainCommand(server), revokeCommand(server), keysCommand(server))
+			root.AddCommand(routeCommand(server), statusCommand(server))
 			group(root)
 		},
 	})

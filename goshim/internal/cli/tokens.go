@@ -79,3 +79,25 @@ func explainCommand(server *server) *cobra.Command {
 	command.Flags().StringVar(&audience, "aud", "", "The audience to hold it to (default: its own)")
 	return command
 }
+
+func revokeCommand(server *server) *cobra.Command {
+	var request struct {
+		ID       string `json:"jti,omitempty"`
+		Subject  string `json:"sub,omitempty"`
+		Audience string `json:"aud,omitempty"`
+		Until    string `json:"until,omitempty"`
+	}
+	command := &cobra.Command{
+		Use:   "revoke --jti J | --sub S | --aud A [--until TIME]",
+		Short: "Revokes tokens and sessions, and closes their sockets",
+		Args:  cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error {
+			return server.call(http.MethodPost, "/revocations", request, nil)
+		},
+	}
+	command.Flags().StringVar(&request.ID, "jti", "", "One token, by its id")
+	command.Flags().StringVar(&request.Subject, "sub", "", "All that was issued to this user until now")
+	command.Flags().StringVar(&request.Audience, "aud", "", "All that was issued for this audience until now")
+	command.Flags().StringVar(&request.Until, "until", "", "The RFC 3339 time at which the revocation ends (default: never)")
+	return command
+}

@@ -23,7 +23,7 @@ type Generated struct {
 
 // OpenGenerated reads the secret in a state folder, if there is one yet. It writes nothing.
 func OpenGenerated(folder string) (*Generated, error) {
-	keys, err := bridge.Pool().Open("key_set", "generated")
+	keys, err := bridge.Pool().Open("key_set", map[string]string{"origin": "generated"})
 	if err != nil {
 		return nil, err
 	}

@@ -2,6 +2,10 @@
 package keysource
 
 import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"net/url"
 	"sync"
 	"time"
 
@@ -9,14 +13,39 @@ import (
 	"go.uber.org/zap"
 
 	"tidepool.test/auth/goshim/internal/bridge"
-	"tidepool.test/auth/goshim/internal/state"
+	"tidepool.test/auth/goshim/internal/live"
 )
 
-const maxKeySetBytes = 1 << 20
+// The kinds of source, by the options that name them.
+const (
+	PublicKey = "public_key"
+	JWKS      = "jwks"
+	APIKeys   = "api_keys"
+)
 
-// Source is one file or URL, and the last good keys that it gave.
+const (
+	maxKeySetBytes = 1 << 20
+	// MaxAPIKeysBytes is the largest key file.
+	MaxAPIKeysBytes = 64 << 20
+)
+
+// ID tells one source from another.
+type ID struct{ Kind, Location string }
+
+// Source is one file or URL, and the last good keys that it gave. Configs that name the same one
+// share it, so those keys outlive a reload.
 type Source struct {
 	Keys *bridge.Object
+
+	id      ID
+	remote  remote
+	started sync.Once
+	ctx     context.Context
+	stop    context.CancelFunc
+
+	// loading orders reads with their loads, and guards content: the hash of the good document.
+	loading sync.Mutex
+	content [sha256.Size]byte
 
 	mutex  sync.Mutex
 	health Health
@@ -24,23 +53,72 @@ type Source struct {
 
 // Health is a source's entry in /status.
 type Health struct {
-	// Kind is the option that names it.
-	Kind     string     `json:"kind"`
-	Source   string     `json:"source"`
-	Healthy  bool       `json:"healthy"`
-	Keys     int        `json:"keys"`
+	// ID stands for the source in metrics.
+	ID      string `json:"id"`
+	Kind    string `json:"kind"`
+	Source  string `json:"source"`
+	Healthy bool   `json:"healthy"`
+	Keys    int    `json:"keys"`
+	// LoadedAt is when it last gave good keys.
 	LoadedAt *time.Time `json:"loaded_at,omitempty"`
 	Error    string     `json:"error,omitempty"`
 }
 
-// OpenPublicKey reads a public_key file.
-func OpenPublicKey(path string) (*Source, error) {
-	keys, err := bridge.Pool().Open("key_set", "public_key")
+var sources = caddy.NewUsagePool()
+
+// Acquire opens a source, or joins it. A file is read now and must be good; a URL is left for
+// Start. Each success needs a Release.
+func Acquire(id ID) (*Source, error) {
+	shared, _, err := sources.LoadOrNew(id, func() (caddy.Destructor, error) { return open(id) })
 	if err != nil {
 		return nil, err
 	}
-	s := &Source{Keys: keys, health: Health{Kind: "public_key", Source: path}}
-	return s, s.load(state.ReadFile(path, maxKeySetBytes))
+	s := shared.(*Source)
+	if id.Kind != JWKS {
+		if err := s.readFile(); err != nil {
+			s.Release()
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+func open(id ID) (s *Source, err error) {
+	digest := sha256.Sum256([]byte(id.Kind + " " + id.Location))
+	s = &Source{id: id, health: Health{ID: hex.EncodeToString(digest[:4]), Kind: id.Kind, Source: Redact(id.Location)}}
+	if id.Kind == JWKS {
+		s.health.Error = "it has not been fetched yet"
+		if err := s.checkURL(); err != nil {
+			return nil, err
+		}
+	}
+	if id.Kind == APIKeys {
+		s.Keys, err = bridge.Pool().Open("api_keys", struct{}{})
+	} else {
+		s.Keys, err = bridge.Pool().Open("key_set", map[string]string{"origin": id.Kind, "name": id.Location})
+	}
+	s.ctx, s.stop = context.WithCancel(context.Background())
+	return s, err
+}
+
+// Start keeps the keys fresh until the last Release.
+func (s *Source) Start() {
+	s.started.Do(func() {
+		if s.id.Kind == JWKS {
+			s.keepFetching()
+		} else {
+			go s.watchFile()
+		}
+	})
+}
+
+// Release stops the source if no other config uses it.
+func (s *Source) Release() { _, _ = sources.Delete(s.id) }
+
+// Destruct implements caddy.Destructor.
+func (s *Source) Destruct() error {
+	s.stop()
+	return nil
 }
 
 // Health says how the last attempt to read the source went.
@@ -50,14 +128,31 @@ func (s *Source) Health() Health {
 	return s.health
 }
 
-// load offers the core a document, or records why there is none.
+// Redact hides the password of a location that is a URL.
+func Redact(location string) string {
+	if parsed, err := url.Parse(location); err == nil && parsed.User != nil {
+		return parsed.Redacted()
+	}
+	return location
+}
+
+// load offers the core a document, or records why there is none. The caller holds s.loading.
 func (s *Source) load(document []byte, err error) error {
-	var loaded struct {
+	before := s.Health()
+	loaded := struct {
 		Keys     int      `json:"keys"`
 		Warnings []string `json:"warnings"`
+	}{Keys: before.Keys}
+	// Loading empties the gates' caches, so a document that has not changed is left alone.
+	if content := sha256.Sum256(document); err == nil && content != s.content {
+		if err = s.Keys.Load(document, &loaded); err == nil {
+			s.content = content
+			s.log().Info("keys loaded", zap.Int("keys", loaded.Keys))
+			live.CredentialsChanged()
+		}
 	}
-	if err == nil {
-		err = s.Keys.Load(document, &loaded)
+	if len(loaded.Warnings) > 0 {
+		s.log().Warn("parts of it are ignored", zap.Strings("reasons", loaded.Warnings))
 	}
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
@@ -66,13 +161,20 @@ func (s *Source) load(document []byte, err error) error {
 		return err
 	}
 	s.health.Keys, s.health.LoadedAt, s.health.Error = loaded.Keys, new(time.Now().UTC()), ""
-	if len(loaded.Warnings) > 0 {
-		s.log().Info("some entries are left out", zap.Strings("reasons", loaded.Warnings))
-	}
 	return nil
+}
+
+// reporting runs a load in the background, and logs each new cause of failure once.
+func (s *Source) reporting(load func() error) error {
+	before := s.Health()
+	err := load()
+	if err != nil && err.Error() != before.Error && s.ctx.Err() == nil {
+		s.log().Error("the keys cannot be read; the last good ones stay in force", zap.Error(err), zap.Int("keys", before.Keys))
+	}
+	return err
 }
 
 // log asks Caddy each time, since a source outlives the logs of any one config.
 func (s *Source) log() *zap.Logger {
-	return caddy.Log().Named("tidepool").With(zap.String(s.health.Kind, s.health.Source))
+	return caddy.Log().Named("tidepool").With(zap.String(s.id.Kind, Redact(s.id.Location)))
 }

@@ -21,8 +21,8 @@ var (
 	latest = map[[2]string]string{}
 )
 
-// Note records that the dispenser stands on option, with each of the given arguments.
-func Note(d *caddyfile.Dispenser, option string, arguments ...string) {
+// Note records that the dispenser stands on option, which errors will name by one of subjects.
+func Note(d *caddyfile.Dispenser, option string, subjects ...string) {
 	mutex.Lock()
 	defer mutex.Unlock()
 	if len(latest) > maxRemembered {
@@ -30,11 +30,15 @@ func Note(d *caddyfile.Dispenser, option string, arguments ...string) {
 	}
 	place := fmt.Sprintf("%s:%d", d.File(), d.Line())
 	latest[[2]string{option, ""}] = place
-	for _, argument := range arguments {
-		latest[[2]string{option, argument}] = place
-		if option != "tidepool_route" && strings.Contains(argument, "<name>") {
-			latest[[2]string{"", "<name>"}] = place
-		}
+	for _, subject := range subjects {
+		latest[[2]string{option, subject}] = place
+	}
+}
+
+// NoteRouteName records a line that has <name>, and so needs a tidepool_route.
+func NoteRouteName(d *caddyfile.Dispenser, arguments []string) {
+	if strings.Contains(strings.Join(arguments, " "), "<name>") {
+		Note(d, "", "<name>")
 	}
 }
 

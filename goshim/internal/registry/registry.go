@@ -4,13 +4,17 @@ package registry
 import (
 	"encoding/json"
 	"errors"
+	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/live"
 	"tidepool.test/auth/goshim/internal/state"
 )
 
@@ -19,6 +23,8 @@ type Registry struct {
 	// Home is where the route table lives, and so where its routers must.
 	Home   bridge.Home
 	Routes *bridge.Object
+	// Revocations has a copy beside each copy of the gates.
+	Revocations *bridge.Object
 
 	folder string
 	// db is nil until something is stored, so a config that stores nothing needs no folder.
@@ -57,6 +63,10 @@ func open(folder string) (r *Registry, err error) {
 		return nil, err
 	}
 	r.Routes.SetRestore(r.replay(state.RoutePrefix))
+	if r.Revocations, err = bridge.Pool().Open("revocations", struct{}{}); err != nil {
+		return nil, err
+	}
+	r.Revocations.SetRestore(r.replay(state.RevocationPrefix))
 	db, err := state.Open(folder)
 	if err == nil {
 		err = r.adopt(db)
@@ -64,7 +74,7 @@ func open(folder string) (r *Registry, err error) {
 	if err != nil {
 		return nil, err
 	}
-	go r.keepStoringUsage()
+	go r.keepHouse()
 	return r, nil
 }
 
@@ -141,13 +151,49 @@ func (r *Registry) commit(records []state.Record) error {
 }
 
 func (r *Registry) apply(records []state.Record) error {
-	command, err := applying(records)
-	if err == nil {
-		err = r.Routes.Change(command, nil, nil)
+	changed, err := applyTo(r.Routes, state.RoutePrefix, records)
+	if changed {
+		r.version.Add(1)
+		r.reviewRequests(records)
 	}
-	r.version.Add(1)
-	r.reviewRequests(records)
-	return err
+	changed, revocationErr := applyTo(r.Revocations, state.RevocationPrefix, records)
+	if changed {
+		live.CredentialsChanged()
+	}
+	return errors.Join(err, revocationErr)
+}
+
+func applyTo(object *bridge.Object, prefix string, records []state.Record) (changed bool, err error) {
+	if !slices.ContainsFunc(records, func(record state.Record) bool { return strings.HasPrefix(record.Key, prefix) }) {
+		return false, nil
+	}
+	command, err := applying(records)
+	if err != nil {
+		return false, err
+	}
+	return true, object.Change(command, nil, nil)
+}
+
+// keepHouse stores the routes' traffic, and drops revocations that have run out.
+func (r *Registry) keepHouse() {
+	usage, lapses := time.NewTicker(usageInterval), time.NewTicker(time.Minute)
+	defer usage.Stop()
+	defer lapses.Stop()
+	for {
+		select {
+		case <-r.stop:
+			return
+		case <-usage.C:
+			if err := r.storeUsage(); err != nil {
+				log().Error("storing the routes' traffic", zap.Error(err))
+			}
+		case <-lapses.C:
+			// They have no effect any more, so one that stays does no harm.
+			if _, err := r.Write(r.Revocations, bridge.Command{Name: "plan_lapsed_revocations"}, nil); err != nil {
+				log().Debug("dropping lapsed revocations", zap.Error(err))
+			}
+		}
+	}
 }
 
 // replay restores a copy of one of the core's objects from the disk.

@@ -7,8 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"go.uber.org/zap"
-
 	"tidepool.test/auth/goshim/internal/live"
 	"tidepool.test/auth/goshim/internal/state"
 )
@@ -127,21 +125,6 @@ func (t *traffic) find(name string) *activity {
 
 func (a *activity) unstored() state.Usage {
 	return state.Usage{BytesIn: a.BytesIn.Load(), BytesOut: a.BytesOut.Load(), LastActivity: a.LastActivity.Load()}
-}
-
-func (r *Registry) keepStoringUsage() {
-	ticker := time.NewTicker(usageInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-r.stop:
-			return
-		case <-ticker.C:
-			if err := r.storeUsage(); err != nil {
-				log().Error("storing the routes' traffic", zap.Error(err))
-			}
-		}
-	}
 }
 
 func (r *Registry) storeUsage() error {

@@ -37,8 +37,11 @@ func (u Usage) Plus(more Usage) Usage {
 	return Usage{u.BytesIn + more.BytesIn, u.BytesOut + more.BytesOut, max(u.LastActivity, more.LastActivity)}
 }
 
-// RoutePrefix starts the key of every route's record.
-const RoutePrefix = "route/"
+// The start of each kind of record's key.
+const (
+	RoutePrefix      = "route/"
+	RevocationPrefix = "revocation/"
+)
 
 var (
 	metaBucket    = []byte("meta")

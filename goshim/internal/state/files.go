@@ -55,6 +55,19 @@ func createOnce(path string, content []byte, prepare func(temporary string) erro
 	})
 }
 
+// Replace swaps a file's contents at once, and keeps its owner and mode. A new file is for its
+// owner alone.
+func Replace(path string, content []byte) error {
+	return publish(path, content, func(temporary string) error {
+		if old, err := os.Stat(path); err == nil {
+			if err := errors.Join(copyOwner(temporary, old), os.Chmod(temporary, old.Mode().Perm())); err != nil {
+				return fmt.Errorf("keeping the file's owner and mode: %w", err)
+			}
+		}
+		return os.Rename(temporary, path)
+	})
+}
+
 // publish writes content beside path, flushes it to disk, and has install put it in place.
 func publish(path string, content []byte, install func(temporary string) error) error {
 	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")

@@ -5,9 +5,11 @@ use crate::error::{Error, Result};
 use crate::keys::{Keyring, KeyringSpec};
 use crate::limit::HeaderStyle;
 use crate::object::Links;
+use crate::revocation::Revocations;
 use crate::route::{AllowList, PublicUrl};
 use crate::time::{DAY, SECOND};
 use serde::Deserialize;
+use std::sync::Arc;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,6 +20,8 @@ pub struct EdgeSpec {
     pub keys: KeyringSpec,
     #[serde(default)]
     pub settings: Settings,
+    /// An index into the object's links.
+    pub revocations: Option<usize>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -43,6 +47,7 @@ impl Settings {
 pub struct Edge {
     pub seed: Seed,
     pub keys: Keyring,
+    pub revocations: Arc<Revocations>,
     pub max_ttl: i64,
     pub header_style: HeaderStyle,
 }
@@ -53,6 +58,7 @@ impl Edge {
         Ok(Self {
             seed: spec.seed,
             keys: Keyring::new(spec.keys, links)?,
+            revocations: spec.revocations.map(|index| links.revocations(index)).transpose()?.unwrap_or_default(),
             max_ttl: spec.settings.max_ttl.unwrap_or(DAY),
             header_style: HeaderStyle::named(spec.settings.limit_headers.as_deref())?,
         })

@@ -1,9 +1,11 @@
 //! What a verified credential says, boiled down to what one block needs on every request.
 
+use crate::api_key::ApiKey;
 use crate::digest::{Digest, Seed};
 use crate::refusal::{Reason, Refusal};
+use crate::revocation::{Kind, Mark};
 use crate::time::Time;
-use crate::token::{ClaimPath, Claims, Json};
+use crate::token::{ClaimPath, Claims, Json, issued_at};
 use smallvec::SmallVec;
 use std::borrow::Cow;
 
@@ -12,6 +14,7 @@ pub const ADMIN_USER: &str = "tidepool:admin";
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Method {
     Jwt,
+    ApiKey,
     Admin,
 }
 
@@ -19,13 +22,14 @@ impl Method {
     pub fn name(self) -> &'static str {
         match self {
             Self::Jwt => "jwt",
+            Self::ApiKey => "api_key",
             Self::Admin => "admin",
         }
     }
 
     /// Such a credential lasts long and names no audience, so it is never read from a URL.
     pub fn is_key(self) -> bool {
-        matches!(self, Self::Admin)
+        matches!(self, Self::ApiKey | Self::Admin)
     }
 }
 
@@ -44,6 +48,12 @@ pub struct Identity {
     /// The value for each of the block's `claim` lines.
     pub claims: Box<[Box<str>]>,
     pub has_required_claims: bool,
+    /// The token's `jti`, or nothing.
+    pub id: Box<str>,
+    /// The token's `sub`, if the user id comes from another claim.
+    pub subject: Box<str>,
+    pub issued: Time,
+    pub api_key: Option<Box<ApiKey>>,
 }
 
 /// The claims that one block reads.
@@ -74,7 +84,13 @@ impl Identity {
             values.into_iter().any(|value| wanted.iter().any(|wanted| *wanted == value))
         };
         let audiences = claims.get("aud").into_iter().flat_map(Json::elements).filter_map(Json::string);
+        let text = |name| claims.get(name).and_then(Json::scalar).map(Box::<str>::from).unwrap_or_default();
+        let id = text("jti");
         Ok(Self {
+            issued: issued.map_or(Time::EARLIEST, |iat| issued_at(iat, &id)),
+            id,
+            subject: if rules.user.is_some() { text("sub") } else { Box::default() },
+            api_key: None,
             method: Method::Jwt,
             user_key: user_key(seed, b"token", issuer.unwrap_or_default(), user.as_bytes()),
             user: user.into(),
@@ -92,7 +108,7 @@ impl Identity {
     }
 
     /// For a credential that is not a token.
-    pub fn without_claims(method: Method, user: &str, scopes: &str, seed: &Seed) -> Self {
+    pub fn without_claims(method: Method, user: &str, scopes: &str, rules: &ClaimRules, seed: &Seed) -> Self {
         Self {
             method,
             user: user.into(),
@@ -102,12 +118,37 @@ impl Identity {
             not_before: Time::EARLIEST,
             expires: Time::NEVER,
             claims: Box::default(),
-            has_required_claims: method == Method::Admin,
+            has_required_claims: method == Method::Admin || rules.required.is_empty(),
+            id: Box::default(),
+            subject: Box::default(),
+            issued: Time::EARLIEST,
+            api_key: None,
         }
     }
 
+    pub fn from_api_key(key: ApiKey, rules: &ClaimRules, seed: &Seed) -> Self {
+        let plain = Self::without_claims(Method::ApiKey, &key.name, &key.scopes, rules, seed);
+        Self { expires: key.expires, api_key: Some(key.into()), ..plain }
+    }
+
+    /// What it can be revoked by. A key has none: it ends when its file says so.
+    pub fn marks(&self) -> impl Iterator<Item = Mark<'_>> {
+        let own = [(Kind::Id, &self.id), (Kind::Subject, &self.user), (Kind::Subject, &self.subject)];
+        let all = own.into_iter().chain(self.audiences.iter().map(|audience| (Kind::Audience, audience)));
+        all.filter(|(_, value)| !value.is_empty() && !self.method.is_key()).map(|(kind, value)| Mark {
+            kind,
+            value,
+            issued: self.issued,
+        })
+    }
+
+    /// Leeway is for another machine's clock, so only a token gets it.
+    pub fn ends(&self, leeway: i64) -> Time {
+        self.expires.plus(if self.method == Method::Jwt { leeway } else { 0 })
+    }
+
     pub fn check_time(&self, now: Time, leeway: i64) -> Result<(), Refusal> {
-        if now >= self.expires.plus(leeway) {
+        if now >= self.ends(leeway) {
             Err(Reason::Expired.because("the credential has expired"))
         } else if now.plus(leeway) < self.not_before {
             Err(Reason::NotYetValid.because("the token is not valid yet"))
@@ -122,8 +163,10 @@ impl Identity {
 
     /// Roughly the heap that this takes, for the cache's budget.
     pub fn size(&self) -> usize {
-        let texts = self.audiences.iter().chain(&self.claims).chain([&self.user, &self.scopes]);
-        size_of::<Self>() + texts.map(|text| text.len() + size_of::<Box<str>>()).sum::<usize>()
+        let texts =
+            self.audiences.iter().chain(&self.claims).chain([&self.user, &self.scopes, &self.id, &self.subject]);
+        let key = self.api_key.as_ref().map_or(0, |key| size_of::<ApiKey>() + key.name.len() + key.scopes.len());
+        size_of::<Self>() + key + texts.map(|text| text.len() + size_of::<Box<str>>()).sum::<usize>()
     }
 }
 

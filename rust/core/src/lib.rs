@@ -6,10 +6,12 @@
 
 #![forbid(unsafe_code)]
 
+pub mod api_key;
 pub mod digest;
 pub mod edge;
 pub mod error;
 pub mod gate;
+mod graphql;
 pub mod http;
 pub mod identity;
 pub mod keys;
@@ -19,6 +21,7 @@ mod recent;
 pub mod record;
 pub mod redact;
 pub mod refusal;
+pub mod revocation;
 pub mod route;
 pub mod template;
 pub mod text;

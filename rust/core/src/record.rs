@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Record {
-    /// `route/NAME`, or `revocation/KIND/VALUE`.
+    /// `route/NAME`, or `revocation/KIND/UNTIL/VALUE`.
     pub key: String,
     /// Rises with each write of a key: microseconds since the epoch, unless the clock went back.
     pub stamp: i64,

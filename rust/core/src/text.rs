@@ -87,3 +87,7 @@ pub enum OneOrMany {
     One(String),
     Many(Vec<String>),
 }
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

@@ -1,5 +1,7 @@
 //! Instants and durations, both in nanoseconds.
 
+use jiff::civil::{Date, DateTime};
+use jiff::tz::Offset;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -41,6 +43,10 @@ impl Time {
         self.0.div_euclid(SECOND)
     }
 
+    pub fn whole_second(self) -> Self {
+        Self::from_seconds(self.seconds())
+    }
+
     pub fn plus(self, nanoseconds: i64) -> Self {
         Self(self.0.saturating_add(nanoseconds))
     }
@@ -68,4 +74,28 @@ pub fn parse_duration(text: &str) -> Option<i64> {
 
 pub fn format_duration(nanoseconds: i64) -> String {
     format!("{:#}", SignedDuration::from_nanos(nanoseconds)).replace(' ', "")
+}
+
+/// Reads a date or time as people write it. With no zone it is in UTC, and a date is its first instant.
+pub fn parse_date(text: &str) -> Result<Time, &'static str> {
+    const SPELLINGS: &[&str] = &[
+        "%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y",
+        "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y",
+    ];
+    const UNREADABLE: &str = "it is no date; write it as 2027-01-31 or 2027-01-31T12:00:00Z";
+    let text = text.trim();
+    let in_utc = |time: DateTime| Offset::UTC.to_timestamp(time).ok().map(Time::from_timestamp);
+    let civil = text.trim_end_matches(" UTC").parse().ok().and_then(in_utc);
+    let unix = || text.parse().ok().filter(|_| text.len() == 10).map(Time::from_seconds);
+    if let Some(time) = Time::from_rfc3339(text).or(civil).or_else(unix) {
+        return Ok(time);
+    }
+    let text = text.replace(", ", " ");
+    let read = |spelling: &&str| Date::strptime(spelling, &text).ok().filter(|date| date.year() >= 1970);
+    let mut dates = SPELLINGS.iter().filter_map(read);
+    let date = dates.next().ok_or(UNREADABLE)?;
+    if dates.any(|other| other != date) {
+        return Err("its day and month could be either way round; write it as 2027-01-31");
+    }
+    in_utc(date.into()).ok_or(UNREADABLE)
 }

@@ -1,7 +1,5 @@
 //! `admin_token`.
 
-use crate::digest::Seed;
-use crate::identity::{ADMIN_USER, Identity, Method};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
@@ -13,7 +11,7 @@ impl AdminToken {
         Self(Sha256::digest(token.trim_ascii()).into())
     }
 
-    pub fn identify(&self, hash: &[u8; 32], seed: &Seed) -> Option<Identity> {
-        bool::from(self.0.ct_eq(hash)).then(|| Identity::without_claims(Method::Admin, ADMIN_USER, "", seed))
+    pub fn has_hash(&self, hash: &[u8; 32]) -> bool {
+        self.0.ct_eq(hash).into()
     }
 }

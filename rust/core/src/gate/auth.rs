@@ -6,11 +6,13 @@ use super::credential::{self, Credential, Credentials};
 use super::meter::write_charges;
 use super::verify::{MAX_CREDENTIALS, Valid};
 use super::{AuthSpec, Need, Policy, PolicySpec, Stop, edits};
+use crate::api_key::ApiKeys;
 use crate::edge::Edge;
 use crate::error::Result;
+use crate::graphql::MAX_BODY_BYTES;
 use crate::http::Request;
 use crate::http::path::{self, Readings};
-use crate::identity::Identity;
+use crate::identity::{Identity, Method};
 use crate::keys::Keyring;
 use crate::limit::{Caller, Charge, Message, address_key};
 use crate::object::{Links, Object};
@@ -19,12 +21,14 @@ use crate::time::Time;
 use crate::wire::Writer;
 use crate::wire::tags::*;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 pub struct Auth {
     pub policy: Policy,
     pub(super) edge: Arc<Edge>,
     pub(super) keys: Keyring,
     pub(super) admin_token: Option<AdminToken>,
+    pub(super) api_keys: Option<Arc<ApiKeys>>,
     pub(super) cache: Cache,
 }
 
@@ -43,6 +47,7 @@ impl Auth {
             policy: Policy::new(&spec.policy)?,
             keys: Keyring::new(spec.keys, links)?.or_inherit(&edge.keys),
             admin_token: spec.admin_token.map(|token| AdminToken::new(&token.0)),
+            api_keys: spec.api_keys.map(|index| links.api_keys(index)).transpose()?,
             cache: Cache::new(&edge.seed),
             edge,
         })
@@ -52,7 +57,7 @@ impl Auth {
     pub fn for_any_audience(edge: Arc<Edge>) -> Result<Self> {
         let policy = PolicySpec { audience: vec!["{audience}".into()], ..PolicySpec::default() };
         Self::new(
-            AuthSpec { edge: 0, policy, keys: Default::default(), admin_token: None },
+            AuthSpec { edge: 0, policy, keys: Default::default(), admin_token: None, api_keys: None },
             &Links(vec![Object::Edge(edge)]),
         )
     }
@@ -88,7 +93,7 @@ impl Auth {
         }
         match admission {
             Ok(admission) => self.pass(admission, request, now, out),
-            Err(Stop::Refuse(refusal)) => self.count_failure(refusal, request, out),
+            Err(Stop::Refuse(refusal)) => self.refuse(refusal, request, out),
             Err(Stop::Need(_)) => {}
         }
     }
@@ -105,12 +110,32 @@ impl Auth {
             _ if self.policy.allow_preflight && request.is_preflight() => return Ok(Admission::Preflight),
             (_, Some(Stop::Refuse(refusal))) => refusal,
             (None, None) => Reason::Missing.because("the request has no credential"),
-            (Some(valid), None) => match self.check_requirements(valid.identity()) {
+            (Some(valid), None) => match self.authorize(valid.identity(), request) {
                 Ok(()) => return Ok(Admission::Authenticated(valid)),
-                Err(refusal) => refusal,
+                Err(Stop::Refuse(refusal)) => refusal,
+                Err(need) => return Err(need),
             },
         };
-        if self.is_public(request) { Ok(Admission::Public) } else { Err(refusal.into()) }
+        if self.is_public_path(request) {
+            return Ok(Admission::Public);
+        }
+        if !(request.route.is_public && self.policy.guards_route) {
+            return Err(refusal.into());
+        }
+        // A public route waives the credential, not the scope map.
+        match self.policy.scope_map.as_ref().map_or(Ok(()), |map| map.check(request, &<[String]>::is_empty)) {
+            Ok(()) => Ok(Admission::Public),
+            Err(Stop::Refuse(_)) => Err(refusal.into()),
+            Err(need) => Err(need),
+        }
+    }
+
+    fn authorize(&self, identity: &Identity, request: &Request) -> std::result::Result<(), Stop> {
+        self.check_requirements(identity)?;
+        match &self.policy.scope_map {
+            Some(map) if identity.method != Method::Admin => map.check(request, &|scopes| identity.has_scopes(scopes)),
+            _ => Ok(()),
+        }
     }
 
     pub(super) fn check_requirements(&self, identity: &Identity) -> std::result::Result<(), Refusal> {
@@ -123,10 +148,7 @@ impl Auth {
         }
     }
 
-    fn is_public(&self, request: &Request) -> bool {
-        if request.route.is_public && self.policy.guards_route {
-            return true;
-        }
+    fn is_public_path(&self, request: &Request) -> bool {
         if self.policy.public.is_empty() {
             return false;
         }
@@ -151,22 +173,27 @@ impl Auth {
             Admission::Authenticated(valid) => Some(valid),
             Admission::Public | Admission::Preflight => None,
         };
-        if let Some(valid) =
-            valid.filter(|valid| self.policy.close_on_expiry && valid.identity().expires != Time::NEVER)
-        {
-            // A socket closes on time. A request that is merely under way gets the leeway too.
-            let expires = valid.identity().expires;
-            let close_at =
-                if request.is_websocket() && now < expires { expires } else { expires.plus(self.policy.leeway) };
-            out.field(OUT_CLOSE_AT, &close_at.0.to_le_bytes());
+        let api_key = valid.and_then(|valid| valid.identity().api_key.as_deref());
+        if let Some(valid) = valid {
+            self.write_ticket(valid, request, now, out);
         }
+        if let Some((valid, key)) = valid.zip(api_key)
+            && valid.verified.reported_in.load(Ordering::Relaxed) != now.seconds()
+        {
+            valid.verified.reported_in.store(now.seconds(), Ordering::Relaxed);
+            out.field(OUT_KEY_USED, key.id().as_bytes());
+        }
+        let key_charge = api_key.and_then(|key| {
+            let quota = key.quota?;
+            Some(Charge { name: b"key limit", key: self.edge.seed.digest(&[b"key", &key.hash]), quota, soft: false })
+        });
         let caller = Caller {
             user_key: valid.and_then(|valid| valid.identity().user_key),
             audience: valid.map_or(b"", Valid::audience),
             own_placeholder: &|key| edits::user_placeholder(key, valid, &self.policy),
         };
         write_charges(
-            self.policy.limits.iter().map(|rule| rule.charge(request, &caller, &self.edge.seed)),
+            self.policy.limits.iter().map(|rule| rule.charge(request, &caller, &self.edge.seed)).chain(key_charge),
             request,
             &self.edge,
             out,
@@ -182,7 +209,16 @@ impl Auth {
                 let screen = |out: &mut Writer| out.field(LEDGER_SCREEN, fingerprints.as_flattened());
                 Message::write(out, self.failure_charge(request).as_slice(), screen);
             }
+            Need::Keys(sets) => sets.iter().for_each(|set| out.field(OUT_NEED_KEYS, set.name.as_bytes())),
+            Need::Body => out.field(OUT_NEED_BODY, &(MAX_BODY_BYTES as u32).to_le_bytes()),
         }
+    }
+
+    fn refuse(&self, refusal: Refusal, request: &Request, out: &mut Writer) {
+        if self.policy.asks_for_basic && refusal.reason.status() == 401 {
+            out.header(OUT_ADD_REPLY_HEADER, "Www-Authenticate", b"Basic realm=\"tidepool\"");
+        }
+        self.count_failure(refusal, request, out);
     }
 
     /// A request with no credential is not counted, but is held to what its address has used up.

@@ -7,6 +7,7 @@ use crate::recent::{Recent, Weighed};
 use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 use std::hash::Hasher;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 const BUDGET_BYTES: usize = 16 << 20;
@@ -17,11 +18,21 @@ pub struct Verified {
     pub text: Box<[u8]>,
     /// The generation of the keys that verified it. Under any other it is not found.
     pub generation: u64,
+    /// The generation of the revocations that last let it pass.
+    pub unrevoked_in: AtomicU64,
+    /// The second in which the host was last told of its use.
+    pub reported_in: AtomicI64,
+}
+
+impl Verified {
+    pub fn new(identity: Identity, text: &[u8], generation: u64) -> Arc<Self> {
+        Arc::new(Self { identity, text: text.into(), generation, unrevoked_in: 0.into(), reported_in: 0.into() })
+    }
 }
 
 impl Weighed for Arc<Verified> {
     fn size(&self) -> usize {
-        const BOOKKEEPING: usize = 96;
+        const BOOKKEEPING: usize = 112;
         self.identity.size() + self.text.len() + BOOKKEEPING
     }
 }

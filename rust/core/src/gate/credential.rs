@@ -20,6 +20,12 @@ pub struct SourceSpec {
     pub name: Option<String>,
 }
 
+impl SourceSpec {
+    pub fn written(&self) -> String {
+        self.name.as_ref().map_or_else(|| self.source.clone(), |name| format!("{} {name}", self.source))
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Source {
     Bearer,
@@ -39,7 +45,7 @@ pub type Credentials<'a> = SmallVec<[Credential<'a>; 2]>;
 
 impl Source {
     pub fn new(spec: &SourceSpec) -> Result<Self> {
-        let mistake = |problem| Err(Error::option("from", &spec.source, problem));
+        let mistake = |problem| Err(Error::option("from", &spec.written(), problem));
         match (spec.source.as_str(), spec.name.as_deref().filter(|name| !name.is_empty())) {
             ("bearer", None) => Ok(Self::Bearer),
             ("basic", None) => Ok(Self::Basic),

@@ -37,6 +37,12 @@ pub(super) fn write_identity(admission: Admission, policy: &Policy, out: &mut Wr
     both(OUT_USER, header::USER, identity.user.as_bytes(), out);
     both(OUT_SCOPES, header::SCOPES, identity.scopes.as_bytes(), out);
     both(OUT_METHOD, header::METHOD, identity.method.name().as_bytes(), out);
+    if identity.api_key.is_some() {
+        out.header(OUT_SET_HEADER, header::KEY_NAME, identity.user.as_bytes());
+        if !identity.scopes.is_empty() {
+            out.header(OUT_SET_HEADER, header::KEY_SCOPES, identity.scopes.as_bytes());
+        }
+    }
     out.field(OUT_AUDIENCE, valid.audience());
     if let Some(key) = identity.user_key {
         out.field(OUT_USER_KEY, &key.0);

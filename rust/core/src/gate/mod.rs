@@ -7,8 +7,10 @@ mod credential;
 mod edits;
 mod meter;
 mod policy;
+mod scope_map;
 mod scrub;
 mod spec;
+mod ticket;
 mod verify;
 
 pub use auth::Auth;
@@ -19,17 +21,20 @@ pub use policy::Policy;
 pub use scrub::{Scrub, ScrubSpec};
 pub use spec::{AuthSpec, Description, MeterSpec, PolicySpec};
 
+use crate::keys::KeySet;
 use crate::refusal::Refusal;
+use std::sync::Arc;
 
 /// What the host must get before the gate can decide.
-#[derive(Debug)]
 pub enum Need {
     /// The ledger's word on whether this address may cost us a signature check.
     Permit,
+    /// A fresh copy of these remote key sets.
+    Keys(Vec<Arc<KeySet>>),
+    Body,
 }
 
 /// Why a credential, or a request, does not pass yet.
-#[derive(Debug)]
 enum Stop {
     Refuse(Refusal),
     Need(Need),

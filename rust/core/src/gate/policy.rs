@@ -2,6 +2,7 @@
 
 use super::credential::Source;
 use super::meter::compile_rules;
+use super::scope_map::ScopeMap;
 use super::spec::{ClaimSpec, Description, PolicySpec};
 use crate::error::{Error, Result};
 use crate::http::path::{self, Pattern};
@@ -26,6 +27,9 @@ pub struct Policy {
     /// The headers that only the edge may set.
     pub(super) owned_headers: Vec<String>,
     pub(super) required_scopes: Vec<String>,
+    pub(super) scope_map: Option<ScopeMap>,
+    /// Git and its like send Basic credentials only when asked, but browsers would show a dialog.
+    pub(super) asks_for_basic: bool,
     pub(super) public: Vec<Pattern>,
     pub(super) allow_preflight: bool,
     pub(super) keep_credential: bool,
@@ -45,8 +49,12 @@ pub struct Policy {
 
 impl Policy {
     pub fn new(spec: &PolicySpec) -> Result<Self> {
-        if spec.audience.is_empty() && !spec.has_admin_token {
-            return Err(Error::option("tidepool_auth", "", "it could accept nothing; add audience or admin_token"));
+        if spec.audience.is_empty() && !spec.has_admin_token && !spec.has_api_keys {
+            return Err(Error::option(
+                "tidepool_auth",
+                "",
+                "it could accept nothing; add audience, api_keys or admin_token",
+            ));
         }
         let mut placeholders = Placeholders::default();
         let audiences = each("audience", &spec.audience, |text| match text {
@@ -73,6 +81,8 @@ impl Policy {
             owned_headers: header::IDENTITY.map(String::from).into_iter().chain(claim_headers).collect(),
             claim_outputs,
             required_scopes: each("require_scope", &spec.require_scope, scope)?,
+            scope_map: ScopeMap::new(&spec.allow, &spec.graphql)?,
+            asks_for_basic: spec.from.iter().any(|from| from.source == "basic"),
             public: each("public", &spec.public, Pattern::parse)?,
             allow_preflight: spec.allow_preflight,
             keep_credential: spec.keep_credential,
@@ -91,9 +101,10 @@ impl Policy {
 
     pub fn describe(&self) -> Description {
         let mut description = Description::of_rules(&self.limits, &self.placeholders);
-        let always = [header::CONNECTION, header::UPGRADE];
+        let always = [header::ACCEPT, header::CONNECTION, header::UPGRADE];
         let preflight = [header::ORIGIN, header::PREFLIGHT_METHOD].into_iter().filter(|_| self.allow_preflight);
         let read = always.into_iter().chain(preflight).chain(self.sources.iter().filter_map(Source::header));
+        let read = read.chain(self.scope_map.iter().flat_map(|map| map.headers().collect::<Vec<&str>>()));
         description.headers = read.map(String::from).chain(self.owned_headers.clone()).collect();
         description.claims = self.claim_outputs.iter().map(|(name, _)| name.clone()).collect();
         description.reads_route_name |= self.audiences.iter().any(Template::reads_route_name);
@@ -136,7 +147,11 @@ pub(super) fn scope(text: &str) -> std::result::Result<String, &'static str> {
 
 fn sources(spec: &PolicySpec) -> Result<Vec<Source>> {
     if spec.from.is_empty() {
-        return Ok(vec![Source::Bearer, Source::WebSocket, Source::Query("token".into())]);
+        let for_keys = [Source::Header("X-Api-Key".into()), Source::Basic].into_iter().filter(|_| spec.has_api_keys);
+        return Ok([Source::Bearer, Source::WebSocket, Source::Query("token".into())]
+            .into_iter()
+            .chain(for_keys)
+            .collect());
     }
     let mut sources = Vec::new();
     for source in spec.from.iter().map(Source::new) {
@@ -148,7 +163,7 @@ fn sources(spec: &PolicySpec) -> Result<Vec<Source>> {
     if spec.audience.is_empty() && sources.iter().all(|source| matches!(source, Source::Query(_))) {
         return Err(Error::option(
             "from",
-            "query",
+            &spec.from[0].written(),
             "it could accept nothing: only a JWT is read from a URL; add another source",
         ));
     }

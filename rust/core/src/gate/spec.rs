@@ -17,6 +17,8 @@ pub struct AuthSpec {
     #[serde(default)]
     pub keys: KeyringSpec,
     pub admin_token: Option<Bytes>,
+    /// An index into the object's links.
+    pub api_keys: Option<usize>,
 }
 
 #[derive(Deserialize)]
@@ -36,12 +38,15 @@ pub struct PolicySpec {
     pub claims: Vec<ClaimSpec>,
     pub require_scope: Vec<String>,
     pub require_claim: Vec<RequiredClaimSpec>,
+    pub allow: Vec<AllowSpec>,
+    pub graphql: Vec<String>,
     pub public: Vec<String>,
     pub allow_preflight: bool,
     pub keep_credential: bool,
     pub close_on_expiry: bool,
-    /// Whether the block names one. The token itself is read at the load, like the keys.
+    /// Whether the block names these. They are read at the load, like the keys.
     pub has_admin_token: bool,
+    pub has_api_keys: bool,
     pub limits: Vec<RuleSpec>,
     pub limit_failures: Option<String>,
 }
@@ -60,6 +65,17 @@ pub struct RequiredClaimSpec {
     pub claim: String,
     #[serde(default)]
     pub values: Vec<String>,
+}
+
+/// A method and a path, or an operation and a field.
+#[derive(Debug, Default, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AllowSpec {
+    pub method: String,
+    pub path: String,
+    pub operation: String,
+    pub field: String,
+    pub scopes: Vec<String>,
 }
 
 /// What a host has to know about a gate.

@@ -5,12 +5,13 @@ use super::credential::{Credential, Source};
 use super::{Auth, Need, Stop};
 use crate::digest::Digest;
 use crate::http::{Permit, Request};
-use crate::identity::Identity;
+use crate::identity::{ADMIN_USER, Identity, Method};
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
 use crate::token::{Claims, Jwt, MAX_TOKEN_BYTES, looks_like_jwt};
 use sha2::{Digest as _, Sha256};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 /// Bounds what one request can cost in signature checks.
 pub(super) const MAX_CREDENTIALS: usize = 8;
@@ -41,6 +42,7 @@ impl Auth {
             match self.validate(credential, request, now) {
                 Ok(valid) => return Ok(valid),
                 Err(need @ Stop::Need(Need::Permit)) => return Err(need),
+                Err(need @ Stop::Need(_)) if !matches!(stop, Some(Stop::Need(_))) => stop = Some(need),
                 Err(refusal) => stop = stop.or(Some(refusal)),
             }
         }
@@ -49,7 +51,8 @@ impl Auth {
 
     fn validate(&self, credential: &Credential, request: &Request, now: Time) -> Result<Valid, Stop> {
         let text = &*credential.text;
-        let (hash, generation) = (self.cache.hash(text), self.keys.generation());
+        let hash = self.cache.hash(text);
+        let generation = self.keys.generation() + self.api_keys.as_ref().map_or(0, |keys| keys.generation());
         let may_be_key = !matches!(credential.source, Source::Query(_));
         let cached =
             self.cache.get(hash, text, generation).filter(|cached| may_be_key || !cached.identity.method.is_key());
@@ -58,12 +61,13 @@ impl Auth {
             Some(verified) => verified,
             None => {
                 self.check_permit(text, request)?;
-                Arc::new(Verified { identity: self.verify(text, may_be_key)?, text: text.into(), generation })
+                Verified::new(self.verify(text, may_be_key, request)?, text, generation)
             }
         };
         let identity = &verified.identity;
         identity.check_time(now, self.policy.leeway)?;
         let audience = if identity.method.is_key() { None } else { Some(self.matching_audience(identity, request)?) };
+        self.check_revocations(&verified, now)?;
         if !was_cached {
             self.cache.insert(hash, verified.clone());
         }
@@ -85,32 +89,49 @@ impl Auth {
         self.edge.seed.digest(&[b"credential", text])
     }
 
-    fn verify(&self, text: &[u8], may_be_key: bool) -> Result<Identity, Refusal> {
-        let takes_keys = self.admin_token.is_some();
+    /// Looks nothing up for a credential that has passed since the last revocation came.
+    fn check_revocations(&self, verified: &Verified, now: Time) -> Result<(), Refusal> {
+        let generation = self.edge.revocations.generation();
+        if verified.unrevoked_in.load(Ordering::Relaxed) != generation {
+            if self.edge.revocations.hit(verified.identity.marks(), now) {
+                return Err(REVOKED);
+            }
+            verified.unrevoked_in.store(generation, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    fn verify(&self, text: &[u8], may_be_key: bool, request: &Request) -> Result<Identity, Stop> {
+        let takes_keys = self.admin_token.is_some() || self.api_keys.is_some();
         if takes_keys && text.len() <= MAX_TOKEN_BYTES {
             if let Some(identity) = may_be_key.then(|| self.verify_key(text)).flatten() {
                 return Ok(identity);
             }
             if self.policy.audiences.is_empty() || !looks_like_jwt(text) {
-                return Err(Reason::UnknownKey
-                    .because("the credential is not a key that is accepted here; keys are never read from a URL"));
+                return Err(UNKNOWN_KEY.into());
             }
         }
-        self.verify_token(text)
+        self.verify_token(text, !request.keys_were_fetched)
     }
 
     fn verify_key(&self, text: &[u8]) -> Option<Identity> {
-        let hash = Sha256::digest(text).into();
-        self.admin_token.as_ref()?.identify(&hash, &self.edge.seed)
+        let (hash, rules, seed) = (Sha256::digest(text).into(), &self.policy.claim_rules, &self.edge.seed);
+        if self.admin_token.as_ref().is_some_and(|token| token.has_hash(&hash)) {
+            return Some(Identity::without_claims(Method::Admin, ADMIN_USER, "", rules, seed));
+        }
+        Some(Identity::from_api_key(self.api_keys.as_ref()?.find(&hash)?, rules, seed))
     }
 
-    fn verify_token(&self, token: &[u8]) -> Result<Identity, Refusal> {
+    fn verify_token(&self, token: &[u8], may_fetch: bool) -> Result<Identity, Stop> {
         let jwt = Jwt::parse(token)?;
         let claims = Claims::parse(&jwt.payload);
         let issuer = claims.as_ref().and_then(|claims| claims.get("iss")?.string());
-        self.keys.verify(&jwt, issuer.as_deref())?;
+        if let Err(refusal) = self.keys.verify(&jwt, issuer.as_deref()) {
+            let sets = if may_fetch { self.keys.worth_fetching(&jwt, issuer.as_deref()) } else { Vec::new() };
+            return Err(if sets.is_empty() { refusal.into() } else { Stop::Need(Need::Keys(sets)) });
+        }
         let claims = claims.as_ref().ok_or(Reason::Malformed.because("the token's claims are not a JSON object"))?;
-        Identity::from_claims(claims, issuer.as_deref(), &self.policy.claim_rules, &self.edge.seed)
+        Ok(Identity::from_claims(claims, issuer.as_deref(), &self.policy.claim_rules, &self.edge.seed)?)
     }
 
     fn matching_audience(&self, identity: &Identity, request: &Request) -> Result<usize, Refusal> {
@@ -132,11 +153,18 @@ impl Auth {
         if !is_concerned || self.policy.audiences.is_empty() {
             return None;
         }
-        Some(self.verify_token(token).and_then(|identity| {
+        let verified = self.verify_token(token, false).map_err(|stop| match stop {
+            Stop::Refuse(refusal) => refusal,
+            Stop::Need(_) => UNKNOWN_KEY,
+        });
+        Some(verified.and_then(|identity| {
             identity.check_time(now, self.policy.leeway)?;
             let is_wanted = |own: &str| audience.map_or_else(|| could_want(own), |audience| audience == own);
             if !identity.audiences.iter().any(|own| is_wanted(own)) {
                 return Err(WRONG_AUDIENCE);
+            }
+            if self.edge.revocations.hit(identity.marks(), now) {
+                return Err(REVOKED);
             }
             self.check_requirements(&identity)
         }))
@@ -144,3 +172,6 @@ impl Auth {
 }
 
 const WRONG_AUDIENCE: Refusal = Reason::WrongAudience.because("the token's aud does not name this service");
+pub(super) const REVOKED: Refusal = Reason::Revoked.because("the credential has been revoked");
+const UNKNOWN_KEY: Refusal =
+    Reason::UnknownKey.because("the credential is not a key that is accepted here; keys are never read from a URL");

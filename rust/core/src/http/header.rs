@@ -2,11 +2,17 @@
 
 pub const AUTHORIZATION: &str = "Authorization";
 pub const CONNECTION: &str = "Connection";
+pub const ACCEPT: &str = "Accept";
+pub const CONTENT_ENCODING: &str = "Content-Encoding";
+pub const CONTENT_TYPE: &str = "Content-Type";
 pub const FORWARDED_PREFIX: &str = "X-Forwarded-Prefix";
 pub const ORIGIN: &str = "Origin";
 pub const PREFLIGHT_METHOD: &str = "Access-Control-Request-Method";
 pub const SUBPROTOCOL: &str = "Sec-Websocket-Protocol";
 pub const UPGRADE: &str = "Upgrade";
+
+/// Some frameworks let these replace the method.
+pub const METHOD_OVERRIDES: [&str; 3] = ["X-Http-Method-Override", "X-Http-Method", "X-Method-Override"];
 
 pub const USER: &str = "X-Authenticated-User";
 pub const SCOPES: &str = "X-Authenticated-Scopes";

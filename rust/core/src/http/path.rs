@@ -144,6 +144,26 @@ impl Pattern {
         if self.is_prefix { path.starts_with(own) } else { path == own }
     }
 
+    /// Whether the path lies below this one, where some servers still reach the same handler.
+    pub fn is_above(&self, path: &Readings, reading: Reading) -> bool {
+        let own = &self.spellings[reading as usize];
+        matches!(
+            path.get(reading).strip_prefix(own.strip_suffix(b"/").unwrap_or(own)),
+            Some([] | [b'/' | b';' | b'.', ..])
+        )
+    }
+
+    /// Of two patterns that match one path, the more specific is the greater.
+    pub fn specificity(&self) -> (usize, bool) {
+        (self.spellings[Reading::Matched as usize].len(), !self.is_prefix)
+    }
+
+    /// Whether Caddy's matcher would take the two for the same.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let matched = Reading::Matched as usize;
+        self.is_prefix == other.is_prefix && self.spellings[matched] == other.spellings[matched]
+    }
+
     pub fn matches_every_reading(&self, path: &Readings) -> bool {
         Readings::ALL.iter().all(|&reading| self.matches(path, reading))
     }

@@ -33,6 +33,13 @@ pub struct Request<'a> {
     pub audience: &'a [u8],
     /// The ledger's answer to [`crate::gate::Need::Permit`].
     pub permit: Option<Permit<'a>>,
+    /// The host has tried to fetch the key sets that the gate asked for.
+    pub keys_were_fetched: bool,
+    /// Present once the gate has asked for it.
+    pub body: Option<&'a [u8]>,
+    pub body_is_too_large: bool,
+    /// Not a new request, but a running one that is to be judged again.
+    pub ticket: Option<&'a [u8]>,
 }
 
 /// What a router read from the request.
@@ -71,6 +78,16 @@ impl<'a> Request<'a> {
 
     pub fn is_websocket(&self) -> bool {
         self.extended_connect || (self.method == b"GET" && self.upgrades_to(b"websocket"))
+    }
+
+    /// Whether it may become a tunnel of any protocol.
+    pub fn is_upgrade(&self) -> bool {
+        self.extended_connect || (self.header(header::UPGRADE).is_some() && !self.upgrades_to(b"h2c"))
+    }
+
+    pub fn accepts(&self, media_type: &str) -> bool {
+        let mut entries = self.header_values(header::ACCEPT).flat_map(header::entries);
+        entries.any(|entry| header::is(super::cut(entry, b';').0.trim_ascii(), media_type))
     }
 
     pub fn upgrades_to(&self, protocol: &[u8]) -> bool {

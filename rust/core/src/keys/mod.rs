@@ -6,6 +6,7 @@ mod aws_lc;
 mod jwk;
 mod pem;
 mod public;
+mod refresh;
 mod ring;
 mod secret;
 mod set;
@@ -14,6 +15,7 @@ pub use algorithm::Algorithm;
 #[cfg(feature = "aws-lc")]
 pub use aws_lc::AwsLc;
 pub use public::{Signatures, Verifier};
+pub use refresh::refresh_after;
 pub use ring::{GroupSpec, Keyring, KeyringSpec};
 pub use secret::{Secret, SecretForm, SecretText, new_secret_file};
-pub use set::{KeySet, Origin};
+pub use set::{KeySet, KeySetSpec, Loaded, Origin};

@@ -69,7 +69,7 @@ impl Material {
 }
 
 pub(super) struct PublicKey {
-    id: Option<String>,
+    pub id: Option<String>,
     verifiers: Vec<(Algorithm, Box<dyn Verifier>)>,
 }
 

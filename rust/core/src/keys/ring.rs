@@ -1,5 +1,6 @@
 //! The keys of one block, grouped by the issuers that they speak for.
 
+use super::public::PublicKey;
 use super::{KeySet, Origin, Secret};
 use crate::error::{Error, Result};
 use crate::object::Links;
@@ -121,6 +122,16 @@ impl Keyring {
             (false, true) => Reason::BadSignature.because("the token's signature does not match"),
             (false, false) => refusal,
         })
+    }
+
+    /// The remote sets that might hold the key of a token that did not verify, once fetched again.
+    pub fn worth_fetching(&self, jwt: &Jwt, issuer: Option<&str>) -> Vec<Arc<KeySet>> {
+        let knows_key = |set: &KeySet| {
+            let is_named = |key: &PublicKey| jwt.kid.is_some() && key.id == jwt.kid;
+            set.keys().iter().flat_map(|keys| &keys.public).any(is_named)
+        };
+        let sets = self.groups_for(issuer).flat_map(|group| &group.sets);
+        sets.filter(|set| set.origin == Origin::Jwks && !jwt.algorithm.is_hmac() && !knows_key(set)).cloned().collect()
     }
 
     /// An issuer with keys of its own is out of the general keys' reach, or their holder could

@@ -17,11 +17,22 @@ const MAX_KEYS: usize = 256;
 #[serde(rename_all = "snake_case")]
 pub enum Origin {
     PublicKey,
+    Jwks,
     Generated,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeySetSpec {
+    pub origin: Origin,
+    /// The file or URL.
+    #[serde(default)]
+    pub name: String,
 }
 
 pub struct KeySet {
     pub origin: Origin,
+    pub name: String,
     keys: ArcSwapOption<Keys>,
     generation: AtomicU64,
 }
@@ -39,8 +50,8 @@ pub struct Loaded {
 }
 
 impl KeySet {
-    pub fn new(origin: Origin) -> Self {
-        Self { origin, keys: ArcSwapOption::empty(), generation: AtomicU64::new(0) }
+    pub fn new(KeySetSpec { origin, name }: KeySetSpec) -> Self {
+        Self { origin, name, keys: ArcSwapOption::empty(), generation: AtomicU64::new(0) }
     }
 
     /// Replaces the keys. A document with no usable key leaves the old ones in force.

@@ -2,10 +2,11 @@
 //! `data` is a file or the body of an API call, byte for byte.
 
 use super::{Links, Object};
+use crate::api_key::{self, KeyEdit};
 use crate::edge::Settings;
 use crate::error::{Error, Result};
 use crate::gate::{Auth, Meter, Policy, PolicySpec};
-use crate::keys::{SecretText, Signatures, new_secret_file};
+use crate::keys::{SecretText, Signatures, new_secret_file, refresh_after};
 use crate::limit::RuleSpec;
 use crate::record::Record;
 use crate::route::{ChangeRequest, Fence, PatternSpec, Query, Router, Upstream, read_route_file};
@@ -25,8 +26,18 @@ pub enum Command {
     NewSecretFile {
         random: Bytes,
     },
-    /// Replaces a key set's keys with those in `data`.
+    /// Replaces a key set's keys, or the API keys, with those in `data`.
     Load {},
+    /// Answers with the nanoseconds for which a remote key set is fresh.
+    RefreshAfter {
+        cache_control: String,
+        age: String,
+    },
+    EditKeyFile(Box<KeyEdit>),
+    ListKeyFile {},
+    PlanRevocation {},
+    PlanLapsedRevocations {},
+    CountRevocations {},
     Retire {},
     Mint {
         random: [u8; 12],
@@ -70,7 +81,16 @@ impl Command {
             Self::DescribeMeter(limits) => json(Meter::describe(&limits)?),
             Self::ReadSecret(secret) => json(secret.read()?),
             Self::NewSecretFile { random } => json(new_secret_file(random)?),
-            Self::Load {} => json(links.key_set(0)?.load(data, signatures)?),
+            Self::Load {} => match links.api_keys(0) {
+                Ok(keys) => json(keys.load(data)?),
+                Err(_) => json(links.key_set(0)?.load(data, signatures)?),
+            },
+            Self::RefreshAfter { cache_control, age } => json(refresh_after(&cache_control, &age)),
+            Self::EditKeyFile(edit) => json(edit.apply(data, now)?),
+            Self::ListKeyFile {} => json(api_key::list(data, now)?),
+            Self::PlanRevocation {} => json(links.revocations(0)?.plan(data, now)?),
+            Self::PlanLapsedRevocations {} => json(links.revocations(0)?.plan_lapsed(now)?),
+            Self::CountRevocations {} => json(links.revocations(0)?.count()),
             Self::Retire {} => links.auth(0).map(|auth| auth.retire()).and_then(json),
             Self::Mint { random } => mint(parse_body(data)?, random),
             Self::MintForRoute { random } => mint(parse_body::<RouteTokenRequest>(data)?.try_into()?, random),
@@ -79,7 +99,10 @@ impl Command {
             Self::Apply {} => {
                 let records: Vec<Record> =
                     serde_json::from_slice(data).map_err(|error| Error::invalid(error.to_string()))?;
-                json(links.routes(0)?.apply(&records)?)
+                match links.revocations(0) {
+                    Ok(revocations) => json(revocations.apply(&records)?),
+                    Err(_) => json(links.routes(0)?.apply(&records)?),
+                }
             }
             Self::PlanRoutes(request) => json(links.routes(0)?.plan(&request, data, now)?),
             Self::QueryRoutes(query) => json(links.routes(0)?.query(&query)?),

@@ -1,8 +1,10 @@
 use super::Object;
+use crate::api_key::ApiKeys;
 use crate::edge::Edge;
 use crate::error::{Error, Result};
 use crate::gate::Auth;
 use crate::keys::KeySet;
+use crate::revocation::Revocations;
 use crate::route::Routes;
 use std::sync::Arc;
 
@@ -26,5 +28,7 @@ impl Links {
     link!(edge, Edge);
     link!(auth, Auth);
     link!(key_set, KeySet);
+    link!(api_keys, ApiKeys);
+    link!(revocations, Revocations);
     link!(routes, Routes);
 }

@@ -7,14 +7,16 @@ mod links;
 pub use command::{Command, reply};
 pub use links::Links;
 
+use crate::api_key::ApiKeys;
 use crate::edge::{Edge, EdgeSpec};
 use crate::error::Result;
 use crate::gate::{Auth, AuthSpec, Meter, MeterSpec, Scrub, ScrubSpec};
 use crate::http::Request;
-use crate::keys::{KeySet, Origin};
+use crate::keys::{KeySet, KeySetSpec};
 use crate::limit::{Ledger, LedgerSpec, Message};
 use crate::lock;
 use crate::redact::Redactor;
+use crate::revocation::Revocations;
 use crate::route::{Router, RouterSpec, Routes};
 use crate::time::Time;
 use crate::wire::tags::{OUT_REDACTED, OUTCOME_PASS};
@@ -26,7 +28,9 @@ use std::sync::{Arc, Mutex};
 #[serde(rename_all = "snake_case")]
 pub enum Spec {
     Edge(Box<EdgeSpec>),
-    KeySet(Origin),
+    KeySet(KeySetSpec),
+    ApiKeys {},
+    Revocations {},
     Auth(Box<AuthSpec>),
     Meter(MeterSpec),
     Ledger(LedgerSpec),
@@ -40,6 +44,8 @@ pub enum Spec {
 pub enum Object {
     Edge(Arc<Edge>),
     KeySet(Arc<KeySet>),
+    ApiKeys(Arc<ApiKeys>),
+    Revocations(Arc<Revocations>),
     Auth(Arc<Auth>),
     Meter(Arc<Meter>),
     Ledger(Arc<Mutex<Ledger>>),
@@ -53,7 +59,9 @@ impl Object {
     pub fn open(spec: Spec, links: &Links) -> Result<Self> {
         Ok(match spec {
             Spec::Edge(spec) => Self::Edge(Edge::new(*spec, links)?.into()),
-            Spec::KeySet(origin) => Self::KeySet(KeySet::new(origin).into()),
+            Spec::KeySet(spec) => Self::KeySet(KeySet::new(spec).into()),
+            Spec::ApiKeys {} => Self::ApiKeys(Arc::default()),
+            Spec::Revocations {} => Self::Revocations(Arc::default()),
             Spec::Auth(spec) => Self::Auth(Auth::new(*spec, links)?.into()),
             Spec::Meter(spec) => Self::Meter(Meter::new(&spec, links)?.into()),
             Spec::Ledger(spec) => Self::Ledger(Mutex::new(Ledger::new(&spec)).into()),
@@ -75,7 +83,10 @@ impl Object {
         let mut request = Request::default();
         wire::read_request(message, &mut request)?;
         match self {
-            Self::Auth(auth) => auth.check(&request, now, out),
+            Self::Auth(auth) => match request.ticket {
+                Some(ticket) => auth.review(ticket, now, out)?,
+                None => auth.check(&request, now, out),
+            },
             Self::Meter(meter) => meter.check(&request, out),
             Self::Router(router) => router.check(&request, out),
             Self::Scrub(scrub) => scrub.check(&request, out),

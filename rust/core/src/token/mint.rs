@@ -115,3 +115,10 @@ fn scopes(scope: Option<OneOrMany>) -> Result<Vec<String>> {
 fn token_id(now: Time, random: [u8; 12]) -> String {
     format!("tp{:016x}{}", now.0, URL_SAFE_NO_PAD.encode(random))
 }
+
+/// When a token was issued, for revocations. One of ours gives the instant. Any other gives the
+/// start of its second, so that it counts as before all revocations in that second.
+pub fn issued_at(iat: Time, id: &str) -> Time {
+    let minted = id.strip_prefix("tp").and_then(|rest| i64::from_str_radix(rest.get(..16)?, 16).ok()).map(Time);
+    minted.filter(|minted| minted.whole_second() == iat).unwrap_or(iat.whole_second())
+}

@@ -8,4 +8,4 @@ mod mint;
 pub use claims::{ClaimPath, Claims, Json};
 pub use explain::{Explanation, explain, unverified_audiences};
 pub use jwt::{Jwt, MAX_TOKEN_BYTES, looks_like_jwt};
-pub use mint::{MintRequest, Minted, RouteTokenRequest, mint};
+pub use mint::{MintRequest, Minted, RouteTokenRequest, issued_at, mint};

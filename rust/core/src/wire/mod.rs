@@ -60,6 +60,10 @@ pub fn read_request<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<
             IN_ROUTE_PUBLIC => request.route.is_public = true,
             IN_ROUTE_LIMIT => request.route.limit = Some(Quota::from_bytes(take(&mut value)?).ok_or(BadMessage)?),
             IN_AUTHENTICATED => request.authenticated = Some(value),
+            IN_KEYS_FETCHED => request.keys_were_fetched = true,
+            IN_BODY => request.body = Some(value),
+            IN_BODY_TOO_LARGE => (request.body, request.body_is_too_large) = (Some(&value[..0]), true),
+            IN_TICKET => request.ticket = Some(value),
             _ => return Err(BadMessage),
         }
         Ok(())

@@ -50,6 +50,14 @@ pub const IN_ROUTE_PUBLIC: u8 = 19;
 pub const IN_ROUTE_LIMIT: u8 = 20;
 /// An earlier gate's `OUT_METHOD`.
 pub const IN_AUTHENTICATED: u8 = 21;
+/// Empty. Answers `OUT_NEED_KEYS`, whether or not the fetch succeeded.
+pub const IN_KEYS_FETCHED: u8 = 22;
+/// Answers `OUT_NEED_BODY`: the whole body.
+pub const IN_BODY: u8 = 23;
+/// Empty. Answers `OUT_NEED_BODY`: the body is over the limit.
+pub const IN_BODY_TOO_LARGE: u8 = 24;
+/// An `OUT_TICKET` of this gate, in place of a request. Unless it passes, close its connection.
+pub const IN_TICKET: u8 = 25;
 
 /// `u16`: the HTTP status.
 pub const OUT_STATUS: u8 = 64;
@@ -127,6 +135,18 @@ pub const OUT_ROUTE_PREFIX: u8 = 99;
 pub const OUT_ROUTE_OUTER_PREFIX: u8 = 100;
 /// Empty. The path is the prefix alone: redirect to it with a slash.
 pub const OUT_ROUTE_BARE: u8 = 101;
+/// The name of a key set to fetch again; repeats.
+pub const OUT_NEED_KEYS: u8 = 102;
+/// `u32`: send the request's body, if it has at most this many bytes.
+pub const OUT_NEED_BODY: u8 = 103;
+/// The request may last long. Send this back as `IN_TICKET` whenever revocations or API keys change.
+pub const OUT_TICKET: u8 = 104;
+/// `i64`: send the ticket back at this time too.
+pub const OUT_REVIEW_AT: u8 = 105;
+/// The id of the API key that was used; at most once a second for each.
+pub const OUT_KEY_USED: u8 = 106;
+/// A header to add to the response; repeats.
+pub const OUT_ADD_REPLY_HEADER: u8 = 107;
 
 /// One limit to charge, as a gate wrote it; repeats.
 pub const LEDGER_CHARGE: u8 = 128;

@@ -194,14 +194,14 @@ fn a_weak_or_broken_key_fails_and_leaves_the_old_ones_in_force() {
 #[test]
 fn keys_that_have_not_been_loaded_are_unavailable() {
     let host = Host::new();
-    let gate = host.auth_trusting(&open(json!({"key_set": "public_key"}), &[]).unwrap());
+    let gate = host.auth_trusting(&open(json!({"key_set": {"origin": "public_key"}}), &[]).unwrap());
     let reply = host.serve(&gate, bearer(&Key::ed25519(1).token("EdDSA", json!({}))));
     assert_eq!((reply.status(), reply.code()), (Some(503), "unavailable".into()));
 }
 
 #[test]
 fn the_generated_secret_comes_back_from_its_file() {
-    let (host, set) = (Host::new(), open(json!({"key_set": "generated"}), &[]).unwrap());
+    let (host, set) = (Host::new(), open(json!({"key_set": {"origin": "generated"}}), &[]).unwrap());
     let (gate, token) = (host.auth_trusting(&set), Key::secret([9; 32]).token("HS256", json!({})));
     assert_eq!(host.judge(&gate, &token), "unknown_key");
     let file = run(json!({"new_secret_file": {"random": base64([9; 32])}})).unwrap();

@@ -53,7 +53,7 @@ fn secrets() {
 #[test]
 fn key_files() {
     let pair = Pair::new();
-    let set = pair.open(json!({"key_set": "public_key"}), &[]).unwrap();
+    let set = pair.open(json!({"key_set": {"origin": "public_key"}}), &[]).unwrap();
     let keys = ["RS256", "ES256", "ES384", "EdDSA"].map(Key::of);
     let chain = include_str!("../../../../rust/core/tests/core/fixtures/chain.pem");
     let files = keys.iter().flat_map(|key| [key.pem(), key.jwk().to_string()]).chain([all_public_keys(), chain.into()]);

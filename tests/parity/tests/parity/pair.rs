@@ -69,7 +69,7 @@ impl Pair {
 
     /// An edge with [`SECRET`] and a public key for every algorithm.
     pub fn edge(&self, settings: Value) -> Twins {
-        let set = self.open(json!({"key_set": "public_key"}), &[]).unwrap();
+        let set = self.open(json!({"key_set": {"origin": "public_key"}}), &[]).unwrap();
         assert_eq!(self.run(json!({"load": {}}), &[&set], all_public_keys())["ok"]["keys"], 4);
         let keys = json!({"general": {"secrets": [base64(SECRET)], "sets": [0]}});
         self.open(json!({"edge": {"seed": ([7; 16]), "keys": keys, "settings": settings}}), &[&set]).unwrap()

@@ -31,7 +31,7 @@ pub fn load(set: &Object, document: impl AsRef<[u8]>) -> Result<Value> {
 }
 
 pub fn public_keys(document: impl AsRef<[u8]>) -> Object {
-    let set = open(json!({"key_set": "public_key"}), &[]).unwrap();
+    let set = open(json!({"key_set": {"origin": "public_key"}}), &[]).unwrap();
     load(&set, document).unwrap();
     set
 }

@@ -1,0 +1,69 @@
+package tidepool
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"sync"
+	"time"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/keysource"
+)
+
+var (
+	errBadBody = errors.New("the request's body could not be read")
+	badBody    = newRefusal(http.StatusBadRequest, "bad_request", errBadBody.Error())
+)
+
+// supply adds to the message what the last reply asked for.
+func (g *gate) supply(s *scratch, r *http.Request, now time.Time) (err error) {
+	var fetches sync.WaitGroup
+	defer fetches.Wait()
+	for need := bridge.FieldsOf(s.reply); need.Next() && err == nil; {
+		switch need.Tag {
+		case bridge.OutLedger:
+			err = g.supplyPermit(&s.message, need.Value, now)
+		case bridge.OutNeedBody:
+			err = supplyBody(&s.message, r, int64(bridge.Uint32(need.Value)))
+		case bridge.OutNeedKeys:
+			source := g.app.sources[keysource.ID{Kind: keysource.JWKS, Location: string(need.Value)}]
+			fetches.Go(func() { source.Demand(r.Context()) })
+			s.message.Add(bridge.InKeysFetched, "")
+		}
+	}
+	return err
+}
+
+func (g *gate) supplyPermit(m *bridge.Message, question []byte, now time.Time) error {
+	answer, err := g.app.limiter.Settle(question, now, g.app.MaxLimitKeys, nil)
+	if err != nil {
+		return err
+	}
+	for carried := bridge.FieldsOf(answer); carried.Next(); {
+		*m = append(*m, carried.Value...)
+	}
+	return nil
+}
+
+// supplyBody puts back what it reads, so that the upstream gets the body unchanged.
+func supplyBody(m *bridge.Message, r *http.Request, limit int64) error {
+	var body []byte
+	if r.Body != nil && r.ContentLength != 0 && r.ContentLength <= limit && !isExtendedConnect(r) {
+		var err error
+		if body, err = io.ReadAll(io.LimitReader(r.Body, limit+1)); err != nil {
+			return errBadBody
+		}
+		r.Body = struct {
+			io.Reader
+			io.Closer
+		}{io.MultiReader(bytes.NewReader(body), r.Body), r.Body}
+	}
+	if max(r.ContentLength, int64(len(body))) > limit {
+		m.Add(bridge.InBodyTooLarge, "")
+	} else {
+		m.Add(bridge.InBody, string(body))
+	}
+	return nil
+}

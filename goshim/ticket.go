@@ -1,0 +1,93 @@
+package tidepool
+
+import (
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/live"
+)
+
+var revoked = newRefusal(http.StatusUnauthorized, "revoked", "the credential has been revoked")
+
+// terms are the grounds on which a running request may be cut off. Times are nanoseconds since the
+// epoch, or 0 for never.
+type terms struct {
+	ticket   string
+	closeAt  int64
+	reviewAt int64
+	// judgedAt is live.Changes, from before the gate was asked.
+	judgedAt uint64
+}
+
+// heldRequest is a running request that the gate judges again.
+type heldRequest struct {
+	gate   *gate
+	ticket string
+	conn   *live.Conn
+
+	mutex  sync.Mutex
+	timer  *time.Timer
+	isOver bool
+}
+
+func (g *gate) serveOnTerms(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler, v *visit, t terms) error {
+	conn, r := live.Watch(w, r, nil)
+	defer conn.Done()
+	if t.closeAt != 0 {
+		defer time.AfterFunc(time.Until(time.Unix(0, t.closeAt)), conn.Close).Stop()
+	}
+	if t.ticket != "" {
+		held := &heldRequest{gate: g, ticket: t.ticket, conn: conn}
+		defer held.end()
+		held.reviewAt(t.reviewAt)
+		if !live.Hold(conn, t.judgedAt, held.holds) {
+			return revoked.send(w, r, v)
+		}
+	}
+	return next.ServeHTTP(conn, r)
+}
+
+// holds asks the gate whether the request may go on. If the gate cannot say, it may not.
+func (h *heldRequest) holds() bool {
+	s := scratches.Get().(*scratch)
+	defer s.release()
+	s.message.Add(bridge.InTicket, h.ticket)
+	reply, err := h.gate.object.Load().Ask(&s.instance, time.Now().UnixNano(), s.message, s.reply)
+	if err != nil || reply[0] != bridge.OutcomePass {
+		return false
+	}
+	for fields := bridge.FieldsOf(reply); fields.Next(); {
+		if fields.Tag == bridge.OutReviewAt {
+			h.reviewAt(bridge.Int64(fields.Value))
+		}
+	}
+	return true
+}
+
+func (h *heldRequest) reviewAt(at int64) {
+	h.mutex.Lock()
+	defer h.mutex.Unlock()
+	if h.timer != nil {
+		h.timer.Stop()
+	}
+	if at != 0 && !h.isOver {
+		h.timer = time.AfterFunc(time.Until(time.Unix(0, at)), func() {
+			if !h.holds() {
+				h.conn.Close()
+			}
+		})
+	}
+}
+
+func (h *heldRequest) end() {
+	live.Release(h.conn)
+	h.mutex.Lock()
+	defer h.mutex.Unlock()
+	if h.isOver = true; h.timer != nil {
+		h.timer.Stop()
+	}
+}

@@ -1,0 +1,142 @@
+//! `caddy tidepool keys`. Entries that an edit does not concern stay as they were written.
+
+use super::file::{self, Entry, HASH_PREFIX, is_field};
+use crate::error::{Error, Result};
+use crate::text::{decode_file, hex};
+use crate::time::{Time, parse_date, parse_duration};
+use crate::token::{Claims, Json};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+const KEY_PREFIX: &str = "tpk_";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeyEdit {
+    action: Action,
+    name: String,
+    scopes: Option<Vec<String>>,
+    /// A date, or a duration from now.
+    expires: Option<String>,
+    limit: Option<String>,
+    /// How long a rotated key stays good.
+    #[serde(default)]
+    grace: String,
+    random: [u8; 24],
+}
+
+#[derive(Deserialize, Clone, Copy, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+enum Action {
+    Add,
+    Rotate,
+    Revoke,
+}
+
+#[derive(Serialize)]
+pub struct Edited {
+    file: String,
+    /// The new key, which the file holds only as a hash.
+    key: Option<String>,
+}
+
+impl KeyEdit {
+    pub fn apply(&self, document: &[u8], now: Time) -> Result<Edited> {
+        let grace_ends = if self.action == Action::Rotate { self.grace_ends(now)? } else { now };
+        let (mut lines, mut latest) = (Vec::new(), None);
+        file::read(&decode_file(document)?, |entry| {
+            let is_named = *entry.key.name == *self.name;
+            if is_named {
+                latest = Some((entry.json.0.to_owned(), entry.key.expires));
+            }
+            if is_named && self.action == Action::Rotate && entry.key.expires > grace_ends {
+                lines.push(line(entry.label, &changed(&entry.fields, &[("expires", json!(grace_ends.to_string()))])));
+            } else if !is_named || self.action != Action::Revoke {
+                lines.push(line(entry.label, entry.json.0));
+            }
+        })?;
+        let model = match (self.action, latest) {
+            (Action::Add, None) => Some(("{}".to_owned(), Time::NEVER)),
+            (Action::Add, Some(_)) => {
+                return Err(self.mistake("there is one already; rotate it, or choose another name"));
+            }
+            (_, None) => return Err(self.mistake("there is none in this file")),
+            (Action::Rotate, latest) => latest,
+            (Action::Revoke, _) => None,
+        };
+        let key = model.is_some().then(|| format!("{KEY_PREFIX}{}", hex(&self.random)));
+        if let Some(((model, expires), key)) = model.zip(key.as_ref()) {
+            lines.push(self.new_line(key, &model, expires, now)?);
+        }
+        let file = if lines.is_empty() { "{}\n".to_owned() } else { format!("{{\n{}\n}}\n", lines.join(",\n")) };
+        Ok(Edited { file, key })
+    }
+
+    fn new_line(&self, key: &str, model: &str, model_expires: Time, now: Time) -> Result<String> {
+        let mut changes = vec![("name", json!(self.name))];
+        changes.extend(self.scopes.as_ref().map(|scopes| ("scopes", json!(scopes))));
+        changes.push(("created", json!(now.whole_second().to_string())));
+        changes.extend(self.limit.as_ref().map(|limit| ("limit", json!(limit))));
+        if let Some(text) = &self.expires {
+            let from_now = parse_duration(text).map(|duration| now.plus(duration).whole_second());
+            let expires =
+                from_now.map_or_else(|| parse_date(text), Ok).map_err(|problem| Error::field("expires", problem))?;
+            if expires <= now {
+                return Err(Error::field("expires", "it is in the past"));
+            }
+            changes.push(("expires", json!(expires.to_string())));
+        } else if model_expires <= now {
+            return Err(self.mistake("it has expired; say when the new key does, with --expires"));
+        }
+        let fields = Claims::parse(model.as_bytes()).ok_or_else(|| self.mistake("its entry is no object"))?;
+        let (label, json) = (format!("{HASH_PREFIX}{}", hex(&Sha256::digest(key))), changed(&fields, &changes));
+        let entry = file::entry(&label, Json(&json)).map_err(|(_, problem)| Error::invalid(problem))?;
+        if *entry.key.name != *self.name {
+            return Err(self.mistake("a name has no space at either end"));
+        }
+        Ok(line(&label, &json))
+    }
+
+    fn grace_ends(&self, now: Time) -> Result<Time> {
+        let grace = if self.grace == "0" { Some(0) } else { parse_duration(&self.grace).filter(|&grace| grace >= 0) };
+        Ok(now.plus(grace.ok_or_else(|| Error::field("grace", "give a duration, such as 24h or 0s"))?))
+    }
+
+    fn mistake(&self, problem: &str) -> Error {
+        Error::invalid(format!("the key named {:?}: {problem}", self.name))
+    }
+}
+
+fn line(label: &str, json: &str) -> String {
+    format!("  {}: {json}", json!(label))
+}
+
+/// The object with these members set. The others keep their place and their spelling.
+fn changed(fields: &Claims, changes: &[(&str, Value)]) -> String {
+    let kept = fields.members().map(|(own, value)| match changes.iter().find(|(name, _)| is_field(own, name)) {
+        Some((_, value)) => format!("{}: {value}", json!(own)),
+        None => format!("{}: {}", json!(own), value.0),
+    });
+    let added = changes.iter().filter(|(name, _)| !fields.members().any(|(own, _)| is_field(own, name)));
+    let members: Vec<String> = kept.chain(added.map(|(name, value)| format!("\"{name}\": {value}"))).collect();
+    format!("{{{}}}", members.join(", "))
+}
+
+/// What may be shown of each key.
+pub fn list(document: &[u8], now: Time) -> Result<Vec<Value>> {
+    let mut listed = Vec::new();
+    file::read(&decode_file(document)?, |entry: Entry| {
+        let key = &entry.key;
+        listed.push(json!({
+            "id": key.id(),
+            "name": key.name,
+            "scopes": key.scopes.split_terminator(',').collect::<Vec<_>>(),
+            "created": entry.text("created"),
+            "expires": (key.expires != Time::NEVER).then(|| key.expires.to_string()),
+            "expired": key.expires <= now,
+            "limit": entry.text("limit"),
+        }));
+    })?;
+    Ok(listed)
+}

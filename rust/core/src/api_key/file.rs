@@ -1,0 +1,135 @@
+//! Reading a key file. No error quotes it, since errors go to logs and it may hold keys in clear.
+
+use super::{ApiKey, KeyHash, position};
+use crate::error::{Error, Result};
+use crate::identity::{check_user, is_usable_scope};
+use crate::limit::Quota;
+use crate::time::{Time, parse_date};
+use crate::token::{Claims, Json, MAX_TOKEN_BYTES};
+use hashbrown::HashTable;
+use sha2::{Digest, Sha256};
+use std::borrow::Cow;
+
+pub(super) const HASH_PREFIX: &str = "sha256:";
+const FIELDS: [&str; 5] = ["name", "scopes", "created", "expires", "limit"];
+
+pub(super) struct Entry<'a> {
+    /// The key or its hash, as the file has it.
+    pub label: &'a str,
+    pub json: Json<'a>,
+    pub fields: Claims<'a>,
+    pub key: ApiKey,
+}
+
+/// The value at fault, and what is wrong with it.
+type Mistake<'a> = (Json<'a>, String);
+
+pub(super) fn read(text: &str, mut visit: impl FnMut(Entry)) -> Result<()> {
+    match text.trim_start().as_bytes() {
+        [] => return Err(Error::invalid("it is empty; for no keys at all, write {}")),
+        [b'{', ..] => {}
+        _ => return Err(at(text, text.trim_start(), "a key file is one JSON object, with a member for each key")),
+    }
+    let members: Claims =
+        serde_json::from_str(text).map_err(|error| Error::invalid(format!("not valid JSON: {error}")))?;
+    let mut seen = HashTable::new();
+    for (label, json) in members.members() {
+        let entry = entry(label, json).map_err(|(value, problem)| at(text, value.0, &problem))?;
+        let hash = entry.key.hash;
+        if seen.find(position(&hash), |own| *own == hash).is_some() {
+            return Err(at(text, json.0, "this key stands twice; keep one entry"));
+        }
+        seen.insert_unique(position(&hash), hash, position);
+        visit(entry);
+    }
+    Ok(())
+}
+
+/// `part` is a slice of `text`.
+fn at(text: &str, part: &str, problem: &str) -> Error {
+    let before = &text[..part.as_ptr().addr() - text.as_ptr().addr()];
+    let column = before.chars().rev().take_while(|&c| c != '\n').count() + 1;
+    Error::invalid(format!("line {} column {column}: {problem}", before.matches('\n').count() + 1))
+}
+
+pub(super) fn entry<'a>(label: &'a str, json: Json<'a>) -> std::result::Result<Entry<'a>, Mistake<'a>> {
+    let whole = |problem: &str| (json, problem.to_owned());
+    let fields = Claims::parse(json.0.as_bytes())
+        .ok_or_else(|| whole(r#"a key's entry is an object, such as {"name":"ci"}"#))?;
+    if let Some(name) = FIELDS.iter().find(|name| fields.members().filter(|(own, _)| is_field(own, name)).count() > 1) {
+        return Err(whole(&format!("{name} stands twice; keep one")));
+    }
+    let name = text_field(&fields, "name", |name| Ok(check_user(name).map(|()| Box::from(name))?))?;
+    let key = ApiKey {
+        hash: hash_of(label).map_err(whole)?,
+        name: name.ok_or_else(|| whole("the key has no name; add one"))?,
+        scopes: field(&fields, "scopes").map(scopes).transpose()?.unwrap_or_default(),
+        expires: text_field(&fields, "expires", |date| Ok(parse_date(date)?))?.unwrap_or(Time::NEVER),
+        quota: text_field(&fields, "limit", |rate| Quota::parse(rate, None))?,
+    };
+    Ok(Entry { label, json, fields, key })
+}
+
+impl Entry<'_> {
+    pub fn text(&self, name: &str) -> Option<Cow<'_, str>> {
+        field(&self.fields, name)?.scalar()
+    }
+
+    pub fn unknown_fields(&self) -> impl Iterator<Item = &str> {
+        self.fields.members().map(|(name, _)| name).filter(|own| !FIELDS.iter().any(|name| is_field(own, name)))
+    }
+}
+
+/// An `Expires` that was passed over would leave its key alive for good.
+pub(super) fn is_field(written: &str, name: &str) -> bool {
+    written.trim().eq_ignore_ascii_case(name)
+}
+
+fn field<'a>(fields: &Claims<'a>, name: &str) -> Option<Json<'a>> {
+    fields
+        .members()
+        .find(|(own, value)| is_field(own, name) && !matches!(value.0, "null" | "\"\""))
+        .map(|(_, value)| value)
+}
+
+fn text_field<'a, T>(
+    fields: &Claims<'a>,
+    name: &str,
+    read: impl Fn(&str) -> std::result::Result<T, String>,
+) -> std::result::Result<Option<T>, Mistake<'a>> {
+    let Some(value) = field(fields, name) else { return Ok(None) };
+    let text = value.string().or_else(|| value.number().map(Cow::from)).filter(|text| !text.trim().is_empty());
+    let read = text.ok_or("it must be text".to_owned()).and_then(|text| read(text.trim()));
+    read.map(Some).map_err(|problem| (value, format!("{name}: {problem}")))
+}
+
+fn scopes(value: Json) -> std::result::Result<Box<str>, Mistake> {
+    let scopes = match value.string() {
+        Some(text) => Some(text.split_whitespace().map(str::to_owned).collect()),
+        None => value.elements().into_iter().map(|scope| Some(scope.string()?.trim().to_owned())).collect(),
+    };
+    let usable = scopes.filter(|scopes: &Vec<String>| scopes.iter().all(|scope| is_usable_scope(scope)));
+    let problem = r#"scopes: list each apart, with no comma inside, as in ["read", "write"]"#;
+    usable.map(|scopes| scopes.join(",").into()).ok_or((value, problem.to_owned()))
+}
+
+fn hash_of(label: &str) -> std::result::Result<KeyHash, &'static str> {
+    let key = label.trim();
+    match key.split_at_checked(HASH_PREFIX.len()) {
+        Some((prefix, digits)) if prefix.eq_ignore_ascii_case(HASH_PREFIX) => {
+            from_hex(digits.trim_start()).ok_or("sha256: takes the 64 hex digits of the key's SHA-256")
+        }
+        _ if key.is_empty() || key.len() > MAX_TOKEN_BYTES || key.contains(char::is_control) => {
+            Err("a key has 1 to 16384 bytes, and no control character")
+        }
+        _ => Ok(Sha256::digest(key).into()),
+    }
+}
+
+fn from_hex(digits: &str) -> Option<KeyHash> {
+    let (pairs, []) = digits.as_bytes().as_chunks::<2>() else { return None };
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    let bytes: Option<Vec<u8>> =
+        pairs.iter().map(|&[high, low]| Some((digit(high)? * 16 + digit(low)?) as u8)).collect();
+    bytes?.try_into().ok()
+}

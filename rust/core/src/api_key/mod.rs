@@ -1,0 +1,79 @@
+//! API keys: their file, the table that gates look them up in, and edits to the file.
+
+mod edit;
+mod file;
+
+pub use edit::{KeyEdit, list};
+
+use crate::error::Result;
+use crate::keys::Loaded;
+use crate::limit::Quota;
+use crate::text::{decode_file, hex};
+use crate::time::Time;
+use arc_swap::ArcSwap;
+use hashbrown::HashTable;
+use sha2::{Digest, Sha256};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// The SHA-256 of a key's text.
+pub type KeyHash = [u8; 32];
+
+#[derive(Debug, Clone)]
+pub struct ApiKey {
+    pub hash: KeyHash,
+    pub name: Box<str>,
+    /// Comma-separated.
+    pub scopes: Box<str>,
+    pub expires: Time,
+    pub quota: Option<Quota>,
+}
+
+impl ApiKey {
+    /// Names the key in reports. Hashed again, so that it gives away nothing of the file.
+    pub fn id(&self) -> String {
+        hex(&Sha256::digest(self.hash)[..8])
+    }
+}
+
+/// The last good contents of one key file.
+#[derive(Default)]
+pub struct ApiKeys {
+    keys: ArcSwap<HashTable<ApiKey>>,
+    generation: AtomicU64,
+}
+
+impl ApiKeys {
+    /// Replaces the keys. A file with any mistake leaves the old ones in force.
+    pub fn load(&self, document: &[u8]) -> Result<Loaded> {
+        let text = decode_file(document)?;
+        let (mut keys, mut unknown_fields) = (HashTable::new(), Vec::new());
+        file::read(&text, |entry| {
+            for field in entry.unknown_fields() {
+                if unknown_fields.len() < 8 && !unknown_fields.iter().any(|own| own == field) {
+                    unknown_fields.push(field.to_owned());
+                }
+            }
+            keys.insert_unique(position(&entry.key.hash), entry.key, |key| position(&key.hash));
+        })?;
+        let warnings = unknown_fields.iter().map(|field| format!("the field {field:.24?} means nothing to Tidepool"));
+        let loaded = Loaded { keys: keys.len(), warnings: warnings.collect() };
+        self.keys.store(Arc::new(keys));
+        self.generation.fetch_add(1, Ordering::Release);
+        Ok(loaded)
+    }
+
+    /// Hashes are compared, never texts, so the time taken says nothing of any key.
+    pub fn find(&self, hash: &KeyHash) -> Option<ApiKey> {
+        self.keys.load().find(position(hash), |key| key.hash == *hash).cloned()
+    }
+
+    /// Read this before the keys, so that what old keys verified is never filed as new.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Acquire)
+    }
+}
+
+fn position(hash: &KeyHash) -> u64 {
+    hash.as_chunks().0.iter().fold(0, |all, word| all ^ u64::from_le_bytes(*word))
+}

@@ -1,0 +1,35 @@
+//! Which root fields a GraphQL request runs. Whatever a server might read in another way is refused.
+
+mod document;
+mod envelope;
+
+pub use envelope::{MAX_BODY_BYTES, is_in_url, root_fields};
+
+use crate::refusal::{Reason, Refusal};
+
+/// For both the JSON and the GraphQL inside it.
+const MAX_NESTING: usize = 100;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Operation {
+    Query,
+    Mutation,
+    Subscription,
+}
+
+impl Operation {
+    pub fn named(name: &str) -> Option<Self> {
+        match name {
+            "query" => Some(Self::Query),
+            "mutation" => Some(Self::Mutation),
+            "subscription" => Some(Self::Subscription),
+            _ => None,
+        }
+    }
+}
+
+pub type RootFields = std::collections::BTreeSet<(Operation, String)>;
+
+const fn unreadable(message: &'static str) -> Refusal {
+    Reason::BadRequest.because(message)
+}

@@ -1,0 +1,171 @@
+//! Revocations, by `jti`, subject or audience.
+
+use crate::error::{Error, Result};
+use crate::record::{Plan, Record};
+use crate::text::parse_body;
+use crate::time::Time;
+use crate::token::MAX_TOKEN_BYTES;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{PoisonError, RwLock, RwLockReadGuard};
+
+const KEY_PREFIX: &str = "revocation/";
+const LAPSED_PER_PLAN: usize = 1000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Kind {
+    Id,
+    Subject,
+    Audience,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Id, Self::Subject, Self::Audience];
+
+    fn claim(self) -> &'static str {
+        ["jti", "sub", "aud"][self as usize]
+    }
+}
+
+/// Something about a credential by which it can be revoked.
+#[derive(Debug, Clone, Copy)]
+pub struct Mark<'a> {
+    pub kind: Kind,
+    pub value: &'a str,
+    pub issued: Time,
+}
+
+/// Two revocations of one value that end at different times are kept apart, so that a later,
+/// shorter one cannot revive what an earlier one ended for good.
+#[derive(Debug, Clone, Copy)]
+struct Span {
+    /// It hits what was issued up to this instant.
+    at: Time,
+    until: Time,
+    stamp: i64,
+}
+
+/// The value of the record `revocation/KIND/UNTIL/VALUE`.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    at: Time,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Body {
+    jti: Option<String>,
+    sub: Option<String>,
+    aud: Option<String>,
+    until: Option<String>,
+}
+
+type Table = [HashMap<Box<str>, SmallVec<[Span; 1]>, foldhash::fast::RandomState>; 3];
+
+#[derive(Default)]
+pub struct Revocations {
+    table: RwLock<Table>,
+    generation: AtomicU64,
+}
+
+impl Revocations {
+    /// Changes whenever a revocation comes. It is zero until the first.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Acquire)
+    }
+
+    pub fn hit<'a>(&self, mut marks: impl Iterator<Item = Mark<'a>>, now: Time) -> bool {
+        let table = self.read();
+        marks.any(|mark| {
+            let mut spans = table[mark.kind as usize].get(mark.value).into_iter().flatten();
+            spans.any(|span| now < span.until && (mark.kind == Kind::Id || mark.issued <= span.at))
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.read().iter().map(HashMap::len).sum()
+    }
+
+    /// Applies the records that are revocations.
+    pub fn apply(&self, records: &[Record]) -> Result<()> {
+        let changes =
+            records.iter().filter_map(|record| read_record(record).transpose()).collect::<Result<Vec<_>>>()?;
+        let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
+        for Change { kind, value, until, span } in changes {
+            let spans = table[kind as usize].entry(value.into()).or_default();
+            spans.retain(|own| own.until != until);
+            spans.extend(span);
+            if spans.is_empty() {
+                table[kind as usize].remove(value);
+            }
+            self.generation.fetch_add(1, Ordering::Release);
+        }
+        Ok(())
+    }
+
+    /// Plans the body of `POST /revocations`.
+    pub fn plan(&self, body: &[u8], now: Time) -> Result<Plan> {
+        let body: Body = parse_body(body)?;
+        let named = Kind::ALL.into_iter().zip([body.jti, body.sub, body.aud]);
+        let named: Vec<(Kind, String)> = named.filter_map(|(kind, value)| Some((kind, value?))).collect();
+        let [(kind, value)] = &named[..] else { return Err(Error::invalid("give exactly one of jti, sub and aud")) };
+        if value.is_empty() || value.len() > MAX_TOKEN_BYTES {
+            return Err(Error::field(kind.claim(), "it is empty, or longer than any token"));
+        }
+        let until = body.until.as_deref().map_or(Some(Time::NEVER), Time::from_rfc3339).filter(|&until| until > now);
+        let until = until.ok_or_else(|| {
+            Error::field("until", "give an RFC 3339 time in the future, such as 2030-01-31T12:00:00Z")
+        })?;
+        let table = self.read();
+        let earlier =
+            table[*kind as usize].get(&**value).and_then(|spans| spans.iter().find(|span| span.until == until));
+        let stored = Stored { at: earlier.map_or(now, |span| span.at.max(now)) };
+        let record = Record::new(key(*kind, until, value), earlier.map(|span| span.stamp), Some(&stored), now)?;
+        Ok(Plan { records: vec![record], status: 204, ..Plan::default() })
+    }
+
+    /// Plans the removal of some revocations that have run out.
+    pub fn plan_lapsed(&self, now: Time) -> Result<Plan> {
+        let table = self.read();
+        let all = Kind::ALL.into_iter().flat_map(|kind| {
+            table[kind as usize]
+                .iter()
+                .flat_map(move |(value, spans)| spans.iter().map(move |span| (kind, value, span)))
+        });
+        let lapsed = all.filter(|(_, _, span)| span.until <= now).take(LAPSED_PER_PLAN);
+        let records = lapsed.map(|(kind, value, span)| {
+            Record::new::<Stored>(key(kind, span.until, value), Some(span.stamp), None, now)
+        });
+        Ok(Plan { records: records.collect::<Result<_>>()?, ..Plan::default() })
+    }
+
+    fn read(&self) -> RwLockReadGuard<'_, Table> {
+        self.table.read().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn key(kind: Kind, until: Time, value: &str) -> String {
+    format!("{KEY_PREFIX}{}/{}/{value}", kind.claim(), until.0)
+}
+
+struct Change<'a> {
+    kind: Kind,
+    value: &'a str,
+    until: Time,
+    span: Option<Span>,
+}
+
+fn read_record(record: &Record) -> Result<Option<Change<'_>>> {
+    let Some(rest) = record.key.strip_prefix(KEY_PREFIX) else { return Ok(None) };
+    let parsed = rest.split_once('/').and_then(|(claim, rest)| {
+        let (until, value) = rest.split_once('/')?;
+        Some((Kind::ALL.into_iter().find(|kind| kind.claim() == claim)?, Time(until.parse().ok()?), value))
+    });
+    let (kind, until, value) =
+        parsed.ok_or_else(|| Error::unavailable(format!("the record {:?} is damaged", record.key)))?;
+    let span = record.read()?.map(|Stored { at }| Span { at, until, stamp: record.stamp });
+    Ok(Some(Change { kind, value, until, span }))
+}
