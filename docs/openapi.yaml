@@ -557,20 +557,22 @@ components:
         counts: {$ref: "#/components/schemas/Counts"}
     KeySource:
       type: object
-      required: [kind, source, healthy, keys]
+      required: [id, kind, source, healthy, keys]
       properties:
+        id: {type: string, description: Stands for the source in metrics}
         kind: {type: string, description: The option that names it, example: public_key}
         source: {type: string, description: Its file or URL}
         healthy: {type: boolean, description: Whether the last attempt to read it succeeded}
         keys: {type: integer}
-        loaded_at: {type: string, format: date-time}
+        loaded_at: {type: string, format: date-time, description: When it last gave good keys}
         error: {type: string}
     Counts:
       type: object
-      required: [routes, connections, limits, limit_keys]
+      required: [routes, connections, revocations, limits, limit_keys]
       properties:
         routes: {type: integer}
         connections: {type: integer, description: Open now on all routes}
+        revocations: {type: integer}
         limits: {type: integer, description: Limit names in the config}
         limit_keys: {type: integer, description: Buckets in memory}
       additionalProperties: {type: integer}
