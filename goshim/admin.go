@@ -2,6 +2,8 @@ package tidepool
 
 import (
 	"net/http"
+	"sync/atomic"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 )
@@ -18,10 +20,10 @@ func (*adminAPI) CaddyModule() caddy.ModuleInfo {
 // Routes implements caddy.AdminRouter.
 func (*adminAPI) Routes() []caddy.AdminRoute {
 	serve := http.StripPrefix("/tidepool", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		app, err := caddy.ActiveContext().AppIfConfigured("tidepool")
+		app, err := runningApp()
 		if err != nil {
 			writeError(w, apiError(http.StatusServiceUnavailable, "unavailable",
-				"the running config does not use Tidepool; add the tidepool global option or one of its directives"))
+				"the running config does not use Tidepool, or is still loading; add the tidepool global option or one of its directives"))
 			return
 		}
 		app.(*App).serveAPI(w, r)
@@ -30,6 +32,19 @@ func (*adminAPI) Routes() []caddy.AdminRoute {
 		serve.ServeHTTP(w, r)
 		return nil
 	})}}
+}
+
+// provisionedApps counts the configs that use Tidepool, running or on their way in or out.
+var provisionedApps atomic.Int64
+
+// runningApp waits out the moment in which a config already serves, but is not yet the active one.
+func runningApp() (any, error) {
+	for deadline := time.Now().Add(5 * time.Second); ; time.Sleep(10 * time.Millisecond) {
+		app, err := caddy.ActiveContext().AppIfConfigured("tidepool")
+		if err == nil || provisionedApps.Load() <= 0 || time.Now().After(deadline) {
+			return app, err
+		}
+	}
 }
 
 var _ caddy.AdminRouter = (*adminAPI)(nil)

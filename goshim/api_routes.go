@@ -60,7 +60,7 @@ func changeRoute(change string) endpoint {
 }
 
 func (a *App) importRoutes(c call) (int, any, error) {
-	isDryRun := c.URL.Query().Get("dry_run") == "true"
+	isDryRun := c.URL.Query().Has("dry_run") && !slices.Contains([]string{"false", "0"}, strings.ToLower(c.URL.Query().Get("dry_run")))
 	plan, err := a.planRoutes(c, "import", func(command bridge.Command) (plan registry.Plan, err error) {
 		if isDryRun {
 			return plan, a.registry.Routes.Run(command, &plan)

@@ -3,6 +3,7 @@ package tidepool
 import (
 	"cmp"
 	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"path/filepath"
 	"sync"
@@ -18,6 +19,7 @@ import (
 	"tidepool.test/auth/goshim/internal/limiter"
 	"tidepool.test/auth/goshim/internal/place"
 	"tidepool.test/auth/goshim/internal/registry"
+	"tidepool.test/auth/goshim/internal/sessions"
 	"tidepool.test/auth/goshim/internal/state"
 )
 
@@ -50,6 +52,7 @@ type App struct {
 	generated *keysource.Generated
 	sources   map[keysource.ID]*keysource.Source
 	gates     []*gate
+	servers   []*caddyhttp.Server
 	limits    limitDefinitions
 
 	// patterns are the config's routers, and routedServers the servers that have one.
@@ -57,6 +60,10 @@ type App struct {
 	routedServers map[*caddyhttp.Server]bool
 	claimHeaders  []string
 	fence         fence.Fence
+
+	// cookies are the session cookies of all the gates, as the core describes them.
+	cookies         []json.RawMessage
+	sessionServices map[string]*sessions.Service
 
 	// needsSecret is set by a handler that is of no use until there is a secret.
 	needsSecret bool
@@ -101,12 +108,14 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // `caddy validate` runs it beside a live server.
 func (a *App) Provision(ctx caddy.Context) (err error) {
 	a.ctx, a.log = ctx, ctx.Logger()
+	provisionedApps.Add(1)
 	a.throttled = throttle(a.log)
 	a.sources, a.limits = map[keysource.ID]*keysource.Source{}, limitDefinitions{}
 	if a.MaxLimitKeys = cmp.Or(a.MaxLimitKeys, defaultMaxLimitKeys); a.MaxLimitKeys < 0 {
 		return errors.New("max_limit_keys: give a number above 0")
 	}
 	a.patterns, a.routedServers, a.claimHeaders = []*Router{}, map[*caddyhttp.Server]bool{}, []string{}
+	a.cookies, a.sessionServices = []json.RawMessage{}, map[string]*sessions.Service{}
 	if a.MaxPorts = cmp.Or(a.MaxPorts, new(defaultMaxPorts)); *a.MaxPorts < 0 {
 		return errors.New("max_ports: give a number of 0 or more")
 	}
@@ -148,6 +157,7 @@ func (*App) Stop() error { return nil }
 
 // Cleanup implements caddy.CleanerUpper.
 func (a *App) Cleanup() error {
+	provisionedApps.Add(-1)
 	// Waits for a request that is opening the app, and keeps a later one from doing so.
 	a.opening.Do(func() { a.openErr = errors.New("the config is no longer in use") })
 	for _, source := range a.sources {
@@ -186,7 +196,10 @@ func (a *App) open() (err error) {
 			return err
 		}
 	}
-	spec := map[string]any{"seed": seed(), "keys": a.keyring, "settings": a.Settings, "revocations": link(&a.links, a.registry.Revocations)}
+	spec := map[string]any{
+		"seed": seed(), "keys": a.keyring, "settings": a.Settings, "cookies": a.cookies, "patterns": a.patterns,
+		"revocations": link(&a.links, a.registry.Revocations),
+	}
 	if a.edge, err = bridge.Pool().Open("edge", spec, a.links...); err != nil {
 		return place.Locate(err)
 	}

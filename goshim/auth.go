@@ -66,6 +66,16 @@ type Policy struct {
 	// Marks a trusted upstream, which gets the credential.
 	KeepCredential bool `json:"keep_credential,omitempty"`
 
+	// Accepts a browser's session cookie.
+	Session *Session `json:"session,omitempty"`
+
+	// Where a refused page navigation is sent, with its URL in return_to.
+	LoginURL string `json:"login_url,omitempty"`
+
+	// Other origins whose pages may use the browser's cookies and Basic credentials here. They take
+	// placeholders and <name>.
+	AllowOrigin []string `json:"allow_origin,omitempty"`
+
 	// Closes a socket or stream when its credential expires.
 	CloseOnExpiry bool `json:"close_on_expiry,omitempty"`
 
@@ -132,7 +142,14 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
+	if a.LoginURL, err = expand("login_url", a.LoginURL); err != nil {
+		return err
+	}
 	description, err := a.describe()
+	if err != nil {
+		return err
+	}
+	sessions, err := a.Session.provision(app)
 	if err != nil {
 		return err
 	}
@@ -162,7 +179,9 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 			app.claimHeaders = append(app.claimHeaders, claim.Header)
 		}
 	}
-	a.gate, err = app.addGate(ctx, authGate, spec, links, description)
+	if a.gate, err = app.addGate(ctx, authGate, spec, links, description); err == nil {
+		a.gate.sessions = sessions
+	}
 	return err
 }
 
@@ -170,11 +189,15 @@ func (a *Auth) describe() (description, error) { return describe("describe_auth"
 
 // corePolicy adds what the policy must know of the options that are read at the load.
 func (a *Auth) corePolicy() any {
+	policy := a.Policy
+	if outsideValue.MatchString(policy.LoginURL) {
+		policy.LoginURL = ""
+	}
 	return struct {
 		Policy
 		HasAdminToken bool `json:"has_admin_token"`
 		HasAPIKeys    bool `json:"has_api_keys"`
-	}{a.Policy, a.AdminToken != nil, a.APIKeys != ""}
+	}{policy, a.AdminToken != nil, a.APIKeys != ""}
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.

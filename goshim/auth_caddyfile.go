@@ -25,7 +25,7 @@ func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		KEY_OPTION...
 //		leeway DURATION
 //		from bearer|basic|websocket
-//		from header|query NAME
+//		from header|query|cookie NAME
 //		api_keys FILE
 //		admin_token TEXT
 //		user_claim CLAIM
@@ -38,6 +38,9 @@ func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		public PATH...
 //		allow_preflight
 //		keep_credential
+//		session [COOKIE] [{ ... }]
+//		login_url URL
+//		allow_origin ORIGIN...
 //		close_on_expiry
 //		limit NAME RATE [by KEY] [burst N] [soft]
 //		limit_failures RATE
@@ -52,7 +55,7 @@ func (a *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	} else if len(arguments) > 0 {
 		return d.Err("tidepool_auth: wrong arguments; write: tidepool_auth [MATCHER] audience AUD..., and other options in a block")
 	}
-	own := options{"admin_token": adminTokenOption(&a.AdminToken), "api_keys": text("FILE", &a.APIKeys).readAtLoad()}
+	own := options{"admin_token": adminTokenOption(&a.AdminToken), "api_keys": text("FILE", &a.APIKeys).readAtLoad(), "session": sessionOption(d, &a.Session)}
 	return own.with(a.Policy.options()).with(a.KeyOptions.options(d)).parseBlock(d)
 }
 
@@ -72,6 +75,8 @@ func (p *Policy) options() options {
 		"public":          list("PATH", &p.Public),
 		"allow_preflight": flag(&p.AllowPreflight),
 		"keep_credential": flag(&p.KeepCredential),
+		"login_url":       text("URL", &p.LoginURL).readAtLoad(),
+		"allow_origin":    list("ORIGIN", &p.AllowOrigin),
 		"close_on_expiry": flag(&p.CloseOnExpiry),
 		"limit":           limitOption(&p.Limits),
 		"limit_failures":  text("RATE", &p.LimitFailures),

@@ -1,6 +1,8 @@
 package tidepool
 
 import (
+	"encoding/json"
+	"slices"
 	"sync/atomic"
 
 	"github.com/caddyserver/caddy/v2"
@@ -8,7 +10,9 @@ import (
 	"go.uber.org/zap"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/live"
 	"tidepool.test/auth/goshim/internal/place"
+	"tidepool.test/auth/goshim/internal/sessions"
 )
 
 // The kinds of gate, as the core names them.
@@ -29,18 +33,24 @@ type gate struct {
 	spec  map[string]any
 	links []*bridge.Object
 
-	wanted headerFilter
-	object atomic.Pointer[bridge.Object]
+	// sessions is the control plane that it asks about cookies, if any.
+	sessions *sessions.Service
+
+	wanted, watched headerFilter
+	object          atomic.Pointer[bridge.Object]
 }
 
 // description is what the core says that a host must know about a gate.
 type description struct {
-	Headers        []string         `json:"headers"`
-	Placeholders   []string         `json:"placeholders"`
-	Claims         []string         `json:"claims"`
-	Limits         limitDefinitions `json:"limits"`
-	ReadsRouteName bool             `json:"reads_route_name"`
-	Redact         redactions       `json:"redact"`
+	Headers        []string          `json:"headers"`
+	Placeholders   []string          `json:"placeholders"`
+	Claims         []string          `json:"claims"`
+	Limits         limitDefinitions  `json:"limits"`
+	ReadsRouteName bool              `json:"reads_route_name"`
+	ReadsOrigin    bool              `json:"reads_origin"`
+	Cookies        []json.RawMessage `json:"cookies"`
+	ReplyHeaders   []string          `json:"reply_headers"`
+	Redact         redactions        `json:"redact"`
 }
 
 // describe also checks the policy.
@@ -73,9 +83,13 @@ func (a *App) addGate(ctx caddy.Context, kind string, spec map[string]any, links
 	if err := redactAlso(d.Redact); err != nil {
 		return nil, err
 	}
+	if server := serverOf(ctx); server != nil && !slices.Contains(a.servers, server) {
+		server.RegisterConnContext(live.WithSocket)
+		a.servers = append(a.servers, server)
+	}
 	g := &gate{description: d, app: a, log: ctx.Logger(), kind: kind, spec: spec, links: links}
 	g.wanted.add(d.Headers...)
-	a.gates = append(a.gates, g)
+	a.gates, a.cookies = append(a.gates, g), append(a.cookies, d.Cookies...)
 	return g, nil
 }
 
@@ -87,6 +101,14 @@ func (g *gate) open() error {
 		g.wanted.add(g.app.claimHeaders...)
 	} else {
 		g.spec["edge"] = link(&g.links, g.app.edge)
+	}
+	if len(g.app.cookies) > 0 && (g.kind == authGate || g.kind == scrubGate) {
+		forCookies, err := describe("describe_scrub", nil)
+		if err != nil {
+			return err
+		}
+		g.wanted.add(forCookies.Headers...)
+		g.watched.add(forCookies.ReplyHeaders...)
 	}
 	object, err := home.Open(g.kind, g.spec, g.links...)
 	if err != nil {

@@ -41,12 +41,13 @@ func (g *gate) encode(m *bridge.Message, r *http.Request, v *visit) {
 	switch g.kind {
 	case meterGate:
 		v.encodeUser(m)
-	case routerGate:
+		return
+	case routerGate, scrubGate:
 		m.Add(bridge.InHost, r.Host)
 		m.AddIfSet(bridge.InAuthenticated, v.method)
 	}
-	if len(g.Headers) == 0 {
-		return
+	if g.ReadsOrigin {
+		encodeOrigin(m, r, v)
 	}
 	m.Add(bridge.InMethod, r.Method)
 	encodeURL(m, r)
@@ -66,6 +67,16 @@ func (g *gate) encode(m *bridge.Message, r *http.Request, v *visit) {
 		}
 	}
 	m.AddIfSet(bridge.InEarlierQuery, v.takenQuery)
+}
+
+func encodeOrigin(m *bridge.Message, r *http.Request, v *visit) {
+	m.Add(bridge.InHost, r.Host)
+	if r.TLS != nil {
+		m.Add(bridge.InTls, "")
+	}
+	if isTrusted, _ := v.vars[caddyhttp.TrustedProxyVarKey].(bool); isTrusted {
+		m.Add(bridge.InTrustedProxy, "")
+	}
 }
 
 func encodeURL(m *bridge.Message, r *http.Request) {

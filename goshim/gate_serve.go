@@ -59,22 +59,28 @@ func (g *gate) decide(o *outcome) error {
 	s := scratches.Get().(*scratch)
 	defer s.release()
 	g.encode(&s.message, o.request, o.visit)
+	now, err := g.consult(object, s, o.request)
+	if errors.Is(err, errBadBody) {
+		o.refusal, o.visit.unsafeToLog = badBody, true
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return g.conclude(o, s, now)
+}
+
+// consult puts s.message to the gate until s.reply is a verdict, and returns the time of that.
+func (g *gate) consult(object *bridge.Object, s *scratch, r *http.Request) (now time.Time, err error) {
 	for range maxRounds {
-		now := time.Now()
-		if s.reply, err = object.Ask(&s.instance, now.UnixNano(), s.message, s.reply[:0]); err != nil {
-			return err
+		now = time.Now()
+		if s.reply, err = object.Ask(&s.instance, now.UnixNano(), s.message, s.reply[:0]); err != nil || s.reply[0] != bridge.OutcomeNeed {
+			return now, err
 		}
-		if s.reply[0] != bridge.OutcomeNeed {
-			return g.conclude(o, s, now)
-		}
-		if err := g.supply(s, o.request, now); errors.Is(err, errBadBody) {
-			o.refusal = badBody
-			return nil
-		} else if err != nil {
-			return err
+		if err := g.supply(s, r, now); err != nil {
+			return now, err
 		}
 	}
-	return errors.New("the core kept asking for more")
+	return now, errors.New("the core kept asking for more")
 }
 
 func (g *gate) conclude(o *outcome, s *scratch, now time.Time) error {

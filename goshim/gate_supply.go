@@ -20,7 +20,7 @@ var (
 // supply adds to the message what the last reply asked for.
 func (g *gate) supply(s *scratch, r *http.Request, now time.Time) (err error) {
 	var fetches sync.WaitGroup
-	defer fetches.Wait()
+	var answers []*string
 	for need := bridge.FieldsOf(s.reply); need.Next() && err == nil; {
 		switch need.Tag {
 		case bridge.OutLedger:
@@ -31,7 +31,15 @@ func (g *gate) supply(s *scratch, r *http.Request, now time.Time) (err error) {
 			source := g.app.sources[keysource.ID{Kind: keysource.JWKS, Location: string(need.Value)}]
 			fetches.Go(func() { source.Demand(r.Context()) })
 			s.message.Add(bridge.InKeysFetched, "")
+		case bridge.OutNeedSession:
+			question, answer := string(need.Value), new(string)
+			answers = append(answers, answer)
+			fetches.Go(func() { *answer = g.sessions.Answer(question) })
 		}
+	}
+	fetches.Wait()
+	for _, answer := range answers {
+		s.message.Add(bridge.InSessionAnswer, *answer)
 	}
 	return err
 }

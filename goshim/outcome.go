@@ -32,13 +32,16 @@ type outcome struct {
 func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 	r, v := o.request, o.visit
 	passes := reply[0] == bridge.OutcomePass
-	if !passes {
-		// Whatever is not a pass is a refusal, whether or not a status follows.
+	switch reply[0] {
+	case bridge.OutcomePass:
+	case bridge.OutcomeRedirect:
+		o.refusal = refusal{status: http.StatusSeeOther}
+	case bridge.OutcomeRefuse:
+		// A refusal, whether or not a status follows.
 		o.refusal = cannotJudge
-		if reply[0] != bridge.OutcomeRefuse {
-			return nil, errors.New("the core's reply has no known outcome")
-		}
 		delete(o.reply, "Www-Authenticate")
+	default:
+		return nil, errors.New("the core's reply has no known outcome")
 	}
 	hasTighterLimit := false
 	for f := bridge.FieldsOf(reply); f.Next(); {
@@ -84,12 +87,15 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 			v.unsafeToLog = true
 		case bridge.OutSubprotocol:
 			o.guarded().subprotocol = f.Value
+		case bridge.OutGuardReply:
+			guard := o.guarded()
+			guard.gate, guard.note = o.gate, f.Value
 		case bridge.OutSoftLimited:
 			o.gate.app.throttled.Warn("soft limit exceeded: "+f.Value, zap.String("limit", f.Value), zap.String("user_id", v.user))
 		case bridge.OutOverflowed:
 			o.gate.app.throttled.Warn("max_limit_keys is reached, so new keys share buckets: "+f.Value,
 				zap.String("limit", f.Value), zap.Int("max_limit_keys", o.gate.app.MaxLimitKeys))
-		case bridge.OutStatus, bridge.OutReason, bridge.OutMessage, bridge.OutBody:
+		case bridge.OutStatus, bridge.OutReason, bridge.OutMessage, bridge.OutBody, bridge.OutRedirect:
 			o.refusal.read(f.Tag, f.Value)
 		default:
 			v.read(f.Tag, f.Value)
@@ -103,6 +109,8 @@ func (o *outcome) proceed(w http.ResponseWriter, next caddyhttp.Handler) error {
 	r := o.request
 	if o.guard != nil {
 		o.guard.ResponseWriter, w = w, o.guard
+		// An error, or a handler that writes nothing, leaves the headers for Caddy to send.
+		defer o.guard.finish()
 	}
 	if o.terms.closeAt != 0 || o.terms.ticket != "" {
 		return o.gate.serveOnTerms(w, r, next, o.visit, o.terms)

@@ -93,7 +93,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp
 		return noRoute.send(w, r, v)
 	}
 	forward := func(w http.ResponseWriter, r *http.Request) error { return p.forward(w, r, next, v) }
-	if route.limit != "" && !route.isLimitCharged {
+	if (route.limit != "" && !route.isLimitCharged) || (v.method == "" && len(p.gate.app.cookies) > 0) {
 		return p.gate.serve(w, r, caddyhttp.HandlerFunc(forward))
 	}
 	return forward(w, r)

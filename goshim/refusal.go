@@ -16,13 +16,15 @@ import (
 type refusal struct {
 	status                int
 	reason, message, body string
+	// redirect is where the browser is to go, if anywhere.
+	redirect string
 }
 
 // cannotJudge answers when the core itself cannot.
 var cannotJudge = newRefusal(http.StatusServiceUnavailable, "unavailable", "the request could not be checked; try again")
 
 func newRefusal(status int, reason, message string) refusal {
-	return refusal{status, reason, message, string(errorBody(reason, message))}
+	return refusal{status: status, reason: reason, message: message, body: string(errorBody(reason, message))}
 }
 
 func (f *refusal) read(tag byte, value string) {
@@ -35,12 +37,20 @@ func (f *refusal) read(tag byte, value string) {
 		f.message = value
 	case bridge.OutBody:
 		f.body = value
+	case bridge.OutRedirect:
+		f.redirect = value
 	}
 }
 
 // send writes the refusal, or returns it as an error where the listener has error routes.
 func (f refusal) send(w http.ResponseWriter, r *http.Request, v *visit) error {
 	v.replacer.Set("tidepool.reason", f.reason)
+	if f.redirect != "" {
+		delete(w.Header(), "Www-Authenticate")
+		w.Header()["Location"], w.Header()["Cache-Control"] = []string{f.redirect}, []string{"no-store"}
+		w.WriteHeader(f.status)
+		return nil
+	}
 	// A refusal inside an error route has nowhere further to go.
 	if !v.refusesInPlace && errorRoutes(r) != nil && r.Context().Value(caddyhttp.ErrorCtxKey) == nil {
 		return caddyhttp.Error(f.status, errors.New(f.message))

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/url"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -86,7 +88,25 @@ func (r *Router) describe() (description, error) { return describe("describe_rou
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (r *Router) ServeHTTP(w http.ResponseWriter, request *http.Request, next caddyhttp.Handler) error {
+	keepEscapes(request.URL)
 	return r.gate.serve(w, request, next)
+}
+
+// keepEscapes encodes the bytes that the client should have. Go would otherwise encode the whole
+// path anew, and turn each %2F into a slash.
+func keepEscapes(u *url.URL) {
+	if u.RawPath == "" || u.RawPath == u.EscapedPath() {
+		return
+	}
+	var escaped strings.Builder
+	for _, b := range []byte(u.RawPath) {
+		if b > ' ' && b <= '~' && !strings.ContainsRune("\"#<>?\\^`{|}", rune(b)) {
+			escaped.WriteByte(b)
+		} else {
+			fmt.Fprintf(&escaped, "%%%02X", b)
+		}
+	}
+	u.RawPath = escaped.String()
 }
 
 func parseRouter(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {

@@ -44,7 +44,7 @@ func (g *gate) serveOnTerms(w http.ResponseWriter, r *http.Request, next caddyht
 		held := &heldRequest{gate: g, ticket: t.ticket, conn: conn}
 		defer held.end()
 		held.reviewAt(t.reviewAt)
-		if !live.Hold(conn, t.judgedAt, held.holds) {
+		if !live.Hold(conn, t.judgedAt, func() bool { return held.holds(false) }) {
 			return revoked.send(w, r, v)
 		}
 	}
@@ -52,15 +52,17 @@ func (g *gate) serveOnTerms(w http.ResponseWriter, r *http.Request, next caddyht
 }
 
 // holds asks the gate whether the request may go on. If the gate cannot say, it may not.
-func (h *heldRequest) holds() bool {
+func (h *heldRequest) holds(isDue bool) bool {
 	s := scratches.Get().(*scratch)
 	defer s.release()
 	s.message.Add(bridge.InTicket, h.ticket)
-	reply, err := h.gate.object.Load().Ask(&s.instance, time.Now().UnixNano(), s.message, s.reply)
-	if err != nil || reply[0] != bridge.OutcomePass {
+	if isDue {
+		s.message.Add(bridge.InReviewDue, "")
+	}
+	if _, err := h.gate.consult(h.gate.object.Load(), s, nil); err != nil || s.reply[0] != bridge.OutcomePass {
 		return false
 	}
-	for fields := bridge.FieldsOf(reply); fields.Next(); {
+	for fields := bridge.FieldsOf(s.reply); fields.Next(); {
 		if fields.Tag == bridge.OutReviewAt {
 			h.reviewAt(bridge.Int64(fields.Value))
 		}
@@ -76,7 +78,7 @@ func (h *heldRequest) reviewAt(at int64) {
 	}
 	if at != 0 && !h.isOver {
 		h.timer = time.AfterFunc(time.Until(time.Unix(0, at)), func() {
-			if !h.holds() {
+			if !h.holds(true) {
 				h.conn.Close()
 			}
 		})

@@ -12,6 +12,7 @@ const (
 	OutcomePass         = 1
 	OutcomeRefuse       = 2
 	OutcomeNeed         = 3
+	OutcomeRedirect     = 4
 	InMethod            = 1
 	InPath              = 2
 	InQuery             = 3
@@ -37,6 +38,12 @@ const (
 	InBody              = 23
 	InBodyTooLarge      = 24
 	InTicket            = 25
+	InTls               = 26
+	InTrustedProxy      = 27
+	InSessionAnswer     = 28
+	InReviewDue         = 29
+	InReply             = 30
+	InRouteByHost       = 31
 	OutStatus           = 64
 	OutReason           = 65
 	OutMessage          = 66
@@ -81,6 +88,11 @@ const (
 	OutReviewAt         = 105
 	OutKeyUsed          = 106
 	OutAddReplyHeader   = 107
+	OutRedirect         = 108
+	OutNeedSession      = 109
+	OutQuestion         = 110
+	OutGuardReply       = 111
+	OutCacheTime        = 112
 	LedgerCharge        = 128
 	LedgerHeaders       = 129
 	LedgerProbe         = 130

@@ -39,6 +39,9 @@
 // Get what the reply's fields name, add it to the request, and ask again.
 #define TIDEPOOL_OUTCOME_NEED 3
 
+// The request has passed, but gets `OUT_STATUS` and `OUT_REDIRECT` from the edge itself.
+#define TIDEPOOL_OUTCOME_REDIRECT 4
+
 // The HTTP method.
 #define TIDEPOOL_IN_METHOD 1
 
@@ -113,6 +116,26 @@
 
 // An `OUT_TICKET` of this gate, in place of a request. Unless it passes, close its connection.
 #define TIDEPOOL_IN_TICKET 25
+
+// Empty. The request came over TLS.
+#define TIDEPOOL_IN_TLS 26
+
+// Empty. The request came through a proxy whose `X-Forwarded-*` headers the host trusts.
+#define TIDEPOOL_IN_TRUSTED_PROXY 27
+
+// Answers `OUT_NEED_SESSION`: a `u16` status (0 for no answer), the `i64` time at which it was
+// asked, then as fields its `OUT_QUESTION` and an `IN_HEADER` for each header of the answer; repeats.
+#define TIDEPOOL_IN_SESSION_ANSWER 28
+
+// Empty. The ticket is sent because its `OUT_REVIEW_AT` has come.
+#define TIDEPOOL_IN_REVIEW_DUE 29
+
+// An `OUT_GUARD_REPLY` of this gate, in place of a request. `IN_HEADER`s are then the response's,
+// and the reply's edits are for the response.
+#define TIDEPOOL_IN_REPLY 30
+
+// From `OUT_ROUTE_FACTS`: the route was read from the host, not the path.
+#define TIDEPOOL_IN_ROUTE_BY_HOST 31
 
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
@@ -245,6 +268,22 @@
 
 // A header to add to the response; repeats.
 #define TIDEPOOL_OUT_ADD_REPLY_HEADER 107
+
+// The `Location` to answer with.
+#define TIDEPOOL_OUT_REDIRECT 108
+
+// A question for the session service, as fields: `OUT_QUESTION`, `OUT_CACHE_TIME`, and an `OUT_SET_HEADER` for each
+// header to send; repeats.
+#define TIDEPOOL_OUT_NEED_SESSION 109
+
+// What tells one question from another, and so what its answer may be cached by.
+#define TIDEPOOL_OUT_QUESTION 110
+
+// Send this back as `IN_REPLY` before a response with any of the gate's `reply_headers` leaves.
+#define TIDEPOOL_OUT_GUARD_REPLY 111
+
+// `i64`: how many nanoseconds old an answer may be.
+#define TIDEPOOL_OUT_CACHE_TIME 112
 
 // One limit to charge, as a gate wrote it; repeats.
 #define TIDEPOOL_LEDGER_CHARGE 128

@@ -25,6 +25,8 @@ type Conn struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	usage  *Usage
+	// ownsSocket says that no other request shares the client's connection.
+	ownsSocket bool
 
 	// Answered, if set, is called when the upstream's reply begins.
 	Answered func()
@@ -37,10 +39,17 @@ type Conn struct {
 	isClosed atomic.Bool
 }
 
+type socketKey struct{}
+
+// WithSocket is for a server's RegisterConnContext.
+func WithSocket(ctx context.Context, socket net.Conn) context.Context {
+	return context.WithValue(ctx, socketKey{}, socket)
+}
+
 // Watch wraps a request. With usage, its traffic is counted there and never buffered. The caller
 // must defer Done.
 func Watch(w http.ResponseWriter, r *http.Request, usage *Usage) (*Conn, *http.Request) {
-	c := &Conn{ResponseWriter: w, usage: usage}
+	c := &Conn{ResponseWriter: w, usage: usage, ownsSocket: r.ProtoMajor == 1}
 	c.ctx, c.cancel = context.WithCancel(r.Context())
 	r = r.WithContext(c.ctx)
 	if usage != nil && r.Body != nil && (r.ContentLength != 0 || r.Method == http.MethodConnect) {
@@ -63,12 +72,16 @@ func (c *Conn) Close() {
 	if c.isClosed.Swap(true) {
 		return
 	}
+	// First, since a handler that has returned leaves a body that is still arriving to the server.
+	needsRepeat := c.interrupt()
 	c.cancel()
-	go func() {
-		for c.interrupt() {
-			time.Sleep(deadlineRepeat)
-		}
-	}()
+	if needsRepeat {
+		go func() {
+			for c.interrupt() {
+				time.Sleep(deadlineRepeat)
+			}
+		}()
+	}
 }
 
 // interrupt frees a handler that waits on a stalled client, and reports whether to try again.
@@ -81,6 +94,10 @@ func (c *Conn) interrupt() bool {
 	passed := time.Unix(1, 0)
 	if c.hijacked != nil {
 		abort(c.hijacked)
+		return false
+	}
+	if socket, ok := c.ctx.Value(socketKey{}).(net.Conn); ok && c.ownsSocket {
+		abort(socket)
 		return false
 	}
 	// Past Caddy's idle writer, whose own setter is not safe beside a write.

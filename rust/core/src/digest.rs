@@ -19,6 +19,9 @@ impl Digest {
 pub struct Seed(pub [u8; 16]);
 
 impl Seed {
+    /// For names that must be the same in every run, where a collision gains nobody anything.
+    pub const FIXED: Self = Self([0; 16]);
+
     /// Each part is hashed with its length, so no two lists of parts read the same.
     pub fn digest(&self, parts: &[&[u8]]) -> Digest {
         let mut hasher = SipHasher13::new_with_key(&self.0);

@@ -6,7 +6,8 @@ use crate::keys::{Keyring, KeyringSpec};
 use crate::limit::HeaderStyle;
 use crate::object::Links;
 use crate::revocation::Revocations;
-use crate::route::{AllowList, PublicUrl};
+use crate::route::{AllowList, PatternSpec, PublicUrl};
+use crate::session::{CookieUse, Jar};
 use crate::time::{DAY, SECOND};
 use serde::Deserialize;
 use std::sync::Arc;
@@ -22,6 +23,11 @@ pub struct EdgeSpec {
     pub settings: Settings,
     /// An index into the object's links.
     pub revocations: Option<usize>,
+    /// The `cookies` of all the config's gates, and its routers' patterns.
+    #[serde(default)]
+    pub cookies: Vec<CookieUse>,
+    #[serde(default)]
+    pub patterns: Vec<PatternSpec>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -48,6 +54,7 @@ pub struct Edge {
     pub seed: Seed,
     pub keys: Keyring,
     pub revocations: Arc<Revocations>,
+    pub jar: Jar,
     pub max_ttl: i64,
     pub header_style: HeaderStyle,
 }
@@ -59,6 +66,7 @@ impl Edge {
             seed: spec.seed,
             keys: Keyring::new(spec.keys, links)?,
             revocations: spec.revocations.map(|index| links.revocations(index)).transpose()?.unwrap_or_default(),
+            jar: Jar::new(spec.cookies, &spec.patterns)?,
             max_ttl: spec.settings.max_ttl.unwrap_or(DAY),
             header_style: HeaderStyle::named(spec.settings.limit_headers.as_deref())?,
         })

@@ -2,6 +2,7 @@
 
 use crate::api_key::ApiKey;
 use crate::digest::{Digest, Seed};
+use crate::keys::Voucher;
 use crate::refusal::{Reason, Refusal};
 use crate::revocation::{Kind, Mark};
 use crate::time::Time;
@@ -16,6 +17,7 @@ pub enum Method {
     Jwt,
     ApiKey,
     Admin,
+    Session,
 }
 
 impl Method {
@@ -24,6 +26,7 @@ impl Method {
             Self::Jwt => "jwt",
             Self::ApiKey => "api_key",
             Self::Admin => "admin",
+            Self::Session => "session",
         }
     }
 
@@ -54,6 +57,9 @@ pub struct Identity {
     pub subject: Box<str>,
     pub issued: Time,
     pub api_key: Option<Box<ApiKey>>,
+    pub voucher: Voucher,
+    /// When a session service was asked about it, if that is how it is known.
+    pub confirmed: Option<Time>,
 }
 
 /// The claims that one block reads.
@@ -62,6 +68,17 @@ pub struct ClaimRules {
     pub user: Option<ClaimPath>,
     pub forwarded: Vec<ClaimPath>,
     pub required: Vec<(ClaimPath, Vec<String>)>,
+}
+
+impl ClaimRules {
+    /// The top-level claims that these rules read.
+    pub fn roots(&self) -> impl Iterator<Item = &str> {
+        self.user
+            .iter()
+            .chain(&self.forwarded)
+            .chain(self.required.iter().map(|(path, _)| path))
+            .flat_map(ClaimPath::roots)
+    }
 }
 
 impl Identity {
@@ -91,6 +108,8 @@ impl Identity {
             id,
             subject: if rules.user.is_some() { text("sub") } else { Box::default() },
             api_key: None,
+            voucher: Voucher::default(),
+            confirmed: None,
             method: Method::Jwt,
             user_key: user_key(seed, b"token", issuer.unwrap_or_default(), user.as_bytes()),
             user: user.into(),
@@ -123,6 +142,8 @@ impl Identity {
             subject: Box::default(),
             issued: Time::EARLIEST,
             api_key: None,
+            voucher: Voucher::default(),
+            confirmed: None,
         }
     }
 
@@ -135,10 +156,12 @@ impl Identity {
     pub fn marks(&self) -> impl Iterator<Item = Mark<'_>> {
         let own = [(Kind::Id, &self.id), (Kind::Subject, &self.user), (Kind::Subject, &self.subject)];
         let all = own.into_iter().chain(self.audiences.iter().map(|audience| (Kind::Audience, audience)));
-        all.filter(|(_, value)| !value.is_empty() && !self.method.is_key()).map(|(kind, value)| Mark {
+        // A session service decides who may open an audience, so revoking one only ends its earlier answers.
+        let issued = |kind| self.confirmed.filter(|_| kind == Kind::Audience).unwrap_or(self.issued);
+        all.filter(|(_, value)| !value.is_empty() && !self.method.is_key()).map(move |(kind, value)| Mark {
             kind,
             value,
-            issued: self.issued,
+            issued: issued(kind),
         })
     }
 

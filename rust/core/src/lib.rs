@@ -23,6 +23,7 @@ pub mod redact;
 pub mod refusal;
 pub mod revocation;
 pub mod route;
+pub mod session;
 pub mod template;
 pub mod text;
 pub mod time;

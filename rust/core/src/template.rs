@@ -65,6 +65,10 @@ impl Template {
         self.0.iter().all(|part| matches!(part, Part::Literal(_)))
     }
 
+    pub fn has_placeholder(&self) -> bool {
+        self.0.iter().any(|part| matches!(part, Part::Placeholder { .. }))
+    }
+
     pub fn reads_route_name(&self) -> bool {
         self.0.contains(&Part::RouteName)
     }

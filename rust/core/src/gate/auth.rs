@@ -4,7 +4,8 @@ use super::admin::AdminToken;
 use super::cache::Cache;
 use super::credential::{self, Credential, Credentials};
 use super::meter::write_charges;
-use super::verify::{MAX_CREDENTIALS, Valid};
+use super::sessions::Welcome;
+use super::verify::{Valid, considered};
 use super::{AuthSpec, Need, Policy, PolicySpec, Stop, edits};
 use crate::api_key::ApiKeys;
 use crate::edge::Edge;
@@ -69,7 +70,7 @@ impl Auth {
 
     pub fn check(&self, request: &Request, now: Time, out: &mut Writer) {
         let mut credentials = Credentials::new();
-        self.policy.sources.iter().for_each(|source| source.find(request, &mut credentials));
+        self.find_credentials(request, &mut credentials);
         let (valid, stop) = match path::check(request, self.policy.segments_read(request)) {
             Err(refusal) => (None, Some(refusal.into())),
             Ok(()) => match self.authenticate(&credentials, request, now) {
@@ -77,8 +78,12 @@ impl Auth {
                 Err(stop) => (None, Some(stop)),
             },
         };
-        let admission = self.admit(request, valid.as_ref(), stop);
+        let admission = self.admit(request, valid.as_ref(), stop).and_then(|admission| match admission {
+            Admission::Authenticated(valid) => Ok((admission, self.welcome(valid, request, now)?)),
+            _ => Ok((admission, None::<Welcome>)),
+        });
         match &admission {
+            Ok((_, Some(welcome))) => welcome.write(out),
             Ok(_) => out.outcome(OUTCOME_PASS),
             Err(Stop::Refuse(refusal)) => out.refusal(*refusal),
             Err(Stop::Need(need)) => return self.ask_for(need, &credentials, request, out),
@@ -91,8 +96,9 @@ impl Auth {
         if let Some(valid) = &valid {
             self.take_credential(valid, request, out);
         }
+        self.strip_cookies(valid.as_ref(), request, out);
         match admission {
-            Ok(admission) => self.pass(admission, request, now, out),
+            Ok((admission, _)) => self.pass(admission, request, now, out),
             Err(Stop::Refuse(refusal)) => self.refuse(refusal, request, out),
             Err(Stop::Need(_)) => {}
         }
@@ -110,6 +116,9 @@ impl Auth {
             _ if self.policy.allow_preflight && request.is_preflight() => return Ok(Admission::Preflight),
             (_, Some(Stop::Refuse(refusal))) => refusal,
             (None, None) => Reason::Missing.because("the request has no credential"),
+            (Some(valid), None) if valid.is_cross_origin => {
+                Reason::CrossOrigin.because("a page of another origin made this request; allow_origin must name it")
+            }
             (Some(valid), None) => match self.authorize(valid.identity(), request) {
                 Ok(()) => return Ok(Admission::Authenticated(valid)),
                 Err(Stop::Refuse(refusal)) => refusal,
@@ -157,9 +166,9 @@ impl Auth {
     }
 
     fn take_credential(&self, valid: &Valid, request: &Request, out: &mut Writer) {
-        let text = &valid.verified.text;
+        let text = valid.presented();
         out.field(OUT_CACHE_HIT, &[valid.was_cached.into()]);
-        if !self.policy.keep_credential {
+        if !self.policy.keep_credential || valid.is_cross_origin {
             credential::take_out(text, &self.policy.sources, request, out);
         }
         if self.policy.failures.is_some() && !valid.was_cached {
@@ -169,6 +178,7 @@ impl Auth {
 
     fn pass(&self, admission: Admission, request: &Request, now: Time, out: &mut Writer) {
         edits::write_identity(admission, &self.policy, out);
+        self.ask_to_guard_reply(request, out);
         let valid = match admission {
             Admission::Authenticated(valid) => Some(valid),
             Admission::Public | Admission::Preflight => None,
@@ -204,17 +214,21 @@ impl Auth {
         out.outcome(OUTCOME_NEED);
         match need {
             Need::Permit => {
-                let texts = credentials.iter().take(MAX_CREDENTIALS).map(|credential| &credential.text);
+                let texts = considered(credentials).map(|credential| &credential.text);
                 let fingerprints: Vec<[u8; 16]> = texts.map(|text| self.fingerprint(text).0).collect();
                 let screen = |out: &mut Writer| out.field(LEDGER_SCREEN, fingerprints.as_flattened());
                 Message::write(out, self.failure_charge(request).as_slice(), screen);
             }
             Need::Keys(sets) => sets.iter().for_each(|set| out.field(OUT_NEED_KEYS, set.name.as_bytes())),
+            Need::Session => self.ask_session_service(credentials, request, out),
             Need::Body => out.field(OUT_NEED_BODY, &(MAX_BODY_BYTES as u32).to_le_bytes()),
         }
     }
 
     fn refuse(&self, refusal: Refusal, request: &Request, out: &mut Writer) {
+        if refusal.reason.status() == 401 {
+            self.redirect_to_login(request, out);
+        }
         if self.policy.asks_for_basic && refusal.reason.status() == 401 {
             out.header(OUT_ADD_REPLY_HEADER, "Www-Authenticate", b"Basic realm=\"tidepool\"");
         }

@@ -2,7 +2,8 @@
 
 use super::cache::same;
 use crate::error::{Error, Result};
-use crate::http::{Request, cut, header, query};
+use crate::http::{Request, cookie, cut, header, query};
+use crate::identity::Method;
 use crate::text::decode_any_base64;
 use crate::token::{MAX_TOKEN_BYTES, looks_like_jwt};
 use crate::wire::Writer;
@@ -10,6 +11,9 @@ use crate::wire::tags::*;
 use serde::Deserialize;
 use smallvec::SmallVec;
 use std::borrow::Cow;
+
+/// Bounds what one request can cost in signature checks: for each cookie, and for all else together.
+pub const MAX_CREDENTIALS: usize = 8;
 
 pub const ENCODED_SUBPROTOCOL: &str = "base64url.bearer.authorization.k8s.io.";
 
@@ -33,6 +37,9 @@ pub enum Source {
     WebSocket,
     Header(String),
     Query(String),
+    Cookie(String),
+    /// The block's session cookie, which the gate finds itself.
+    Session,
 }
 
 #[derive(Debug)]
@@ -52,10 +59,11 @@ impl Source {
             ("websocket", None) => Ok(Self::WebSocket),
             ("query", Some(name)) => Ok(Self::Query(name.to_owned())),
             ("header", Some(name)) if header::is_token(name) => Ok(Self::Header(header::canonical(name))),
-            ("header", Some(_)) => mistake("that is not a valid name; use letters, digits and -"),
+            ("cookie", Some(name)) if header::is_token(name) => Ok(Self::Cookie(name.to_owned())),
+            ("header" | "cookie", Some(_)) => mistake("that is not a valid name; use letters, digits and -"),
             ("bearer" | "basic" | "websocket", Some(_)) => mistake("it takes no name; write one source a line"),
-            ("header" | "query", None) => mistake("add the name to read"),
-            _ => mistake("use bearer, basic, websocket, header NAME or query NAME"),
+            ("header" | "query" | "cookie", None) => mistake("add the name to read"),
+            _ => mistake("use bearer, basic, websocket, header NAME, query NAME or cookie NAME"),
         }
     }
 
@@ -64,8 +72,23 @@ impl Source {
             Self::Bearer | Self::Basic => Some(header::AUTHORIZATION),
             Self::WebSocket => Some(header::SUBPROTOCOL),
             Self::Header(name) => Some(name),
+            Self::Cookie(_) | Self::Session => Some(header::COOKIE),
             Self::Query(_) => None,
         }
+    }
+
+    pub fn is_cookie(&self) -> bool {
+        matches!(self, Self::Cookie(_) | Self::Session)
+    }
+
+    /// Whether browsers send it by themselves, whichever page makes the request.
+    pub fn is_ambient(&self) -> bool {
+        self.is_cookie() || *self == Self::Basic
+    }
+
+    /// A session is good in its cookie alone, and a key is never read from a URL.
+    pub fn may_carry(&self, method: Method) -> bool {
+        (*self == Self::Session) == (method == Method::Session) && !(method.is_key() && matches!(self, Self::Query(_)))
     }
 
     /// Caddy's logs hide `Authorization` and cookies, and nothing else.
@@ -84,6 +107,7 @@ impl Source {
             Self::Query(name) => {
                 query::values(request.earlier_query, name).chain(query::values(request.query, name)).for_each(add);
             }
+            Self::Cookie(name) => self.find_cookies(request, MAX_CREDENTIALS, |own, _| own == name.as_bytes(), found),
             Self::WebSocket => {
                 let entries = request.offered(header::SUBPROTOCOL).flat_map(header::entries);
                 entries.filter_map(|entry: &'r [u8]| -> Option<Cow<'a, [u8]>> { in_subprotocol(entry) }).for_each(add);
@@ -95,13 +119,32 @@ impl Source {
         }
     }
 
+    /// Keeps the last few. A page can plant cookies of the same name, and browsers send those with
+    /// longer paths first.
+    pub fn find_cookies<'a, 'r: 'a>(
+        &'a self,
+        request: &Request<'r>,
+        most: usize,
+        is_wanted: impl Fn(&[u8], &[u8]) -> bool,
+        found: &mut Credentials<'a>,
+    ) {
+        let start = found.len();
+        for (name, value) in request.offered(header::COOKIE).flat_map(cookie::pairs) {
+            let value = if let ([b'"', inner @ .., b'"'], Self::Cookie(_)) = (value, self) { inner } else { value };
+            if !value.is_empty() && is_wanted(name, value) {
+                found.push(Credential { text: value.into(), source: self });
+            }
+        }
+        found.drain(start..found.len().saturating_sub(most).max(start));
+    }
+
     /// The credential that fills a whole header value.
     fn in_value<'a>(&self, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         match self {
             Self::Bearer => header::after_scheme(value, "Bearer").map(Cow::from),
             Self::Header(_) => Some(header::after_scheme(value, "Bearer").unwrap_or(value.trim_ascii()).into()),
             Self::Basic => unwrap_base64(header::after_scheme(value, "Basic")?, |pair| cut(pair, b':').1),
-            Self::WebSocket | Self::Query(_) => None,
+            Self::WebSocket | Self::Query(_) | Self::Cookie(_) | Self::Session => None,
         }
     }
 }
@@ -112,6 +155,8 @@ pub fn take_out(text: &[u8], sources: &[Source], request: &Request, out: &mut Wr
     for (index, source) in sources.iter().enumerate() {
         let is_first_of_its_place = || sources[..index].iter().all(|earlier| earlier.header() != source.header());
         match source.header() {
+            // The jar takes these out, whether or not they won.
+            _ if source.is_cookie() => {}
             None if request.query.is_empty() && request.original_query.is_none() => {}
             None if is_first_of_its_place() => take_out_of_queries(text, sources, request, out),
             Some(name) if request.header(name).is_none() => {}
@@ -122,7 +167,7 @@ pub fn take_out(text: &[u8], sources: &[Source], request: &Request, out: &mut Wr
                 {
                     out.field(OUT_SUBPROTOCOL, first);
                 }
-                rewrite_list(name, b',', request, |entry| is_it(in_subprotocol(entry)), out);
+                out.without_entries(name, b',', request, |entry| is_it(in_subprotocol(entry)));
             }
             Some(name) if is_first_of_its_place() => {
                 let sharing = || sources.iter().filter(|other| other.header() == Some(name));
@@ -134,21 +179,6 @@ pub fn take_out(text: &[u8], sources: &[Source], request: &Request, out: &mut Wr
                 }
             }
             _ => {}
-        }
-    }
-}
-
-/// Takes entries out of a list header; the others stay byte for byte.
-pub fn rewrite_list(name: &str, separator: u8, request: &Request, unwanted: impl Fn(&[u8]) -> bool, out: &mut Writer) {
-    let has_any = |value: &[u8]| value.split(|&b| b == separator).any(|entry| unwanted(entry.trim_ascii()));
-    if !request.header_values(name).any(has_any) {
-        return;
-    }
-    out.field(OUT_TAKE_HEADER, name.as_bytes());
-    for value in request.header_values(name) {
-        let kept = header::without(value, separator, &unwanted);
-        if !kept.is_empty() {
-            out.header(OUT_ADD_HEADER, name, &kept);
         }
     }
 }
@@ -165,7 +195,7 @@ fn take_out_of_queries(text: &[u8], sources: &[Source], request: &Request, out: 
     }
 }
 
-fn query_without(text: &[u8], sources: &[Source], query: &[u8]) -> Vec<u8> {
+pub fn query_without(text: &[u8], sources: &[Source], query: &[u8]) -> Vec<u8> {
     header::without(query, b'&', |pair| {
         let (name, value) = cut(pair, b'=');
         let is_source =

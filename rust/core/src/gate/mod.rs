@@ -2,6 +2,7 @@
 
 mod admin;
 mod auth;
+mod browser;
 mod cache;
 mod credential;
 mod edits;
@@ -9,6 +10,7 @@ mod meter;
 mod policy;
 mod scope_map;
 mod scrub;
+mod sessions;
 mod spec;
 mod ticket;
 mod verify;
@@ -22,7 +24,7 @@ pub use scrub::{Scrub, ScrubSpec};
 pub use spec::{AuthSpec, Description, MeterSpec, PolicySpec};
 
 use crate::keys::KeySet;
-use crate::refusal::Refusal;
+use crate::refusal::{Reason, Refusal};
 use std::sync::Arc;
 
 /// What the host must get before the gate can decide.
@@ -32,6 +34,8 @@ pub enum Need {
     /// A fresh copy of these remote key sets.
     Keys(Vec<Arc<KeySet>>),
     Body,
+    /// The session service's word on the request's cookies.
+    Session,
 }
 
 /// Why a credential, or a request, does not pass yet.
@@ -43,5 +47,16 @@ enum Stop {
 impl From<Refusal> for Stop {
     fn from(refusal: Refusal) -> Self {
         Self::Refuse(refusal)
+    }
+}
+
+impl Stop {
+    /// The first reason stands, unless a later one says that the request may yet be good.
+    fn or_earlier(self, earlier: Option<Self>) -> Self {
+        let hope = |stop: &Self| match stop {
+            Self::Need(_) => 2,
+            Self::Refuse(refusal) => u8::from(refusal.reason == Reason::Unavailable),
+        };
+        earlier.filter(|earlier| hope(earlier) >= hope(&self)).unwrap_or(self)
     }
 }

@@ -1,14 +1,16 @@
 //! A `tidepool_auth` block, checked once and turned into types that cannot be wrong.
 
+use super::browser;
 use super::credential::Source;
 use super::meter::compile_rules;
 use super::scope_map::ScopeMap;
 use super::spec::{ClaimSpec, Description, PolicySpec};
 use crate::error::{Error, Result};
 use crate::http::path::{self, Pattern};
-use crate::http::{Request, header};
+use crate::http::{Request, header, origin};
 use crate::identity::{ClaimRules, is_usable_scope};
 use crate::limit::{Quota, Rule};
+use crate::session::{CookieUse, Session};
 use crate::template::{Part, Placeholders, Template};
 use crate::time::{DAY, SECOND};
 use crate::token::ClaimPath;
@@ -33,6 +35,11 @@ pub struct Policy {
     pub(super) public: Vec<Pattern>,
     pub(super) allow_preflight: bool,
     pub(super) keep_credential: bool,
+    pub(super) session: Option<Session>,
+    /// The session's cookie, and those of `from cookie`.
+    pub(super) cookies: Vec<CookieUse>,
+    pub(super) login_url: Option<String>,
+    pub(super) allowed_origins: Vec<Template>,
     pub(super) close_on_expiry: bool,
     /// Whether a route's `public` opens this block. It does not open one that guards something
     /// else on the same host, nor one that requires more than a credential.
@@ -49,14 +56,18 @@ pub struct Policy {
 
 impl Policy {
     pub fn new(spec: &PolicySpec) -> Result<Self> {
-        if spec.audience.is_empty() && !spec.has_admin_token && !spec.has_api_keys {
+        let mut placeholders = Placeholders::default();
+        let session = spec.session.as_ref().map(|session| Session::new(session, &mut placeholders)).transpose()?;
+        if spec.audience.is_empty() && session.as_ref().is_some_and(Session::is_own) {
+            return Err(Error::option("session", "", "a session is made from a token for one audience; add audience"));
+        }
+        if spec.audience.is_empty() && !spec.has_admin_token && !spec.has_api_keys && session.is_none() {
             return Err(Error::option(
                 "tidepool_auth",
                 "",
                 "it could accept nothing; add audience, api_keys or admin_token",
             ));
         }
-        let mut placeholders = Placeholders::default();
         let audiences = each("audience", &spec.audience, |text| match text {
             "" => Err("it is empty; name one, such as svc:chat"),
             text => Template::parse(text, &mut placeholders),
@@ -74,10 +85,17 @@ impl Policy {
             Ok(quota) => Ok((format!("limit_failures {rate}"), quota)),
             Err(problem) => Err(Error::option("limit_failures", rate, problem)),
         });
+        let (sources, claim_rules) = (sources(spec)?, claim_rules(spec)?);
         Ok(Self {
             leeway,
-            sources: sources(spec)?,
-            claim_rules: claim_rules(spec)?,
+            cookies: browser::cookie_uses(session.as_ref(), &sources, &spec.audience, &claim_rules),
+            login_url: each("login_url", spec.login_url.as_slice(), browser::login_url)?.pop(),
+            allowed_origins: each("allow_origin", &spec.allow_origin, |text| {
+                browser::allowed_origin(text, &mut placeholders)
+            })?,
+            session,
+            sources,
+            claim_rules,
             owned_headers: header::IDENTITY.map(String::from).into_iter().chain(claim_headers).collect(),
             claim_outputs,
             required_scopes: each("require_scope", &spec.require_scope, scope)?,
@@ -105,9 +123,15 @@ impl Policy {
         let preflight = [header::ORIGIN, header::PREFLIGHT_METHOD].into_iter().filter(|_| self.allow_preflight);
         let read = always.into_iter().chain(preflight).chain(self.sources.iter().filter_map(Source::header));
         let read = read.chain(self.scope_map.iter().flat_map(|map| map.headers().collect::<Vec<&str>>()));
+        description.reads_origin =
+            self.login_url.is_some() || self.session.is_some() || self.sources.iter().any(Source::is_ambient);
+        let read = read.chain(origin::HEADERS.into_iter().filter(|_| description.reads_origin));
+        let read = read.chain(self.session.iter().map(|_| header::COOKIE));
+        description.cookies.clone_from(&self.cookies);
         description.headers = read.map(String::from).chain(self.owned_headers.clone()).collect();
         description.claims = self.claim_outputs.iter().map(|(name, _)| name.clone()).collect();
-        description.reads_route_name |= self.audiences.iter().any(Template::reads_route_name);
+        description.reads_route_name |=
+            self.audiences.iter().chain(&self.allowed_origins).any(Template::reads_route_name);
         for source in &self.sources {
             match source {
                 Source::Header(name) => description.redact.headers.insert(name.clone()),
@@ -160,7 +184,10 @@ fn sources(spec: &PolicySpec) -> Result<Vec<Source>> {
             sources.push(source);
         }
     }
-    if spec.audience.is_empty() && sources.iter().all(|source| matches!(source, Source::Query(_))) {
+    if spec.audience.is_empty()
+        && spec.session.is_none()
+        && sources.iter().all(|source| matches!(source, Source::Query(_)))
+    {
         return Err(Error::option(
             "from",
             &spec.from[0].written(),

@@ -1,10 +1,12 @@
 //! What `tidepool_proxy` does for a request that no `tidepool_auth` has seen with its route.
 
+use super::Description;
 use super::meter::write_charges;
 use crate::edge::Edge;
-use crate::http::Request;
+use crate::http::{Request, header};
+use crate::session::REPLY_HEADERS;
 use crate::wire::Writer;
-use crate::wire::tags::OUTCOME_PASS;
+use crate::wire::tags::{OUT_GUARD_REPLY, OUTCOME_PASS};
 use serde::Deserialize;
 use std::sync::Arc;
 
@@ -17,8 +19,26 @@ pub struct ScrubSpec {
 pub struct Scrub(pub Arc<Edge>);
 
 impl Scrub {
+    /// What this gate and every `tidepool_auth` read, in a config that has any session cookie.
+    pub fn describe() -> Description {
+        Description {
+            headers: vec![header::COOKIE.into()],
+            reply_headers: REPLY_HEADERS.map(String::from).into(),
+            ..Description::default()
+        }
+    }
+
     pub fn check(&self, request: &Request, out: &mut Writer) {
+        let jar = &self.0.jar;
         out.outcome(OUTCOME_PASS);
+        if request.reply_to.is_some() {
+            return jar.guard(request, &[], out);
+        }
+        // A gate that has run has seen to the cookies, and knows whether the upstream is trusted.
+        if request.authenticated.is_none() && !jar.uses.is_empty() {
+            jar.strip(request, |_, _| false, out);
+            out.flag(OUT_GUARD_REPLY);
+        }
         write_charges(std::iter::empty(), request, &self.0, out);
     }
 }

@@ -4,6 +4,7 @@ use super::credential::SourceSpec;
 use crate::keys::KeyringSpec;
 use crate::limit::RuleSpec;
 use crate::redact::Redactor;
+use crate::session::{CookieUse, SessionSpec};
 use crate::text::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -43,6 +44,9 @@ pub struct PolicySpec {
     pub public: Vec<String>,
     pub allow_preflight: bool,
     pub keep_credential: bool,
+    pub session: Option<SessionSpec>,
+    pub login_url: Option<String>,
+    pub allow_origin: Vec<String>,
     pub close_on_expiry: bool,
     /// Whether the block names these. They are read at the load, like the keys.
     pub has_admin_token: bool,
@@ -89,6 +93,12 @@ pub struct Description {
     /// Each limit's definition, which must be the same wherever its name is used.
     pub limits: BTreeMap<String, String>,
     pub reads_route_name: bool,
+    /// Whether it needs `IN_HOST`, `IN_TLS` and `IN_TRUSTED_PROXY`.
+    pub reads_origin: bool,
+    /// The cookies that it takes, for the edge's spec.
+    pub cookies: Vec<CookieUse>,
+    /// The response headers that `OUT_GUARD_REPLY` is about.
+    pub reply_headers: Vec<String>,
     /// Where it takes credentials from, for the log format.
     pub redact: Redactor,
 }

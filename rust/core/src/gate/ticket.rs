@@ -2,22 +2,29 @@
 //! keeps it without reading it.
 
 use super::verify::{REVOKED, Valid};
-use super::{Auth, Stop};
+use super::{Auth, Need, Stop};
 use crate::http::Request;
 use crate::refusal::Reason;
 use crate::revocation::{Kind, Mark};
-use crate::time::Time;
+use crate::session::{Session, SessionKind};
+use crate::time::{SECOND, Time};
 use crate::wire::tags::*;
 use crate::wire::{self, BadMessage, Writer, take};
 use smallvec::SmallVec;
 
 const MARK: u8 = 1;
 const API_KEY: u8 = 2;
+const QUESTION: u8 = 3;
+
+/// However short the cache time, a socket's session is asked about no more often than this.
+const SHORTEST_REVIEW: i64 = SECOND / 2;
 
 #[derive(Default)]
 struct Ticket<'a> {
     marks: SmallVec<[Mark<'a>; 4]>,
     api_key: Option<[u8; 32]>,
+    /// An `OUT_NEED_SESSION`.
+    question: Option<&'a [u8]>,
 }
 
 impl<'a> Ticket<'a> {
@@ -31,6 +38,7 @@ impl<'a> Ticket<'a> {
                     value: str::from_utf8(value).map_err(|_| BadMessage)?,
                 }),
                 API_KEY => ticket.api_key = Some(take(&mut value)?),
+                QUESTION => ticket.question = Some(value),
                 _ => return Err(BadMessage),
             }
             Ok(())
@@ -59,11 +67,18 @@ impl Auth {
             if let Some(key) = &identity.api_key {
                 out.field(API_KEY, &key.hash);
             }
+            if identity.confirmed.is_some() {
+                out.nested(QUESTION, |out| self.write_question(&valid.verified.text, request, out));
+            }
         });
+        if let Some(asked) = identity.confirmed {
+            out.field(OUT_REVIEW_AT, &self.next_question(asked).0.to_le_bytes());
+        }
     }
 
-    pub fn review(&self, ticket: &[u8], now: Time, out: &mut Writer) -> Result<(), BadMessage> {
-        match self.next_review(&Ticket::read(ticket)?, now) {
+    pub fn review(&self, ticket: &[u8], request: &Request, now: Time, out: &mut Writer) -> Result<(), BadMessage> {
+        let ticket = Ticket::read(ticket)?;
+        match self.next_review(&ticket, request, now) {
             Ok(next) => {
                 out.outcome(OUTCOME_PASS);
                 if next != Time::NEVER {
@@ -71,14 +86,31 @@ impl Auth {
                 }
             }
             Err(Stop::Refuse(refusal)) => out.refusal(refusal),
-            Err(Stop::Need(_)) => return Err(BadMessage),
+            Err(Stop::Need(_)) => {
+                out.outcome(OUTCOME_NEED);
+                out.field(OUT_NEED_SESSION, ticket.question.unwrap_or_default());
+            }
         }
         Ok(())
     }
 
-    fn next_review(&self, ticket: &Ticket, now: Time) -> Result<Time, Stop> {
+    fn next_question(&self, asked: Time) -> Time {
+        match self.policy.session {
+            Some(Session { kind: SessionKind::Delegated { cache_time }, .. }) => {
+                asked.plus(cache_time.max(SHORTEST_REVIEW))
+            }
+            _ => Time::NEVER,
+        }
+    }
+
+    fn next_review(&self, ticket: &Ticket, request: &Request, now: Time) -> Result<Time, Stop> {
         if self.edge.revocations.hit(ticket.marks.iter().copied(), now) {
             return Err(REVOKED.into());
+        }
+        if ticket.question.is_some() && request.is_review_due {
+            let answer = request.answers.first().ok_or(Stop::Need(Need::Session))?;
+            answer.verdict()?;
+            return Ok(self.next_question(Time(answer.asked)));
         }
         let Some(hash) = &ticket.api_key else { return Ok(Time::NEVER) };
         // A rotation gives a key an expiry that it did not have when the socket opened.

@@ -1,29 +1,40 @@
 //! Which of a request's credentials, if any, is valid here and now.
 
 use super::cache::Verified;
-use super::credential::{Credential, Source};
+use super::credential::{Credential, Credentials, MAX_CREDENTIALS, Source};
 use super::{Auth, Need, Stop};
 use crate::digest::Digest;
-use crate::http::{Permit, Request};
+use crate::http::{Permit, Request, cut};
 use crate::identity::{ADMIN_USER, Identity, Method};
 use crate::refusal::{Reason, Refusal};
+use crate::session::{Session, SessionKind};
 use crate::time::Time;
 use crate::token::{Claims, Jwt, MAX_TOKEN_BYTES, looks_like_jwt};
 use sha2::{Digest as _, Sha256};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-/// Bounds what one request can cost in signature checks.
-pub(super) const MAX_CREDENTIALS: usize = 8;
-
 pub(super) struct Valid {
     pub verified: Arc<Verified>,
     /// The index of the audience that matched.
     audience: Option<usize>,
     pub was_cached: bool,
+    pub is_from_url: bool,
+    /// It is good, but another origin's page had the browser send it.
+    pub is_cross_origin: bool,
 }
 
 impl Valid {
+    pub fn new(verified: Arc<Verified>, audience: Option<usize>, was_cached: bool) -> Self {
+        Self { verified, audience, was_cached, is_from_url: false, is_cross_origin: false }
+    }
+
+    /// The credential as the request had it.
+    pub fn presented(&self) -> &[u8] {
+        let text = &self.verified.text;
+        if self.identity().confirmed.is_some() { cut(text, 0).0 } else { text }
+    }
+
     pub fn identity(&self) -> &Identity {
         &self.verified.identity
     }
@@ -34,34 +45,50 @@ impl Valid {
 }
 
 impl Auth {
+    pub(super) fn find_credentials<'a, 'r: 'a>(&'a self, request: &Request<'r>, found: &mut Credentials<'a>) {
+        self.policy.sources.iter().for_each(|source| source.find(request, found));
+        if let Some(session) = &self.policy.session {
+            self.find_sessions(session, request, found);
+        }
+    }
+
     /// The first valid credential wins. If none is, the first one's reason stands, unless
     /// fetching something could still save the request.
     pub(super) fn authenticate(&self, credentials: &[Credential], request: &Request, now: Time) -> Result<Valid, Stop> {
-        let mut stop = None;
-        for credential in credentials.iter().take(MAX_CREDENTIALS) {
+        let (mut stop, mut cross_origin) = (None, None);
+        for credential in considered(credentials) {
             match self.validate(credential, request, now) {
-                Ok(valid) => return Ok(valid),
+                Ok(valid) if credential.source.is_ambient() && self.is_cross_origin(request) => {
+                    cross_origin = cross_origin.or(Some(Valid { is_cross_origin: true, ..valid }));
+                }
+                Ok(valid) => return Ok(Valid { is_from_url: matches!(credential.source, Source::Query(_)), ..valid }),
                 Err(need @ Stop::Need(Need::Permit)) => return Err(need),
-                Err(need @ Stop::Need(_)) if !matches!(stop, Some(Stop::Need(_))) => stop = Some(need),
-                Err(refusal) => stop = stop.or(Some(refusal)),
+                Err(other) => stop = Some(other.or_earlier(stop)),
             }
         }
-        Err(stop.unwrap_or(Reason::Missing.because("the request has no credential").into()))
+        match (stop, cross_origin) {
+            (Some(need @ Stop::Need(_)), _) => Err(need),
+            (_, Some(valid)) => Ok(valid),
+            (stop, None) => Err(stop.unwrap_or(Reason::Missing.because("the request has no credential").into())),
+        }
     }
 
     fn validate(&self, credential: &Credential, request: &Request, now: Time) -> Result<Valid, Stop> {
-        let text = &*credential.text;
+        let (text, source) = (&*credential.text, credential.source);
+        if let (Source::Session, Some(Session { kind: SessionKind::Delegated { cache_time }, .. })) =
+            (source, &self.policy.session)
+        {
+            return self.validate_delegated(text, *cache_time, request, now);
+        }
         let hash = self.cache.hash(text);
         let generation = self.keys.generation() + self.api_keys.as_ref().map_or(0, |keys| keys.generation());
-        let may_be_key = !matches!(credential.source, Source::Query(_));
-        let cached =
-            self.cache.get(hash, text, generation).filter(|cached| may_be_key || !cached.identity.method.is_key());
+        let cached = self.cache.get(hash, text, generation).filter(|cached| source.may_carry(cached.identity.method));
         let was_cached = cached.is_some();
         let verified = match cached {
             Some(verified) => verified,
             None => {
                 self.check_permit(text, request)?;
-                Verified::new(self.verify(text, may_be_key, request)?, text, generation)
+                Verified::new(self.verify(text, source, request)?, text, generation)
             }
         };
         let identity = &verified.identity;
@@ -71,10 +98,10 @@ impl Auth {
         if !was_cached {
             self.cache.insert(hash, verified.clone());
         }
-        Ok(Valid { verified, audience, was_cached })
+        Ok(Valid::new(verified, audience, was_cached))
     }
 
-    fn check_permit(&self, text: &[u8], request: &Request) -> Result<(), Stop> {
+    pub(super) fn check_permit(&self, text: &[u8], request: &Request) -> Result<(), Stop> {
         match request.permit {
             _ if self.policy.failures.is_none() => Ok(()),
             None => Err(Stop::Need(Need::Permit)),
@@ -90,7 +117,7 @@ impl Auth {
     }
 
     /// Looks nothing up for a credential that has passed since the last revocation came.
-    fn check_revocations(&self, verified: &Verified, now: Time) -> Result<(), Refusal> {
+    pub(super) fn check_revocations(&self, verified: &Verified, now: Time) -> Result<(), Refusal> {
         let generation = self.edge.revocations.generation();
         if verified.unrevoked_in.load(Ordering::Relaxed) != generation {
             if self.edge.revocations.hit(verified.identity.marks(), now) {
@@ -101,10 +128,13 @@ impl Auth {
         Ok(())
     }
 
-    fn verify(&self, text: &[u8], may_be_key: bool, request: &Request) -> Result<Identity, Stop> {
+    fn verify(&self, text: &[u8], source: &Source, request: &Request) -> Result<Identity, Stop> {
+        if *source == Source::Session {
+            return Ok(self.verify_session(text)?);
+        }
         let takes_keys = self.admin_token.is_some() || self.api_keys.is_some();
         if takes_keys && text.len() <= MAX_TOKEN_BYTES {
-            if let Some(identity) = may_be_key.then(|| self.verify_key(text)).flatten() {
+            if let Some(identity) = source.may_carry(Method::ApiKey).then(|| self.verify_key(text)).flatten() {
                 return Ok(identity);
             }
             if self.policy.audiences.is_empty() || !looks_like_jwt(text) {
@@ -126,12 +156,15 @@ impl Auth {
         let jwt = Jwt::parse(token)?;
         let claims = Claims::parse(&jwt.payload);
         let issuer = claims.as_ref().and_then(|claims| claims.get("iss")?.string());
-        if let Err(refusal) = self.keys.verify(&jwt, issuer.as_deref()) {
+        let voucher = self.keys.verify(&jwt, issuer.as_deref()).map_err(|refusal| {
             let sets = if may_fetch { self.keys.worth_fetching(&jwt, issuer.as_deref()) } else { Vec::new() };
-            return Err(if sets.is_empty() { refusal.into() } else { Stop::Need(Need::Keys(sets)) });
-        }
+            if sets.is_empty() { refusal.into() } else { Stop::Need(Need::Keys(sets)) }
+        })?;
         let claims = claims.as_ref().ok_or(Reason::Malformed.because("the token's claims are not a JSON object"))?;
-        Ok(Identity::from_claims(claims, issuer.as_deref(), &self.policy.claim_rules, &self.edge.seed)?)
+        Ok(Identity {
+            voucher,
+            ..Identity::from_claims(claims, issuer.as_deref(), &self.policy.claim_rules, &self.edge.seed)?
+        })
     }
 
     fn matching_audience(&self, identity: &Identity, request: &Request) -> Result<usize, Refusal> {
@@ -171,7 +204,16 @@ impl Auth {
     }
 }
 
-const WRONG_AUDIENCE: Refusal = Reason::WrongAudience.because("the token's aud does not name this service");
+/// The credentials that are looked at. Cookies have their own bound, so that nothing crowds them out.
+pub(super) fn considered<'a, 'c>(credentials: &'a [Credential<'c>]) -> impl Iterator<Item = &'a Credential<'c>> {
+    let mut others = 0;
+    credentials.iter().filter(move |credential| {
+        others += usize::from(!credential.source.is_cookie());
+        credential.source.is_cookie() || others <= MAX_CREDENTIALS
+    })
+}
+
+pub(super) const WRONG_AUDIENCE: Refusal = Reason::WrongAudience.because("the token's aud does not name this service");
 pub(super) const REVOKED: Refusal = Reason::Revoked.because("the credential has been revoked");
 const UNKNOWN_KEY: Refusal =
     Reason::UnknownKey.because("the credential is not a key that is accepted here; keys are never read from a URL");

@@ -5,6 +5,13 @@ pub const CONNECTION: &str = "Connection";
 pub const ACCEPT: &str = "Accept";
 pub const CONTENT_ENCODING: &str = "Content-Encoding";
 pub const CONTENT_TYPE: &str = "Content-Type";
+pub const COOKIE: &str = "Cookie";
+pub const FETCH_MODE: &str = "Sec-Fetch-Mode";
+pub const FETCH_SITE: &str = "Sec-Fetch-Site";
+pub const FORWARDED_HOST: &str = "X-Forwarded-Host";
+pub const FORWARDED_PROTO: &str = "X-Forwarded-Proto";
+pub const REFERER: &str = "Referer";
+pub const SET_COOKIE: &str = "Set-Cookie";
 pub const FORWARDED_PREFIX: &str = "X-Forwarded-Prefix";
 pub const ORIGIN: &str = "Origin";
 pub const PREFLIGHT_METHOD: &str = "Access-Control-Request-Method";
@@ -46,6 +53,17 @@ pub fn canonical(name: &str) -> String {
     name.chars().map(recase).collect()
 }
 
+/// As `slice::split`, which is several times slower on a value as long as a token.
+pub fn split(list: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
+    let mut rest = Some(list);
+    std::iter::from_fn(move || {
+        let text = rest?;
+        let end = memchr::memchr(separator, text);
+        rest = end.map(|end| &text[end + 1..]);
+        Some(&text[..end.unwrap_or(text.len())])
+    })
+}
+
 /// The entries of a comma-separated value.
 pub fn entries(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     value.split(|&b| b == b',').map(<[u8]>::trim_ascii).filter(|entry| !entry.is_empty())
@@ -59,6 +77,6 @@ pub fn after_scheme<'a>(value: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
 
 /// A list without the entries that `unwanted` picks. The others keep every byte.
 pub fn without(list: &[u8], separator: u8, mut unwanted: impl FnMut(&[u8]) -> bool) -> Vec<u8> {
-    let kept: Vec<&[u8]> = list.split(|&b| b == separator).filter(|entry| !unwanted(entry.trim_ascii())).collect();
+    let kept: Vec<&[u8]> = split(list, separator).filter(|entry| !unwanted(entry.trim_ascii())).collect();
     kept.join(&separator).trim_ascii().to_vec()
 }

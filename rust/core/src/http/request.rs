@@ -1,6 +1,7 @@
 use super::header;
 use crate::digest::Digest;
 use crate::limit::Quota;
+use crate::session::Answer;
 use smallvec::SmallVec;
 
 #[derive(Debug, Default, Clone)]
@@ -15,6 +16,9 @@ pub struct Request<'a> {
     pub original_query: Option<&'a [u8]>,
     /// The client's address, after the host has applied its trusted proxies.
     pub client: &'a [u8],
+    pub is_tls: bool,
+    /// Whether its `X-Forwarded-*` headers may be believed.
+    pub is_from_trusted_proxy: bool,
     /// A WebSocket over HTTP/2 or 3, which is a CONNECT with no `Upgrade` header.
     pub extended_connect: bool,
     pub headers: SmallVec<[(&'a [u8], &'a [u8]); 8]>,
@@ -40,6 +44,11 @@ pub struct Request<'a> {
     pub body_is_too_large: bool,
     /// Not a new request, but a running one that is to be judged again.
     pub ticket: Option<&'a [u8]>,
+    pub is_review_due: bool,
+    /// What the session service has said.
+    pub answers: Vec<Answer<'a>>,
+    /// Not a request: `headers` are the reply's, and this is the gate's own note about its request.
+    pub reply_to: Option<&'a [u8]>,
 }
 
 /// What a router read from the request.
@@ -48,6 +57,7 @@ pub struct RouteFacts<'a> {
     pub name: &'a [u8],
     /// How good a match it was.
     pub rank: u32,
+    pub is_by_host: bool,
     pub is_public: bool,
     /// The route's own limit, until a gate has charged it.
     pub limit: Option<Quota>,
@@ -74,6 +84,11 @@ impl<'a> Request<'a> {
 
     pub fn header(&self, name: &str) -> Option<&'a [u8]> {
         self.header_values(name).next()
+    }
+
+    /// The path and query as the client sent them.
+    pub fn as_sent(&self) -> (&'a [u8], &'a [u8]) {
+        (self.original_path.unwrap_or(self.path), self.original_query.unwrap_or(self.query))
     }
 
     pub fn is_websocket(&self) -> bool {

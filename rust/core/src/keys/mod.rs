@@ -16,6 +16,6 @@ pub use algorithm::Algorithm;
 pub use aws_lc::AwsLc;
 pub use public::{Signatures, Verifier};
 pub use refresh::refresh_after;
-pub use ring::{GroupSpec, Keyring, KeyringSpec};
+pub use ring::{GroupSpec, Keyring, KeyringSpec, Voucher};
 pub use secret::{Secret, SecretForm, SecretText, new_secret_file};
 pub use set::{KeySet, KeySetSpec, Loaded, Origin};

@@ -2,6 +2,7 @@
 
 use super::public::PublicKey;
 use super::{KeySet, Origin, Secret};
+use crate::digest::Seed;
 use crate::error::{Error, Result};
 use crate::object::Links;
 use crate::refusal::{Reason, Refusal};
@@ -25,6 +26,17 @@ pub struct GroupSpec {
     pub secrets: Vec<Bytes>,
     /// Indexes into the object's links.
     pub sets: Vec<usize>,
+}
+
+/// Stands for the secret, file or URL that verified a token, the same in every run. Sessions hold
+/// it, so that one opens only the blocks that would have taken its link.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Voucher(pub u64);
+
+impl Voucher {
+    pub(super) fn of(text: &[u8]) -> Self {
+        Self(Seed::FIXED.digest(&[text]).halves().0)
+    }
 }
 
 #[derive(Clone, Default)]
@@ -79,16 +91,24 @@ impl Keyring {
         self.groups().flat_map(|group| &group.sets).map(|set| set.generation()).sum()
     }
 
-    /// Every secret with the issuer that it signs as. The first one signs.
-    pub fn secrets(&self) -> impl Iterator<Item = (Secret, Option<&str>)> {
-        self.groups().flat_map(|group| {
-            let generated = group.sets.iter().filter_map(|set| set.keys().as_ref()?.secret.clone());
-            let issuer = group.issuers.first().map(String::as_str);
-            group.secrets.iter().cloned().chain(generated).map(move |secret| (secret, issuer))
+    /// The secret that signs minted tokens, with the issuer that it signs as.
+    pub fn signer(&self) -> Option<(Secret, Option<&str>)> {
+        self.groups().find_map(|group| Some((group.all_secrets().next()?, group.issuers.first().map(String::as_str))))
+    }
+
+    /// That secret, and the others that it was rotated from. Another issuer's are not among them.
+    pub fn own_secrets(&self) -> impl Iterator<Item = Secret> {
+        self.groups().find(|group| group.all_secrets().next().is_some()).into_iter().flat_map(Group::all_secrets)
+    }
+
+    pub fn trusts(&self, voucher: Voucher, issuer: Option<&str>) -> bool {
+        self.groups_for(issuer).any(|group| {
+            group.sets.iter().any(|set| set.voucher == voucher)
+                || group.all_secrets().any(|secret| secret.voucher == voucher)
         })
     }
 
-    pub fn verify(&self, jwt: &Jwt, issuer: Option<&str>) -> std::result::Result<(), Refusal> {
+    pub fn verify(&self, jwt: &Jwt, issuer: Option<&str>) -> std::result::Result<Voucher, Refusal> {
         let (algorithm, message, signature) = (jwt.algorithm, jwt.signed, &jwt.signature[..]);
         let mut refusal = Reason::WrongIssuer.because("the token's iss is not an accepted issuer");
         let (mut tried, mut unavailable) = (false, false);
@@ -96,14 +116,15 @@ impl Keyring {
             refusal = Reason::UnknownKey.because("no key fits the token's alg and kid");
             let mut by_secret = |secret: &Secret| {
                 tried = true;
-                secret.verify(algorithm, message, signature)
+                secret.verify(algorithm, message, signature).then_some(secret.voucher)
             };
             if algorithm.is_hmac() {
-                let generated = |set: &Arc<KeySet>| set.keys().iter().flat_map(|keys| &keys.secret).any(&mut by_secret);
-                if group.sets.iter().any(generated) || group.secrets.iter().any(&mut by_secret) {
-                    return Ok(());
+                let generated =
+                    |set: &Arc<KeySet>| set.keys().iter().flat_map(|keys| &keys.secret).find_map(&mut by_secret);
+                match group.sets.iter().find_map(generated).or_else(|| group.secrets.iter().find_map(&mut by_secret)) {
+                    Some(voucher) => return Ok(voucher),
+                    None => continue,
                 }
-                continue;
             }
             for set in group.sets.iter().filter(|set| set.origin != Origin::Generated) {
                 let keys = set.keys();
@@ -112,7 +133,7 @@ impl Keyring {
                 for key in public.filter_map(|key| key.fitting(algorithm, jwt.kid.as_deref())) {
                     tried = true;
                     if key.verify(message, signature) {
-                        return Ok(());
+                        return Ok(set.voucher);
                     }
                 }
             }
@@ -152,6 +173,10 @@ impl Keyring {
 }
 
 impl Group {
+    fn all_secrets(&self) -> impl Iterator<Item = Secret> {
+        self.secrets.iter().cloned().chain(self.sets.iter().filter_map(|set| set.keys().as_ref()?.secret.clone()))
+    }
+
     fn has_keys(&self) -> bool {
         !self.secrets.is_empty() || !self.sets.is_empty()
     }

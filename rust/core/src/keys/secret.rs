@@ -1,6 +1,6 @@
 //! HMAC keys: how they are written in a config, and the generated one's file.
 
-use super::{Algorithm, pem};
+use super::{Algorithm, Voucher, pem};
 use crate::error::{Error, Result};
 use crate::text::{Bytes, decode_any_base64, decode_file};
 use hmac::{Hmac, KeyInit, Mac};
@@ -13,6 +13,7 @@ pub struct Secret {
     sha256: Hmac<Sha256>,
     sha384: Hmac<Sha384>,
     sha512: Hmac<Sha512>,
+    pub(super) voucher: Voucher,
 }
 
 impl Secret {
@@ -20,7 +21,17 @@ impl Secret {
         if key.is_empty() {
             return Err(Error::invalid(EMPTY));
         }
-        Ok(Self { sha256: keyed(key), sha384: keyed(key), sha512: keyed(key) })
+        Ok(Self::of(key))
+    }
+
+    fn of(key: &[u8]) -> Self {
+        let secret = Self { sha256: keyed(key), sha384: keyed(key), sha512: keyed(key), voucher: Voucher(0) };
+        Self { voucher: Voucher::of(&secret.sign(b"tidepool voucher")), ..secret }
+    }
+
+    /// A key for another purpose. `label` has no dot, so no token's signature gives it away.
+    pub fn derive(&self, label: &str) -> Self {
+        Self::of(&self.sign(label.as_bytes()))
     }
 
     pub fn sign(&self, message: &[u8]) -> [u8; 32] {

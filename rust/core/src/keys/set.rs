@@ -2,7 +2,7 @@
 
 use super::public::{PublicKey, Signatures};
 use super::secret::{Secret, read_secret_file};
-use super::{jwk, pem};
+use super::{Voucher, jwk, pem};
 use crate::error::{Error, Result};
 use crate::text::decode_file;
 use arc_swap::{ArcSwapOption, Guard};
@@ -33,6 +33,7 @@ pub struct KeySetSpec {
 pub struct KeySet {
     pub origin: Origin,
     pub name: String,
+    pub(super) voucher: Voucher,
     keys: ArcSwapOption<Keys>,
     generation: AtomicU64,
 }
@@ -51,7 +52,13 @@ pub struct Loaded {
 
 impl KeySet {
     pub fn new(KeySetSpec { origin, name }: KeySetSpec) -> Self {
-        Self { origin, name, keys: ArcSwapOption::empty(), generation: AtomicU64::new(0) }
+        Self {
+            origin,
+            voucher: Voucher::of(name.as_bytes()),
+            name,
+            keys: ArcSwapOption::empty(),
+            generation: AtomicU64::new(0),
+        }
     }
 
     /// Replaces the keys. A document with no usable key leaves the old ones in force.

@@ -5,7 +5,7 @@ use super::{Links, Object};
 use crate::api_key::{self, KeyEdit};
 use crate::edge::Settings;
 use crate::error::{Error, Result};
-use crate::gate::{Auth, Meter, Policy, PolicySpec};
+use crate::gate::{Auth, Meter, Policy, PolicySpec, Scrub};
 use crate::keys::{SecretText, Signatures, new_secret_file, refresh_after};
 use crate::limit::RuleSpec;
 use crate::record::Record;
@@ -22,6 +22,7 @@ pub enum Command {
     CheckSettings(Settings),
     DescribeAuth(Box<PolicySpec>),
     DescribeMeter(Vec<RuleSpec>),
+    DescribeScrub {},
     ReadSecret(SecretText),
     NewSecretFile {
         random: Bytes,
@@ -79,6 +80,7 @@ impl Command {
             Self::CheckSettings(settings) => json(settings.check()?),
             Self::DescribeAuth(policy) => json(Policy::new(&policy)?.describe()),
             Self::DescribeMeter(limits) => json(Meter::describe(&limits)?),
+            Self::DescribeScrub {} => json(Scrub::describe()),
             Self::ReadSecret(secret) => json(secret.read()?),
             Self::NewSecretFile { random } => json(new_secret_file(random)?),
             Self::Load {} => match links.api_keys(0) {

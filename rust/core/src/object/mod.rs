@@ -83,9 +83,10 @@ impl Object {
         let mut request = Request::default();
         wire::read_request(message, &mut request)?;
         match self {
-            Self::Auth(auth) => match request.ticket {
-                Some(ticket) => auth.review(ticket, now, out)?,
-                None => auth.check(&request, now, out),
+            Self::Auth(auth) => match (request.ticket, request.reply_to) {
+                (Some(ticket), _) => auth.review(ticket, &request, now, out)?,
+                (None, Some(initiator)) => auth.guard_reply(initiator, &request, out),
+                (None, None) => auth.check(&request, now, out),
             },
             Self::Meter(meter) => meter.check(&request, out),
             Self::Router(router) => router.check(&request, out),

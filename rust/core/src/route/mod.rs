@@ -13,7 +13,7 @@ mod table;
 pub use change::{Change, ChangeRequest};
 pub use fence::{AllowList, Fence};
 pub use import::read_route_file;
-pub use names::Upstream;
+pub use names::{Upstream, host_name, request_host};
 pub use pattern::{Pattern, PatternSpec};
 pub use public_url::PublicUrl;
 pub use router::{Router, RouterSpec};

@@ -75,6 +75,20 @@ impl Pattern {
         self.match_parts(&mut path::segments(matched)).filter(|_| self.is_path)
     }
 
+    /// The start of every path that this pattern gives to `name`, and whether no other name's
+    /// paths start so.
+    pub fn path_of(&self, name: &str) -> (String, bool) {
+        let mut path = String::new();
+        for pieces in self.parts.iter().take_while(|pieces| !pieces.contains(&Piece::Port)) {
+            path.push('/');
+            path.extend(pieces.iter().map(|piece| if let Piece::Literal(text) = piece { text } else { name }));
+            if pieces.contains(&Piece::Name) {
+                return (path, true);
+            }
+        }
+        (path, false)
+    }
+
     fn match_parts<'a>(&self, sent: &mut impl Iterator<Item = &'a [u8]>) -> Option<Captures<'a>> {
         let mut captures = Captures::default();
         self.parts

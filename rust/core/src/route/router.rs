@@ -66,7 +66,7 @@ impl Router {
             .map(|captures| (self.pattern.rank(), captures))
             .or_else(|| Some((CUSTOM_HOST_RANK, by_custom_host()?)));
         if let Some((rank, captures)) = found.filter(|&(rank, captures)| may_replace(request, rank, captures.name)) {
-            write_match(&table, rank, captures, out);
+            write_match(&table, rank, captures, depth == 0, out);
             write_prefix(request, depth, out);
         }
     }
@@ -84,12 +84,15 @@ fn may_replace(request: &Request, rank: u32, name: &[u8]) -> bool {
     rank > earlier.rank && !(is_judged && (earlier.name != name || request.authenticated == Some(b"public")))
 }
 
-fn write_match(table: &Table, rank: u32, captures: Captures, out: &mut Writer) {
+fn write_match(table: &Table, rank: u32, captures: Captures, is_by_host: bool, out: &mut Writer) {
     let target = table.target(captures.name, captures.port);
     out.field(OUT_ROUTE_NAME, captures.name);
     out.field(OUT_ROUTE_PORT, captures.port.unwrap_or_default());
     out.nested(OUT_ROUTE_FACTS, |out| {
         out.joined(IN_ROUTE, [&rank.to_le_bytes(), captures.name]);
+        if is_by_host {
+            out.flag(IN_ROUTE_BY_HOST);
+        }
         if let Some((_, _, true)) = target {
             out.flag(IN_ROUTE_PUBLIC);
         }

@@ -125,6 +125,10 @@ impl ClaimPath {
         })
     }
 
+    pub fn roots(&self) -> impl Iterator<Item = &str> {
+        self.whole.iter().chain(self.steps.first()).map(String::as_str)
+    }
+
     pub fn find<'a>(&self, claims: &Claims<'a>) -> Option<Json<'a>> {
         self.whole.as_deref().and_then(|name| claims.get(name)).or_else(|| {
             let (first, rest) = self.steps.split_first()?;

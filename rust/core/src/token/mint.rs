@@ -69,7 +69,7 @@ pub fn mint(request: MintRequest, keys: &Keyring, max_ttl: i64, now: Time, rando
     check_user(&request.actor).map_err(|problem| Error::field("actor", problem))?;
     let audience = request.audience.as_deref().filter(|aud| !aud.is_empty()).unwrap_or(DEFAULT_AUDIENCE);
     let expires = now.plus(lifetime(request.ttl.as_deref(), max_ttl)?).seconds();
-    let (secret, iss) = keys.secrets().next().ok_or_else(|| Error::unavailable("there is no secret to sign with"))?;
+    let (secret, iss) = keys.signer().ok_or_else(|| Error::unavailable("there is no secret to sign with"))?;
     let claims = MintedClaims {
         iss,
         sub: &request.actor,

@@ -4,9 +4,10 @@
 pub mod tags;
 
 use crate::digest::Digest;
-use crate::http::{Permit, Request, cut};
+use crate::http::{Permit, Request, cut, header};
 use crate::limit::Quota;
 use crate::refusal::Refusal;
+use crate::session::Answer;
 use tags::*;
 
 /// The host sent something that is not a message.
@@ -57,12 +58,18 @@ pub fn read_request<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<
             IN_PERMIT_ONLY => request.permit = Some(Permit::Only(value.as_chunks().0)),
             IN_HOST => request.host = value,
             IN_ROUTE => (request.route.rank, request.route.name) = (u32::from_le_bytes(take(&mut value)?), value),
+            IN_ROUTE_BY_HOST => request.route.is_by_host = true,
             IN_ROUTE_PUBLIC => request.route.is_public = true,
             IN_ROUTE_LIMIT => request.route.limit = Some(Quota::from_bytes(take(&mut value)?).ok_or(BadMessage)?),
             IN_AUTHENTICATED => request.authenticated = Some(value),
             IN_KEYS_FETCHED => request.keys_were_fetched = true,
             IN_BODY => request.body = Some(value),
             IN_BODY_TOO_LARGE => (request.body, request.body_is_too_large) = (Some(&value[..0]), true),
+            IN_TLS => request.is_tls = true,
+            IN_TRUSTED_PROXY => request.is_from_trusted_proxy = true,
+            IN_SESSION_ANSWER => request.answers.push(Answer::read(value)?),
+            IN_REVIEW_DUE => request.is_review_due = true,
+            IN_REPLY => request.reply_to = Some(value),
             IN_TICKET => request.ticket = Some(value),
             _ => return Err(BadMessage),
         }
@@ -109,6 +116,27 @@ impl Writer<'_> {
         write(self);
         let length = (self.0.len() - start) as u32;
         self.0[start - 4..start].copy_from_slice(&length.to_le_bytes());
+    }
+
+    /// Replaces all of a header's values.
+    pub fn replace_header<'v>(&mut self, name: &str, values: impl Iterator<Item = &'v [u8]>) {
+        self.field(OUT_REMOVE_HEADER, name.as_bytes());
+        values.for_each(|value| self.header(OUT_ADD_HEADER, name, value));
+    }
+
+    /// Takes credentials out of a list header; its other entries stay byte for byte.
+    pub fn without_entries(&mut self, name: &str, separator: u8, request: &Request, unwanted: impl Fn(&[u8]) -> bool) {
+        let has_any = |value: &[u8]| header::split(value, separator).any(|entry| unwanted(entry.trim_ascii()));
+        if !request.header_values(name).any(has_any) {
+            return;
+        }
+        self.field(OUT_TAKE_HEADER, name.as_bytes());
+        for value in request.header_values(name) {
+            let kept = header::without(value, separator, &unwanted);
+            if !kept.is_empty() {
+                self.header(OUT_ADD_HEADER, name, &kept);
+            }
+        }
     }
 
     pub fn refusal(&mut self, refusal: Refusal) {

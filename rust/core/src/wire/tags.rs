@@ -7,6 +7,8 @@ pub const OUTCOME_PASS: u8 = 1;
 pub const OUTCOME_REFUSE: u8 = 2;
 /// Get what the reply's fields name, add it to the request, and ask again.
 pub const OUTCOME_NEED: u8 = 3;
+/// The request has passed, but gets `OUT_STATUS` and `OUT_REDIRECT` from the edge itself.
+pub const OUTCOME_REDIRECT: u8 = 4;
 
 /// The HTTP method.
 pub const IN_METHOD: u8 = 1;
@@ -58,6 +60,20 @@ pub const IN_BODY: u8 = 23;
 pub const IN_BODY_TOO_LARGE: u8 = 24;
 /// An `OUT_TICKET` of this gate, in place of a request. Unless it passes, close its connection.
 pub const IN_TICKET: u8 = 25;
+/// Empty. The request came over TLS.
+pub const IN_TLS: u8 = 26;
+/// Empty. The request came through a proxy whose `X-Forwarded-*` headers the host trusts.
+pub const IN_TRUSTED_PROXY: u8 = 27;
+/// Answers `OUT_NEED_SESSION`: a `u16` status (0 for no answer), the `i64` time at which it was
+/// asked, then as fields its `OUT_QUESTION` and an `IN_HEADER` for each header of the answer; repeats.
+pub const IN_SESSION_ANSWER: u8 = 28;
+/// Empty. The ticket is sent because its `OUT_REVIEW_AT` has come.
+pub const IN_REVIEW_DUE: u8 = 29;
+/// An `OUT_GUARD_REPLY` of this gate, in place of a request. `IN_HEADER`s are then the response's,
+/// and the reply's edits are for the response.
+pub const IN_REPLY: u8 = 30;
+/// From `OUT_ROUTE_FACTS`: the route was read from the host, not the path.
+pub const IN_ROUTE_BY_HOST: u8 = 31;
 
 /// `u16`: the HTTP status.
 pub const OUT_STATUS: u8 = 64;
@@ -147,6 +163,17 @@ pub const OUT_REVIEW_AT: u8 = 105;
 pub const OUT_KEY_USED: u8 = 106;
 /// A header to add to the response; repeats.
 pub const OUT_ADD_REPLY_HEADER: u8 = 107;
+/// The `Location` to answer with.
+pub const OUT_REDIRECT: u8 = 108;
+/// A question for the session service, as fields: `OUT_QUESTION`, `OUT_CACHE_TIME`, and an `OUT_SET_HEADER` for each
+/// header to send; repeats.
+pub const OUT_NEED_SESSION: u8 = 109;
+/// What tells one question from another, and so what its answer may be cached by.
+pub const OUT_QUESTION: u8 = 110;
+/// Send this back as `IN_REPLY` before a response with any of the gate's `reply_headers` leaves.
+pub const OUT_GUARD_REPLY: u8 = 111;
+/// `i64`: how many nanoseconds old an answer may be.
+pub const OUT_CACHE_TIME: u8 = 112;
 
 /// One limit to charge, as a gate wrote it; repeats.
 pub const LEDGER_CHARGE: u8 = 128;

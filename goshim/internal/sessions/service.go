@@ -1,0 +1,147 @@
+// Package sessions asks a control plane about its cookies, and remembers what it said.
+package sessions
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/singleflight"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+)
+
+const (
+	timeout        = 3 * time.Second
+	maxConnections = 256
+	cacheBytes     = 16 << 20
+	entryBytes     = 128
+)
+
+var client = &http.Client{
+	Timeout: timeout,
+	// A redirect is the control plane's way to say no. The cookie goes through no HTTP_PROXY either.
+	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	Transport: &http.Transport{
+		MaxConnsPerHost: maxConnections, MaxIdleConnsPerHost: maxConnections,
+		IdleConnTimeout: time.Minute, MaxResponseHeaderBytes: 32 << 10, ForceAttemptHTTP2: true,
+	},
+}
+
+// Service is one verify URL.
+type Service struct {
+	url    *url.URL
+	log    *zap.Logger
+	asking singleflight.Group
+
+	// The cache has two generations. When the young one is full, the old one is dropped.
+	mutex      sync.Mutex
+	young, old map[[sha256.Size]byte]answer
+	youngBytes int
+}
+
+type answer struct {
+	// status is 0 if there was no answer.
+	status  int
+	askedAt time.Time
+	headers bridge.Message
+}
+
+// New checks the URL. It sends nothing.
+func New(address string, log *zap.Logger) (*Service, error) {
+	parsed, err := url.Parse(address)
+	if err != nil || parsed.Host == "" || (parsed.Scheme != "http" && parsed.Scheme != "https") {
+		return nil, errors.New("give a whole URL, such as http://localhost:3000/auth/verify")
+	}
+	return &Service{url: parsed, log: log, young: map[[sha256.Size]byte]answer{}}, nil
+}
+
+// Answer turns the value of an OutNeedSession field into that of an InSessionAnswer.
+func (s *Service) Answer(need string) string {
+	var question string
+	var cacheTime time.Duration
+	header := http.Header{}
+	for fields := (bridge.Fields[string]{Rest: need}); fields.Next(); {
+		switch fields.Tag {
+		case bridge.OutQuestion:
+			question = fields.Value
+		case bridge.OutCacheTime:
+			cacheTime = time.Duration(bridge.Int64(fields.Value))
+		case bridge.OutSetHeader:
+			name, value, _ := strings.Cut(fields.Value, ":")
+			header.Set(name, value)
+		}
+	}
+	key := sha256.Sum256([]byte(header.Get("Cookie") + "\x00" + question))
+	a, ok := s.recall(key, cacheTime)
+	if !ok {
+		shared, _, _ := s.asking.Do(string(key[:]), func() (any, error) {
+			if a, ok := s.recall(key, cacheTime); ok {
+				return a, nil
+			}
+			a := s.ask(header)
+			s.remember(key, a)
+			return a, nil
+		})
+		a = shared.(answer)
+	}
+	m := bridge.Message(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint16(nil, uint16(a.status)), uint64(a.askedAt.UnixNano())))
+	m.Add(bridge.OutQuestion, question)
+	return string(append(m, a.headers...))
+}
+
+// ask is not tied to any one request, since others may be waiting for the same answer.
+func (s *Service) ask(header http.Header) answer {
+	a := answer{askedAt: time.Now()}
+	request := &http.Request{Method: http.MethodGet, URL: s.url, Header: header}
+	response, err := client.Do(request)
+	if err != nil {
+		s.log.Error("the session service does not answer", zap.String("verify", s.url.Redacted()), zap.Error(err))
+		return a
+	}
+	defer func() { _ = response.Body.Close() }()
+	// Read, so that the connection can be used again.
+	_, _ = io.CopyN(io.Discard, response.Body, 64<<10)
+	if a.status = response.StatusCode; a.status >= http.StatusInternalServerError {
+		s.log.Error("the session service fails", zap.String("verify", s.url.Redacted()), zap.Int("status", a.status))
+	}
+	for name, values := range response.Header {
+		for _, value := range values {
+			if strings.HasPrefix(name, "X-Authenticated-") || strings.HasPrefix(name, "X-Tidepool-") {
+				a.headers.AddHeader(bridge.InHeader, name, value)
+			}
+		}
+	}
+	return a
+}
+
+func (s *Service) recall(key [sha256.Size]byte, cacheTime time.Duration) (answer, bool) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	a, ok := s.young[key]
+	if !ok {
+		a, ok = s.old[key]
+	}
+	return a, ok && time.Since(a.askedAt) < cacheTime
+}
+
+// remember keeps no failure, so that the first request after an outage passes.
+func (s *Service) remember(key [sha256.Size]byte, a answer) {
+	if a.status == 0 || a.status >= http.StatusInternalServerError {
+		return
+	}
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.youngBytes > cacheBytes/2 {
+		s.young, s.old, s.youngBytes = map[[sha256.Size]byte]answer{}, s.young, 0
+	}
+	s.young[key] = a
+	s.youngBytes += entryBytes + cap(a.headers)
+}

@@ -1,0 +1,84 @@
+//! Where a browser says that a request comes from.
+
+use super::{Request, cut, header};
+
+pub const HEADERS: [&str; 6] = [
+    header::ORIGIN,
+    header::FETCH_SITE,
+    header::FETCH_MODE,
+    header::REFERER,
+    header::FORWARDED_HOST,
+    header::FORWARDED_PROTO,
+];
+
+/// `scheme://host[:port]`, in lower case and without a default port.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Origin(pub Vec<u8>);
+
+impl Origin {
+    /// The origin of a URL.
+    pub fn of(url: &[u8]) -> Option<Self> {
+        let (scheme, rest) = cut(url, b':');
+        let authority = rest.strip_prefix(b"//")?.split(|b| b"/?#".contains(b)).next()?;
+        (!scheme.is_empty() && !authority.is_empty()).then(|| Self::new(scheme, authority))
+    }
+
+    fn new(scheme: &[u8], authority: &[u8]) -> Self {
+        let default_port: &[u8] = if header::is(scheme, "https") { b":443" } else { b":80" };
+        let mut text = [scheme, b"://", authority.strip_suffix(default_port).unwrap_or(authority)].concat();
+        text.make_ascii_lowercase();
+        Self(text)
+    }
+}
+
+impl<'a> Request<'a> {
+    /// What the browser connected with, which a trusted proxy in between may have changed.
+    pub fn is_https(&self) -> bool {
+        self.forwarded(header::FORWARDED_PROTO)
+            .map_or(self.is_tls, |proto| header::is(proto, "https") || header::is(proto, "wss"))
+    }
+
+    pub fn scheme(&self) -> &'static [u8] {
+        if self.is_https() { b"https" } else { b"http" }
+    }
+
+    pub fn browser_host(&self) -> &'a [u8] {
+        self.forwarded(header::FORWARDED_HOST).unwrap_or(self.host)
+    }
+
+    fn forwarded(&self, name: &str) -> Option<&'a [u8]> {
+        self.header(name).filter(|_| self.is_from_trusted_proxy).and_then(|value| header::entries(value).next())
+    }
+
+    pub fn own_origin(&self) -> Origin {
+        Origin::new(self.scheme(), self.browser_host())
+    }
+
+    pub fn is_page_navigation(&self) -> bool {
+        let asks_for_page =
+            || self.header(header::FETCH_MODE).map_or_else(|| self.accepts("text/html"), |mode| mode == b"navigate");
+        self.method == b"GET" && asks_for_page() && !self.is_upgrade()
+    }
+
+    /// Whether a page of another origin made the browser send this, other than to go to a page.
+    pub fn is_foreign(&self) -> bool {
+        let site = self.header(header::FETCH_SITE);
+        // Under Referrer-Policy: no-referrer, a page's own forms have the origin null.
+        let is_other = |origin: &[u8]| match Origin::of(origin) {
+            Some(origin) => origin != self.own_origin(),
+            None => site != Some(b"same-origin"),
+        };
+        let by_site = site.is_some_and(|site| site != b"same-origin" && site != b"none");
+        if !by_site && !self.header_values(header::ORIGIN).any(is_other) {
+            return false;
+        }
+        // A script can ask for text/html, but only a script's GET has an Origin.
+        !(self.is_page_navigation()
+            && (self.header(header::FETCH_MODE).is_some() || self.header(header::ORIGIN).is_none()))
+    }
+
+    /// Images and scripts are fetched with no `Origin`, but a page cannot forge its `Referer`.
+    pub fn initiator(&self) -> Option<Origin> {
+        Origin::of(self.header(header::ORIGIN).or_else(|| self.header(header::REFERER))?)
+    }
+}

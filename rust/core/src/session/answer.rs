@@ -1,0 +1,66 @@
+//! What a control plane says about its cookie.
+
+use crate::digest::Seed;
+use crate::http::{cut, header};
+use crate::identity::{ClaimRules, Identity, Method, check_user, is_usable_scope};
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+use crate::wire::tags::{IN_HEADER, OUT_QUESTION};
+use crate::wire::{self, BadMessage, take};
+
+const ISSUED_AT: &str = "X-Tidepool-Issued-At";
+
+#[derive(Debug, Default, Clone)]
+pub struct Answer<'a> {
+    pub question: &'a [u8],
+    pub asked: i64,
+    /// Zero if there was no answer.
+    status: u16,
+    headers: Vec<(&'a [u8], &'a [u8])>,
+}
+
+impl<'a> Answer<'a> {
+    pub fn read(mut value: &'a [u8]) -> Result<Self, BadMessage> {
+        let (status, asked) = (u16::from_le_bytes(take(&mut value)?), i64::from_le_bytes(take(&mut value)?));
+        let mut answer = Self { status, asked, ..Self::default() };
+        wire::read(value, |tag, value| {
+            match tag {
+                OUT_QUESTION => answer.question = value,
+                IN_HEADER => answer.headers.push(cut(value, b':')),
+                _ => return Err(BadMessage),
+            }
+            Ok(())
+        })?;
+        Ok(answer)
+    }
+
+    pub fn verdict(&self) -> Result<(), Refusal> {
+        match self.status {
+            200..=299 => Ok(()),
+            403 | 404 => Err(Reason::WrongAudience.because("the session may not open this service")),
+            300..=499 if !matches!(self.status, 408 | 429) => Err(Reason::Expired.because("the session has ended")),
+            _ => Err(Reason::Unavailable.because("the session service cannot be reached; try again shortly")),
+        }
+    }
+
+    pub fn identity(&self, audience: &str, rules: &ClaimRules, seed: &Seed) -> Result<Identity, Refusal> {
+        self.verdict()?;
+        let user = self.text(header::USER)?;
+        check_user(user).map_err(|problem| Reason::Malformed.because(problem))?;
+        let scopes: Vec<&str> =
+            self.text(header::SCOPES)?.split([',', ' ']).filter(|scope| is_usable_scope(scope)).collect();
+        let issued = self.text(ISSUED_AT)?.parse().map_or(Time::EARLIEST, Time::from_seconds);
+        Ok(Identity {
+            audiences: (!audience.is_empty()).then(|| audience.into()).into_iter().collect(),
+            issued,
+            confirmed: Some(Time(self.asked)),
+            ..Identity::without_claims(Method::Session, user, &scopes.join(","), rules, seed)
+        })
+    }
+
+    fn text(&self, name: &str) -> Result<&'a str, Refusal> {
+        let mut values = self.headers.iter().filter(|(own, _)| header::is(own, name)).map(|&(_, value)| value);
+        let text = str::from_utf8(values.next().unwrap_or_default()).ok().filter(|_| values.next().is_none());
+        text.ok_or(Reason::Malformed.because("a header of the session service's answer repeats, or is not UTF-8"))
+    }
+}

@@ -1,0 +1,67 @@
+//! The edge's own cookie: `tp1.CLAIMS.MAC`. Its key is derived from the secret, so that neither a
+//! token nor a session can be made from the other.
+
+use crate::keys::{Algorithm, Keyring, Voucher};
+use crate::refusal::{Reason, Refusal};
+use crate::time::Time;
+use crate::token::Claims;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::json;
+
+const FORMAT: &str = "tp1.";
+const KEY_LABEL: &str = "tidepool session 1";
+const VOUCHER_CLAIM: &str = "tpv";
+const ALWAYS_CARRIED: [&str; 6] = ["iss", "sub", "jti", "iat", "scope", "scp"];
+/// Browsers drop a cookie of over 4096 bytes with its name.
+const MAX_BYTES: usize = 3900;
+
+/// Makes the cookie for a link. It keeps only the claims that some block reads, since all of a
+/// request's headers must fit in 16 KiB.
+pub fn seal(
+    link: &Claims,
+    is_read: impl Fn(&str) -> bool,
+    audience: &str,
+    voucher: Voucher,
+    expires: Time,
+    keys: &Keyring,
+) -> Result<String, Refusal> {
+    let carried = link.members().filter(|(name, _)| ALWAYS_CARRIED.contains(name) || is_read(name));
+    let carried: String = carried.map(|(name, value)| format!("{}:{},", json!(name), value.0)).collect();
+    // Last, since of two claims with one name the later counts.
+    let own = format!(r#""aud":{},"exp":{},"{VOUCHER_CLAIM}":{}"#, json!(audience), expires.seconds(), voucher.0);
+    let signed = format!("{FORMAT}{}", URL_SAFE_NO_PAD.encode(format!("{{{carried}{own}}}")));
+    let secret =
+        keys.own_secrets().next().ok_or(Reason::Unavailable.because("there is no secret to sign a session with"))?;
+    let cookie = format!("{signed}.{}", URL_SAFE_NO_PAD.encode(secret.derive(KEY_LABEL).sign(signed.as_bytes())));
+    if cookie.len() > MAX_BYTES {
+        return Err(
+            Reason::BadRequest.because("the link's claims are too long for a cookie; give it fewer scopes or groups")
+        );
+    }
+    Ok(cookie)
+}
+
+fn looks_sealed(cookie: &[u8]) -> bool {
+    cookie.starts_with(FORMAT.as_bytes()) && cookie.len() <= MAX_BYTES
+}
+
+/// Checks the cookie's signature, and hands its claims to `read`.
+pub fn unseal<T>(
+    cookie: &[u8],
+    keys: &Keyring,
+    read: impl FnOnce(&Claims, Voucher) -> Result<T, Refusal>,
+) -> Result<T, Refusal> {
+    const MALFORMED: Refusal = Reason::Malformed.because("the cookie is not a session");
+    let decode = |part: &[u8]| URL_SAFE_NO_PAD.decode(part).map_err(|_| MALFORMED);
+    let dot =
+        memchr::memrchr(b'.', cookie).filter(|&dot| looks_sealed(cookie) && dot >= FORMAT.len()).ok_or(MALFORMED)?;
+    let (signed, mac) = (&cookie[..dot], decode(&cookie[dot + 1..])?);
+    if !keys.own_secrets().any(|secret| secret.derive(KEY_LABEL).verify(Algorithm::Hs256, signed, &mac)) {
+        return Err(Reason::BadSignature.because("the session's signature does not match"));
+    }
+    let payload = decode(&signed[FORMAT.len()..])?;
+    let claims = Claims::parse(&payload).ok_or(MALFORMED)?;
+    let voucher = claims.get(VOUCHER_CLAIM).and_then(|claim| claim.number()?.parse().ok()).ok_or(MALFORMED)?;
+    read(&claims, Voucher(voucher))
+}
