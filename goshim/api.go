@@ -37,6 +37,7 @@ var endpoints = map[string]map[string]endpoint{
 		http.MethodGet: (*App).getRoute, http.MethodPut: changeRoute("put"), http.MethodDelete: changeRoute("delete"),
 	},
 	"/routes/{name}/ports/{port}": {http.MethodPut: changeRoute("put_port"), http.MethodDelete: changeRoute("delete_port")},
+	"/routes/{name}/port_block":   {http.MethodPut: changeRoute("put_block"), http.MethodDelete: changeRoute("delete_block")},
 	"/imports":                    {http.MethodPost: (*App).importRoutes},
 	"/services/{name}/endpoint":   {http.MethodGet: (*App).serviceEndpoint},
 	"/ingress/status":             {http.MethodGet: (*App).ingressStatus},

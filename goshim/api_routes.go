@@ -27,16 +27,16 @@ func (a *App) showRoute(c call, name string) (registry.Route, error) {
 }
 
 func (a *App) listRoutes(c call) (int, any, error) {
-	keep := func(registry.Route) bool { return true }
+	var inactiveSince *time.Time
 	if query := c.URL.Query(); query.Has("inactive_since") {
 		// An offset's + arrives as a space unless the caller has encoded it.
 		since, err := time.Parse(time.RFC3339, strings.ReplaceAll(query.Get("inactive_since"), " ", "+"))
 		if err != nil {
 			return 0, nil, apiError(http.StatusBadRequest, "bad_request", "inactive_since: give an RFC 3339 time, such as 2027-01-31T12:00:00Z")
 		}
-		keep = func(route registry.Route) bool { return route.LastActivity.Before(since) }
+		inactiveSince = &since
 	}
-	routes, err := a.registry.List(keep)
+	routes, err := a.registry.List(inactiveSince)
 	return http.StatusOK, map[string]any{"routes": routes}, err
 }
 
@@ -54,6 +54,9 @@ func changeRoute(change string) endpoint {
 		})
 		if err == nil && change == "create" {
 			c.reply.Set("Location", "routes/"+plan.Name)
+		}
+		if route, ok := body.(registry.Route); ok && change == "put_block" {
+			body = route.PortBlock
 		}
 		return plan.Status, body, err
 	}
@@ -82,6 +85,9 @@ func (a *App) planRoutes(c call, change string, attempt func(bridge.Command) (re
 	arguments := map[string]any{
 		"change": change, "name": c.PathValue("name"), "port": c.PathValue("port"), "random": random,
 		"max_ports": *a.MaxPorts, "patterns": a.patterns, "fence": &facts,
+	}
+	if a.PortRange != nil {
+		arguments["port_range"] = a.PortRange
 	}
 	for argument, header := range map[string]string{"if_match": "If-Match", "if_none_match": "If-None-Match"} {
 		if tags := c.Header.Values(header); len(tags) > 0 {

@@ -36,7 +36,7 @@ func (a *API) Provision(ctx caddy.Context) error {
 	}
 	// With no audience it takes no JWT, so a minted token can never mint.
 	a.admin = Auth{AdminToken: &a.AdminToken, Policy: Policy{From: []Source{{Source: "bearer"}}}}
-	a.verifier.Audience = []string{"svc:{" + servicePlaceholder + "}"}
+	a.verifier = Auth{Policy: Policy{Audience: []string{"svc:{" + servicePlaceholder + "}"}}, isOptional: true}
 	return errors.Join(a.admin.Provision(ctx), a.verifier.Provision(ctx))
 }
 

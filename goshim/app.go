@@ -5,9 +5,9 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"sync"
-	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -20,6 +20,7 @@ import (
 	"tidepool.test/auth/goshim/internal/place"
 	"tidepool.test/auth/goshim/internal/registry"
 	"tidepool.test/auth/goshim/internal/sessions"
+	"tidepool.test/auth/goshim/internal/shared"
 	"tidepool.test/auth/goshim/internal/state"
 )
 
@@ -38,6 +39,10 @@ type App struct {
 	// The state folder. Default: tidepool/ in Caddy's data folder.
 	StateDir string `json:"state_dir,omitempty"`
 
+	// A Redis or Valkey, as redis://[USER:PASSWORD@]HOST[:PORT][/DB] or rediss:// for TLS, through
+	// which several Caddys share limits, routes and revocations. Takes {env.X} and {file.PATH}.
+	Redis string `json:"redis,omitempty"`
+
 	// The most keys that one limit tracks apart. Default: 1000000.
 	MaxLimitKeys int `json:"max_limit_keys,omitempty"`
 
@@ -51,6 +56,7 @@ type App struct {
 	links     []*bridge.Object
 	generated *keysource.Generated
 	sources   map[keysource.ID]*keysource.Source
+	redis     *shared.Client
 	gates     []*gate
 	servers   []*caddyhttp.Server
 	limits    limitDefinitions
@@ -74,6 +80,7 @@ type App struct {
 	edge     *bridge.Object
 	limiter  *limiter.Limiter
 	registry *registry.Registry
+	unshare  func()
 	keyUse   *state.KeyUse
 }
 
@@ -89,8 +96,18 @@ type Settings struct {
 	// but a link-local address. Never to this Caddy itself, or its Redis.
 	AllowUpstream []string `json:"allow_upstream,omitempty"`
 
+	// The ports that are handed out in blocks. Default: 20000 to 59999, 10 at a time.
+	PortRange *PortRange `json:"port_range,omitempty"`
+
 	// How the API says that a route is reached, such as wss://<name>.agents.example.com/.
 	PublicURL string `json:"public_url,omitempty"`
+}
+
+// PortRange is the public ports that VMs get, in blocks of Size.
+type PortRange struct {
+	First int `json:"first,omitempty"`
+	Last  int `json:"last,omitempty"`
+	Size  int `json:"size,omitempty"`
 }
 
 // seed hashes limiter keys, so it lasts as long as the counters do.
@@ -131,135 +148,39 @@ func (a *App) Provision(ctx caddy.Context) (err error) {
 	if a.StateDir, err = filepath.Abs(a.StateDir); err != nil {
 		return err
 	}
+	if err := errors.Join(a.provisionRedis(), registerMetrics(ctx)); err != nil {
+		return err
+	}
 	a.keyring, err = a.resolveKeys(a.KeyOptions, &a.links)
 	return err
 }
 
+func (a *App) provisionRedis() error {
+	if a.Redis == "" {
+		return nil
+	}
+	// Not through expand, whose errors quote the option, password and all.
+	address, err := expandText(a.Redis)
+	if err == nil {
+		a.redis, err = shared.Acquire(address)
+	}
+	if err != nil {
+		return place.Of("redis", "", fmt.Errorf("redis: %w", err))
+	}
+	return nil
+}
+
+// requireSecret is for an option that is of no use until there is a secret.
+func (a *App) requireSecret(option string) error {
+	if a.needsSecret = true; a.redis != nil && !a.namesSecret() {
+		return place.Of("redis", "", fmt.Errorf(
+			"%s needs a secret, and with redis none is generated, since all nodes must have the same; add to the tidepool global option: secret {env.TIDEPOOL_SECRET}", option))
+	}
+	return nil
+}
+
 func (s Settings) check() error {
 	return place.Locate(bridge.Run(bridge.Command{Name: "check_settings", Args: s}, nil))
-}
-
-// Start implements caddy.App.
-func (a *App) Start() error {
-	if err := a.ready(); err != nil {
-		return err
-	}
-	for _, source := range a.sources {
-		source.Start()
-	}
-	warnOfPlainAccessLogs(a.ctx, a.log)
-	go a.sweep()
-	return nil
-}
-
-// Stop implements caddy.App. Requests may still be running, so the state is let go in Cleanup.
-func (*App) Stop() error { return nil }
-
-// Cleanup implements caddy.CleanerUpper.
-func (a *App) Cleanup() error {
-	provisionedApps.Add(-1)
-	// Waits for a request that is opening the app, and keeps a later one from doing so.
-	a.opening.Do(func() { a.openErr = errors.New("the config is no longer in use") })
-	for _, source := range a.sources {
-		source.Release()
-	}
-	if a.registry == nil {
-		return nil
-	}
-	a.storeKeyUse()
-	return a.registry.Release()
-}
-
-// ready opens the state and compiles the gates. Start calls it, and so does any request that
-// arrives just before Start.
-func (a *App) ready() error {
-	a.opening.Do(func() { a.openErr = a.open() })
-	return a.openErr
-}
-
-func (a *App) open() (err error) {
-	a.keyUse = state.KeyUseIn(a.StateDir)
-	if a.registry, err = registry.Acquire(a.StateDir); err != nil {
-		return err
-	}
-	if err := a.raiseFence(); err != nil {
-		return err
-	}
-	if !a.namesSecret() {
-		if a.generated, err = keysource.OpenGenerated(a.StateDir); err != nil {
-			return err
-		}
-		a.keyring.General.Sets = append(a.keyring.General.Sets, link(&a.links, a.generated.Keys))
-	}
-	if a.needsSecret {
-		if err := a.ensureSecret(); err != nil {
-			return err
-		}
-	}
-	spec := map[string]any{
-		"seed": seed(), "keys": a.keyring, "settings": a.Settings, "cookies": a.cookies, "patterns": a.patterns,
-		"revocations": link(&a.links, a.registry.Revocations),
-	}
-	if a.edge, err = bridge.Pool().Open("edge", spec, a.links...); err != nil {
-		return place.Locate(err)
-	}
-	if a.limiter, err = limiter.Shared(); err != nil {
-		return err
-	}
-	for _, g := range a.gates {
-		if err := g.open(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// raiseFence keeps routes from this Caddy itself.
-func (a *App) raiseFence() error {
-	a.fence.Allow = a.AllowUpstream
-	for _, server := range httpServers(a.ctx) {
-		for _, address := range server.Listen {
-			if err := a.fence.Add(a.ctx, "one of this Caddy's listeners", address, false); err != nil {
-				return err
-			}
-		}
-	}
-	return a.fence.AddAdmin(a.ctx)
-}
-
-func (a *App) ensureSecret() error {
-	if a.generated == nil {
-		return nil
-	}
-	return a.generated.Ensure()
-}
-
-func (a *App) sweep() {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	slowTicker := time.NewTicker(30 * time.Second)
-	defer slowTicker.Stop()
-	for {
-		select {
-		case <-slowTicker.C:
-			a.storeKeyUse()
-		case <-a.ctx.Done():
-			for _, g := range a.gates {
-				g.retire()
-			}
-			return
-		case <-ticker.C:
-			if err := a.limiter.Sweep(a.MaxLimitKeys); err != nil {
-				a.throttled.Error("sweeping the limiter", zap.Error(err))
-			}
-		}
-	}
-}
-
-func (a *App) storeKeyUse() {
-	if err := a.keyUse.Store(); err != nil {
-		a.log.Warn("the API keys' last use will not outlive a restart", zap.Error(err))
-	}
 }
 
 // appOf returns the config's app, which Caddy makes if there is no global option.

@@ -1,6 +1,8 @@
 package tidepool
 
 import (
+	"strings"
+
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
@@ -23,11 +25,13 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 //	tidepool {
 //		KEY_OPTION...
 //		state_dir FOLDER
+//		redis URL
 //		max_ttl DURATION
 //		max_limit_keys N
 //		limit_headers draft-6|draft-10|off
 //		max_ports N
 //		allow_upstream CIDR|HOST...
+//		port_range FIRST-LAST SIZE
 //		public_url TEMPLATE
 //	}
 func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
@@ -36,6 +40,8 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	}
 	known := options{
 		"state_dir":      text("FOLDER", &a.StateDir).readAtLoad(),
+		"redis":          text("URL", &a.Redis).readAtLoad(),
+		"port_range":     {usage: "FIRST-LAST SIZE", least: 1, most: 2, set: a.setPortRange},
 		"max_ttl":        duration(&a.MaxTTL),
 		"max_limit_keys": count(&a.MaxLimitKeys),
 		"limit_headers":  text("draft-6|draft-10|off", &a.LimitHeaders),
@@ -56,4 +62,17 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		settings.PublicURL = ""
 	}
 	return settings.check()
+}
+
+func (a *App) setPortRange(arguments []string) error {
+	first, last, _ := strings.Cut(arguments[0], "-")
+	a.PortRange = new(PortRange)
+	targets := []*int{&a.PortRange.First, &a.PortRange.Last, &a.PortRange.Size}
+	for index, number := range append([]string{first, last}, arguments[1:]...) {
+		var err error
+		if *targets[index], err = parseCount(number); err != nil {
+			return errUsage
+		}
+	}
+	return nil
 }

@@ -25,6 +25,8 @@ type Auth struct {
 	AdminToken *string `json:"admin_token,omitempty"`
 
 	gate *gate
+	// isOptional marks a gate that the config did not ask for, and so need not have a key for.
+	isOptional bool
 }
 
 // Policy is the part of a tidepool_auth block that the core reads as it stands.
@@ -158,8 +160,10 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	if len(a.Audience) > 0 && !a.namesKey() && !app.namesKey() {
-		app.needsSecret = true
+	if len(a.Audience) > 0 && !a.namesKey() && !app.namesKey() && !a.isOptional && sessions == nil {
+		if err := app.requireSecret("a tidepool_auth with no key"); err != nil {
+			return err
+		}
 	}
 	spec := map[string]any{"policy": a.corePolicy(), "keys": keyring}
 	if a.APIKeys != "" {

@@ -11,6 +11,7 @@ import (
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/live"
+	"tidepool.test/auth/goshim/internal/metrics"
 	"tidepool.test/auth/goshim/internal/place"
 	"tidepool.test/auth/goshim/internal/sessions"
 )
@@ -23,15 +24,18 @@ const (
 	scrubGate  = "scrub"
 )
 
+var handlers = map[string]metrics.Handler{routerGate: metrics.Route, authGate: metrics.Auth, meterGate: metrics.Limit, scrubGate: metrics.Proxy}
+
 // gate is one handler's policy in the core. It is compiled when the app is ready, since it depends
 // on the rest of the config.
 type gate struct {
 	description
-	app   *App
-	log   *zap.Logger
-	kind  string
-	spec  map[string]any
-	links []*bridge.Object
+	app     *App
+	log     *zap.Logger
+	kind    string
+	handler metrics.Handler
+	spec    map[string]any
+	links   []*bridge.Object
 
 	// sessions is the control plane that it asks about cookies, if any.
 	sessions *sessions.Service
@@ -87,7 +91,7 @@ func (a *App) addGate(ctx caddy.Context, kind string, spec map[string]any, links
 		server.RegisterConnContext(live.WithSocket)
 		a.servers = append(a.servers, server)
 	}
-	g := &gate{description: d, app: a, log: ctx.Logger(), kind: kind, spec: spec, links: links}
+	g := &gate{description: d, app: a, log: ctx.Logger(), kind: kind, handler: handlers[kind], spec: spec, links: links}
 	g.wanted.add(d.Headers...)
 	a.gates, a.cookies = append(a.gates, g), append(a.cookies, d.Cookies...)
 	return g, nil

@@ -11,6 +11,7 @@ import (
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/live"
+	"tidepool.test/auth/goshim/internal/metrics"
 )
 
 // maxRounds is more than any request needs: each kind of thing is asked for once.
@@ -22,9 +23,10 @@ type scratch struct {
 	reply   []byte
 	// instance is where this thread last found the pool free.
 	instance int
+	counts   *metrics.Stripe
 }
 
-var scratches = sync.Pool{New: func() any { return new(scratch) }}
+var scratches = sync.Pool{New: func() any { return &scratch{counts: metrics.NewStripe()} }}
 
 func (s *scratch) release() {
 	const largest = 64 << 10
@@ -42,13 +44,13 @@ func (g *gate) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Hand
 		outcome.refusal, v.unsafeToLog = cannotJudge, true
 	}
 	if outcome.refusal.status != 0 {
-		return g.contain(w, r, v, outcome.refusal.send(w, r, v))
+		return g.contain(w, r, v, g.refuse(w, r, v, outcome.refusal))
 	}
 	return g.contain(w, r, v, outcome.proceed(w, next))
 }
 
 // decide asks the gate, gets whatever it needs, and applies its verdict and the ledgers'.
-func (g *gate) decide(o *outcome) error {
+func (g *gate) decide(o *outcome) (err error) {
 	object, err := g.compiled()
 	if err != nil {
 		return err
@@ -59,7 +61,10 @@ func (g *gate) decide(o *outcome) error {
 	s := scratches.Get().(*scratch)
 	defer s.release()
 	g.encode(&s.message, o.request, o.visit)
-	now, err := g.consult(object, s, o.request)
+	o.counts = s.counts
+	start := time.Now()
+	defer func() { s.counts.Decided(g.handler, time.Since(start), err == nil && o.refusal.reason == "") }()
+	now, err := g.consult(object, s, o.request, start)
 	if errors.Is(err, errBadBody) {
 		o.refusal, o.visit.unsafeToLog = badBody, true
 		return nil
@@ -70,15 +75,15 @@ func (g *gate) decide(o *outcome) error {
 }
 
 // consult puts s.message to the gate until s.reply is a verdict, and returns the time of that.
-func (g *gate) consult(object *bridge.Object, s *scratch, r *http.Request) (now time.Time, err error) {
+func (g *gate) consult(object *bridge.Object, s *scratch, r *http.Request, now time.Time) (_ time.Time, err error) {
 	for range maxRounds {
-		now = time.Now()
 		if s.reply, err = object.Ask(&s.instance, now.UnixNano(), s.message, s.reply[:0]); err != nil || s.reply[0] != bridge.OutcomeNeed {
 			return now, err
 		}
 		if err := g.supply(s, r, now); err != nil {
 			return now, err
 		}
+		now = time.Now()
 	}
 	return now, errors.New("the core kept asking for more")
 }
@@ -90,7 +95,7 @@ func (g *gate) conclude(o *outcome, s *scratch, now time.Time) error {
 	var charges [2]string
 	ledgerFields, err := o.apply(string(s.reply), charges[:0])
 	for _, field := range ledgerFields {
-		s.message = append(s.message[:0], field...)
+		s.message = g.app.redis.Charge(append(s.message[:0], field...))
 		if s.reply, err = g.app.limiter.Settle(s.message, now, g.app.MaxLimitKeys, s.reply[:0]); err != nil {
 			return err
 		}

@@ -11,6 +11,7 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/metrics"
 )
 
 // outcome applies the core's replies to one request.
@@ -19,6 +20,7 @@ type outcome struct {
 	visit   *visit
 	request *http.Request
 	reply   http.Header
+	counts  *metrics.Stripe
 
 	refusal refusal
 	// guard is set if the upstream's reply needs watching.
@@ -90,7 +92,13 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 		case bridge.OutGuardReply:
 			guard := o.guarded()
 			guard.gate, guard.note = o.gate, f.Value
+		case bridge.OutCacheHit:
+			o.counts.LookedUp(f.Value[0])
+		case bridge.OutLimited:
+			metrics.Limited(f.Value, false)
+			addToAccessLog(r, "tidepool_limit", f.Value)
 		case bridge.OutSoftLimited:
+			metrics.Limited(f.Value, true)
 			o.gate.app.throttled.Warn("soft limit exceeded: "+f.Value, zap.String("limit", f.Value), zap.String("user_id", v.user))
 		case bridge.OutOverflowed:
 			o.gate.app.throttled.Warn("max_limit_keys is reached, so new keys share buckets: "+f.Value,

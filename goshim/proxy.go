@@ -17,6 +17,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 
 	"tidepool.test/auth/goshim/internal/fence"
+	"tidepool.test/auth/goshim/internal/metrics"
 	"tidepool.test/auth/goshim/internal/place"
 )
 
@@ -90,7 +91,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp
 	v := visitOf(r)
 	route := v.route
 	if route == nil || route.upstream == "" {
-		return noRoute.send(w, r, v)
+		return p.gate.refuse(w, r, v, noRoute)
 	}
 	forward := func(w http.ResponseWriter, r *http.Request) error { return p.forward(w, r, next, v) }
 	if (route.limit != "" && !route.isLimitCharged) || (v.method == "" && len(p.gate.app.cookies) > 0) {
@@ -113,7 +114,10 @@ func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, next caddyhttp.H
 	passage, r, isCurrent := p.gate.app.registry.Enter(w, r, route.Destination)
 	defer passage.Leave()
 	if !isCurrent {
-		return noRoute.send(w, r, v)
+		return p.gate.refuse(w, r, v, noRoute)
+	}
+	if v.countSocket(r) {
+		defer metrics.Sockets.Add(-1)
 	}
 	if route.prefix != "" {
 		stripPrefix(r, route.prefix)

@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/metrics"
 )
 
 // refusal is the answer to a request that goes no further. Its zero value is none.
@@ -42,9 +43,14 @@ func (f *refusal) read(tag byte, value string) {
 	}
 }
 
-// send writes the refusal, or returns it as an error where the listener has error routes.
-func (f refusal) send(w http.ResponseWriter, r *http.Request, v *visit) error {
-	v.replacer.Set("tidepool.reason", f.reason)
+// refuse writes the refusal, or returns it as an error where the listener has error routes.
+func (g *gate) refuse(w http.ResponseWriter, r *http.Request, v *visit, f refusal) error {
+	// The answer to a link has no reason, since it has passed.
+	if f.reason != "" {
+		metrics.Refused(g.handler, f.reason)
+		v.replacer.Set("tidepool.reason", f.reason)
+		addToAccessLog(r, "tidepool_reason", f.reason)
+	}
 	if f.redirect != "" {
 		delete(w.Header(), "Www-Authenticate")
 		w.Header()["Location"], w.Header()["Cache-Control"] = []string{f.redirect}, []string{"no-store"}
@@ -60,6 +66,12 @@ func (f refusal) send(w http.ResponseWriter, r *http.Request, v *visit) error {
 	w.WriteHeader(f.status)
 	_, _ = io.WriteString(w, f.body)
 	return nil
+}
+
+func addToAccessLog(r *http.Request, key, value string) {
+	if fields, ok := r.Context().Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {
+		fields.Set(zap.String(key, value))
+	}
 }
 
 func errorRoutes(r *http.Request) *caddyhttp.HTTPErrorConfig {

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"net/http"
 	"strings"
+	"time"
 
 	"tidepool.test/auth/goshim/internal/bridge"
 )
@@ -77,7 +78,7 @@ func (g *replyGuard) finish() {
 	if s == nil {
 		return
 	}
-	if _, err := g.gate.consult(g.gate.object.Load(), s, nil); err != nil || s.reply[0] != bridge.OutcomePass {
+	if _, err := g.gate.consult(g.gate.object.Load(), s, nil, time.Now()); err != nil || s.reply[0] != bridge.OutcomePass {
 		maps.DeleteFunc(header, func(name string, _ []string) bool { return g.gate.watched.passes(name) })
 		return
 	}

@@ -123,13 +123,17 @@ func piecesOf(text string) ([][]byte, error) {
 
 // expand fills in the {env.X} and {file.PATH} of an option that is read once, at the load.
 func expand(option, text string) (string, error) {
-	pieces, err := piecesOf(text)
+	expanded, err := expandText(text)
 	if err != nil {
 		return "", place.Of(option, text, fmt.Errorf("%s %s: %w", option, text, err))
 	}
-	expanded := ""
-	for _, piece := range pieces {
-		expanded += strings.TrimRight(string(piece), "\r\n")
-	}
 	return expanded, nil
+}
+
+func expandText(text string) (expanded string, err error) {
+	pieces, err := piecesOf(text)
+	for _, piece := range pieces {
+		expanded += strings.TrimRight(strings.TrimPrefix(string(piece), "\uFEFF"), "\r\n")
+	}
+	return expanded, err
 }

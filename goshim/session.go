@@ -35,8 +35,7 @@ func (s *Session) provision(app *App) (*sessions.Service, error) {
 		return nil, nil
 	}
 	if s.Verify == "" {
-		app.needsSecret = true
-		return nil, nil
+		return nil, app.requireSecret("session")
 	}
 	url, err := expand("verify", s.Verify)
 	if err != nil {

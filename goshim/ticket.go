@@ -9,6 +9,7 @@ import (
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/live"
+	"tidepool.test/auth/goshim/internal/metrics"
 )
 
 var revoked = newRefusal(http.StatusUnauthorized, "revoked", "the credential has been revoked")
@@ -37,6 +38,9 @@ type heldRequest struct {
 func (g *gate) serveOnTerms(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler, v *visit, t terms) error {
 	conn, r := live.Watch(w, r, nil)
 	defer conn.Done()
+	if v.countSocket(r) {
+		defer metrics.Sockets.Add(-1)
+	}
 	if t.closeAt != 0 {
 		defer time.AfterFunc(time.Until(time.Unix(0, t.closeAt)), conn.Close).Stop()
 	}
@@ -45,7 +49,7 @@ func (g *gate) serveOnTerms(w http.ResponseWriter, r *http.Request, next caddyht
 		defer held.end()
 		held.reviewAt(t.reviewAt)
 		if !live.Hold(conn, t.judgedAt, func() bool { return held.holds(false) }) {
-			return revoked.send(w, r, v)
+			return g.refuse(w, r, v, revoked)
 		}
 	}
 	return next.ServeHTTP(conn, r)
@@ -59,7 +63,7 @@ func (h *heldRequest) holds(isDue bool) bool {
 	if isDue {
 		s.message.Add(bridge.InReviewDue, "")
 	}
-	if _, err := h.gate.consult(h.gate.object.Load(), s, nil); err != nil || s.reply[0] != bridge.OutcomePass {
+	if _, err := h.gate.consult(h.gate.object.Load(), s, nil, time.Now()); err != nil || s.reply[0] != bridge.OutcomePass {
 		return false
 	}
 	for fields := bridge.FieldsOf(s.reply); fields.Next(); {

@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/metrics"
 )
 
 const (
@@ -31,7 +32,8 @@ type visit struct {
 	// unsafeToLog says that Caddy's copy of the request holds a credential that it would log.
 	unsafeToLog bool
 	// refusesInPlace keeps refusals from the error routes.
-	refusesInPlace bool
+	refusesInPlace  bool
+	isCountedSocket bool
 
 	hasRemaining bool
 	remaining    uint32
@@ -169,5 +171,15 @@ func (v *visit) noteRemaining(remaining uint32) bool {
 		return false
 	}
 	v.hasRemaining, v.remaining = true, remaining
+	return true
+}
+
+// countSocket reports whether it has counted the request as an open socket, which it does once.
+func (v *visit) countSocket(r *http.Request) bool {
+	if v.isCountedSocket || (r.Header["Upgrade"] == nil && !isExtendedConnect(r)) {
+		return false
+	}
+	v.isCountedSocket = true
+	metrics.Sockets.Add(1)
 	return true
 }

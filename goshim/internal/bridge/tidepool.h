@@ -285,10 +285,11 @@
 // `i64`: how many nanoseconds old an answer may be.
 #define TIDEPOOL_OUT_CACHE_TIME 112
 
-// One limit to charge, as a gate wrote it; repeats.
+// One limit to charge: a 16-byte key, the `i64` nanoseconds that a request costs, the `u32` burst,
+// a `u8` that is 1 if it is soft, and its name; repeats.
 #define TIDEPOOL_LEDGER_CHARGE 128
 
-// `u8`: which `RateLimit` headers to answer with.
+// `u8`: which `RateLimit` headers to answer with. A message with this is one that hosts may share.
 #define TIDEPOOL_LEDGER_HEADERS 129
 
 // Empty. Answer, but charge nothing.

@@ -63,5 +63,18 @@ func Int64[T ~string | ~[]byte](value T) int64 {
 	return int64(Uint32(value)) | int64(Uint32(value[4:]))<<32
 }
 
+// Charge is the value of a LedgerCharge field.
+type Charge struct {
+	Key, Name []byte
+	Interval  int64
+	Burst     uint32
+	IsSoft    bool
+}
+
+// ReadCharge takes a LedgerCharge field apart.
+func ReadCharge(value []byte) Charge {
+	return Charge{Key: value[:16], Interval: Int64(value[16:]), Burst: Uint32(value[24:]), IsSoft: value[28] == 1, Name: value[29:]}
+}
+
 // spilledHandle reads the handle that stands in for a reply that did not fit.
 func spilledHandle(reply []byte) uint64 { return binary.LittleEndian.Uint64(reply) }

@@ -22,7 +22,7 @@ const (
 func routeImportCommand(server *server) *cobra.Command {
 	return &cobra.Command{
 		Use:   "import FILE|-",
-		Short: "Adds or replaces the routes in what `route list --json` prints",
+		Short: "Adds or replaces the routes in what `route list --json` prints, or in a port-allocations.json",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, arguments []string) error {
 			file, err := readRouteFile(arguments[0], command.InOrStdin())
@@ -41,14 +41,19 @@ func routeImportCommand(server *server) *cobra.Command {
 					}
 				}
 			}
-			_, err = fmt.Fprintf(command.OutOrStdout(), "imported routes: %d\n", len(file.Routes))
+			report := fmt.Sprintf("imported routes: %d\n", len(file.Routes))
+			for _, reason := range file.Skipped {
+				report += "skipped: " + reason + "\n"
+			}
+			_, err = io.WriteString(command.OutOrStdout(), report)
 			return err
 		},
 	}
 }
 
 type routeFile struct {
-	Routes []json.RawMessage `json:"routes"`
+	Routes  []json.RawMessage `json:"routes"`
+	Skipped []string          `json:"skipped"`
 }
 
 func readRouteFile(path string, stdin io.Reader) (file routeFile, err error) {

@@ -32,6 +32,7 @@ func routeAddCommand(server *server) *cobra.Command {
 		PublicPorts []int    `json:"public_ports,omitempty"`
 		Limit       string   `json:"limit,omitempty"`
 	}
+	var withBlock bool
 	command := &cobra.Command{
 		Use:   "add [NAME] UPSTREAM",
 		Short: "Adds or replaces a route, and prints its name; with no NAME it picks one",
@@ -51,6 +52,11 @@ func routeAddCommand(server *server) *cobra.Command {
 			if err := server.call(method, path, route, &added); err != nil {
 				return err
 			}
+			if withBlock {
+				if err := server.call(http.MethodPut, routePath(added.Name)+"/port_block", nil, nil); err != nil {
+					return fmt.Errorf("the route %s was added, but: %w", added.Name, err)
+				}
+			}
 			_, err := fmt.Fprintln(command.OutOrStdout(), added.Name)
 			return err
 		},
@@ -61,6 +67,7 @@ func routeAddCommand(server *server) *cobra.Command {
 	flags.StringSliceVar(&route.Hosts, "host", nil, "A custom host; repeat for more")
 	flags.BoolVar(&route.Public, "public", false, "Open the upstream to callers with no credential")
 	flags.IntSliceVar(&route.PublicPorts, "public-port", nil, "A forwarded port to open to callers with no credential")
+	flags.BoolVar(&withBlock, "port-block", false, "Give the route a block of public ports")
 	flags.StringVar(&route.Limit, "limit", "", "A limit on all the route's requests, such as 100/s")
 	return command
 }
@@ -110,6 +117,9 @@ func routeRow(route registry.Route) []string {
 	var ports []string
 	for _, port := range route.Ports {
 		ports = append(ports, marked(strconv.Itoa(port), slices.Contains(route.PublicPorts, port)))
+	}
+	if block := route.PortBlock; block != nil {
+		ports = append(ports, fmt.Sprintf("%d-%d (block)", block.Base, block.Base+block.Count-1))
 	}
 	healthy := ""
 	if route.Healthy != nil {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -32,6 +33,7 @@ func statusCommand(server *server) *cobra.Command {
 				Version, Bridge string
 				KeySources      []keysource.Health `json:"key_sources"`
 				Counts          map[string]int
+				Redis           *struct{ Address, Error string }
 			}
 			if err := json.Unmarshal(raw, &status); err != nil {
 				return err
@@ -39,6 +41,9 @@ func statusCommand(server *server) *cobra.Command {
 			rows := [][]string{{"version", status.Version}, {"bridge", status.Bridge}}
 			for _, name := range slices.Sorted(maps.Keys(status.Counts)) {
 				rows = append(rows, []string{strings.ReplaceAll(name, "_", " "), strconv.Itoa(status.Counts[name])})
+			}
+			if status.Redis != nil {
+				rows = append(rows, []string{"redis", status.Redis.Address + ", " + cmp.Or(status.Redis.Error, "healthy")})
 			}
 			for _, source := range status.KeySources {
 				health := "healthy"

@@ -6,6 +6,7 @@ import (
 	"context"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -20,7 +21,9 @@ const (
 // Fence is the rule's fixed part, for one config.
 type Fence struct {
 	Allow []string
-	Own   []Service
+
+	mutex sync.Mutex
+	own   []Service
 }
 
 // Service is a socket that no route may reach.
@@ -44,7 +47,26 @@ type Facts struct {
 // Facts reads the machine as it is now.
 func (f *Fence) Facts() (Facts, error) {
 	local, err := localAddresses()
-	return Facts{Allow: f.Allow, Own: f.Own, Local: local, Resolved: map[string][]netip.Addr{}}, err
+	f.mutex.Lock()
+	defer f.mutex.Unlock()
+	return Facts{Allow: f.Allow, Own: f.own, Local: local, Resolved: map[string][]netip.Addr{}}, err
+}
+
+// Refresh looks the services' names up again: Redis may have moved, or been absent at the start.
+func (f *Fence) Refresh(ctx context.Context) {
+	facts, _ := f.Facts()
+	own := slices.Clone(facts.Own)
+	for index, service := range own {
+		if service.Host == "" {
+			continue
+		}
+		if addresses := Lookup(ctx, service.Host); len(addresses) > 0 {
+			own[index].Addresses = addresses
+		}
+	}
+	f.mutex.Lock()
+	defer f.mutex.Unlock()
+	f.own = own
 }
 
 // Resolve looks names up. One that does not resolve gets no addresses.

@@ -52,6 +52,8 @@ func (f *Fence) Add(ctx caddy.Context, what, address string, wholeMachine bool) 
 	case parsed.Host != "":
 		service.Addresses = Lookup(ctx, parsed.Host)
 	}
-	f.Own = append(f.Own, service)
+	f.mutex.Lock()
+	defer f.mutex.Unlock()
+	f.own = append(f.own, service)
 	return nil
 }

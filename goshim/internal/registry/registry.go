@@ -8,7 +8,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
@@ -33,6 +32,9 @@ type Registry struct {
 	// writing orders plan, store and apply. It is taken before any other lock here.
 	writing  sync.Mutex
 	isClosed bool
+	// replicas are the running configs' Redis, oldest first. Writes go to the last, which is replica.
+	replicas []*replica
+	replica  atomic.Pointer[replica]
 	// version counts changes to the route table.
 	version atomic.Uint64
 
@@ -101,32 +103,56 @@ func (r *Registry) Destruct() error {
 // Plan is a change that the core has checked.
 type Plan struct {
 	// Resolve lists host names to resolve before asking again. Nothing was changed.
-	Resolve []string       `json:"resolve"`
-	Records []state.Record `json:"records"`
-	Status  int            `json:"status"`
-	Name    string         `json:"name"`
+	Resolve  []string       `json:"resolve"`
+	Records  []state.Record `json:"records"`
+	Status   int            `json:"status"`
+	Name     string         `json:"name"`
+	Warnings []string       `json:"warnings"`
 }
 
 // Write has the core plan a change, stores it and applies it. then runs before any other write can.
 func (r *Registry) Write(planner *bridge.Object, command bridge.Command, then func(Plan) error) (plan Plan, err error) {
-	r.writing.Lock()
-	defer r.writing.Unlock()
-	if err := planner.Run(command, &plan); err != nil || len(plan.Resolve) > 0 {
+	// Before the lock too, which a call to a hung Redis may hold.
+	if err := r.replica.Load().failure(); err != nil {
 		return plan, err
 	}
-	if len(plan.Records) > 0 && r.db.Load() == nil {
-		if err := r.create(); err != nil {
-			return plan, err
-		}
-		// Another Caddy may have made the file in the meantime, and left records in it.
-		if err := planner.Run(command, &plan); err != nil {
-			return plan, err
-		}
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	if replica := r.replica.Load(); replica != nil {
+		plan, err = replica.write(planner, command)
+	} else {
+		plan, err = r.writeLocally(planner, command)
 	}
-	if err := r.commit(plan.Records); err != nil || then == nil {
+	if err != nil || len(plan.Resolve) > 0 || then == nil {
 		return plan, err
 	}
 	return plan, then(plan)
+}
+
+func (r *Registry) writeLocally(planner *bridge.Object, command bridge.Command) (Plan, error) {
+	plan, err := r.plan(planner, command)
+	if err == nil && len(plan.Records) > 0 && r.db.Load() == nil {
+		// Another Caddy may have made the file in the meantime, and left records in it.
+		if err = r.create(); err == nil {
+			plan, err = r.plan(planner, command)
+		}
+	}
+	if err != nil {
+		return plan, err
+	}
+	return plan, r.commit(plan.Records)
+}
+
+// plan lifts each stamp above that of its key's deletion, which the core no longer knows.
+func (r *Registry) plan(planner *bridge.Object, command bridge.Command) (plan Plan, err error) {
+	if err := planner.Run(command, &plan); err != nil || r.db.Load() == nil {
+		return plan, err
+	}
+	stamps, err := r.db.Load().Stamps(plan.Records)
+	for index, record := range plan.Records {
+		plan.Records[index].Stamp = max(record.Stamp, stamps[record.Key]+1)
+	}
+	return plan, err
 }
 
 func (r *Registry) create() error {
@@ -172,28 +198,6 @@ func applyTo(object *bridge.Object, prefix string, records []state.Record) (chan
 		return false, err
 	}
 	return true, object.Change(command, nil, nil)
-}
-
-// keepHouse stores the routes' traffic, and drops revocations that have run out.
-func (r *Registry) keepHouse() {
-	usage, lapses := time.NewTicker(usageInterval), time.NewTicker(time.Minute)
-	defer usage.Stop()
-	defer lapses.Stop()
-	for {
-		select {
-		case <-r.stop:
-			return
-		case <-usage.C:
-			if err := r.storeUsage(); err != nil {
-				log().Error("storing the routes' traffic", zap.Error(err))
-			}
-		case <-lapses.C:
-			// They have no effect any more, so one that stays does no harm.
-			if _, err := r.Write(r.Revocations, bridge.Command{Name: "plan_lapsed_revocations"}, nil); err != nil {
-				log().Debug("dropping lapsed revocations", zap.Error(err))
-			}
-		}
-	}
 }
 
 // replay restores a copy of one of the core's objects from the disk.

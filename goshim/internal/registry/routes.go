@@ -8,13 +8,14 @@ import (
 
 // Route is a route as the API shows it.
 type Route struct {
-	Name        string   `json:"name"`
-	Upstream    string   `json:"upstream"`
-	Ports       []int    `json:"ports"`
-	Hosts       []string `json:"hosts"`
-	Public      bool     `json:"public"`
-	PublicPorts []int    `json:"public_ports"`
-	Limit       string   `json:"limit,omitempty"`
+	Name        string     `json:"name"`
+	Upstream    string     `json:"upstream"`
+	Ports       []int      `json:"ports"`
+	Hosts       []string   `json:"hosts"`
+	Public      bool       `json:"public"`
+	PublicPorts []int      `json:"public_ports"`
+	Limit       string     `json:"limit,omitempty"`
+	PortBlock   *PortBlock `json:"port_block,omitempty"`
 
 	// LastActivity starts at the route's creation, so one that was never used also grows idle.
 	LastActivity time.Time `json:"last_activity"`
@@ -26,6 +27,12 @@ type Route struct {
 
 	// Stamp is the route's ETag.
 	Stamp int64 `json:"-"`
+}
+
+// PortBlock is a route's share of the public address's ports.
+type PortBlock struct {
+	Base  int `json:"base"`
+	Count int `json:"count"`
 }
 
 type storedRoute struct {
@@ -48,37 +55,42 @@ func (r *Registry) Route(name string) (Route, error) {
 	if err := r.Query("get", map[string]any{"name": name}, &stored[0]); err != nil {
 		return Route{}, err
 	}
-	routes, err := r.withUsage(stored)
+	routes, err := r.withUsage(stored, false)
 	if err != nil {
 		return Route{}, err
 	}
 	return routes[0], nil
 }
 
-// List returns the routes that keep accepts, in order of name.
-func (r *Registry) List(keep func(Route) bool) ([]Route, error) {
+// List returns the routes in order of name: all, or those with no traffic since a time.
+func (r *Registry) List(inactiveSince *time.Time) ([]Route, error) {
 	listed := []Route{}
 	for after := ""; ; {
 		var stored []storedRoute
 		if err := r.Query("list", map[string]any{"after": after}, &stored); err != nil || len(stored) == 0 {
 			return listed, err
 		}
-		routes, err := r.withUsage(stored)
+		// A route that is busy on another node must never be reported idle.
+		routes, err := r.withUsage(stored, inactiveSince != nil)
 		if err != nil {
 			return nil, err
 		}
 		for _, route := range routes {
-			if after = route.Name; keep(route) {
+			if after = route.Name; inactiveSince == nil || route.LastActivity.Before(*inactiveSince) {
 				listed = append(listed, route)
 			}
 		}
 	}
 }
 
-func (r *Registry) withUsage(stored []storedRoute) ([]Route, error) {
+func (r *Registry) withUsage(stored []storedRoute, needsAllNodes bool) ([]Route, error) {
 	names := make([]string, len(stored))
 	for index, route := range stored {
 		names[index] = route.Name
+	}
+	others, err := r.elsewhere(names)
+	if err != nil && needsAllNodes {
+		return nil, err
 	}
 	r.traffic.storing.RLock()
 	defer r.traffic.storing.RUnlock()
@@ -93,6 +105,7 @@ func (r *Registry) withUsage(stored []storedRoute) ([]Route, error) {
 			usage = usage.Plus(activity.unstored())
 			route.Connections, route.Healthy = activity.requests.Len(), activity.healthy.Load()
 		}
+		usage, route.Connections = usage.Plus(others[index].Usage), route.Connections+others[index].Connections
 		route.Stamp, route.BytesIn, route.BytesOut = stored[index].Stamp, usage.BytesIn, usage.BytesOut
 		route.LastActivity = time.Unix(0, max(usage.LastActivity, stored[index].Created)).UTC()
 		// Empty lists, not nulls.

@@ -5,14 +5,10 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"tidepool.test/auth/goshim/internal/live"
 	"tidepool.test/auth/goshim/internal/state"
 )
-
-// A crash loses at most this much of the byte counts.
-const usageInterval = 5 * time.Second
 
 // traffic is what runs through the routes. One that was never used has no entry.
 type traffic struct {
@@ -25,8 +21,9 @@ type activity struct {
 	live.Usage
 	requests live.Set[Destination]
 	healthy  atomic.Pointer[bool]
-	// storedActivity is the LastActivity that the disk has.
-	storedActivity int64
+	// What the disk and Redis last got.
+	storedActivity    int64
+	storedConnections int
 }
 
 // Destination is where a router sent a request.
@@ -98,7 +95,10 @@ func (r *Registry) reviewRequests(records []state.Record) {
 			continue
 		}
 		if record.IsDeletion() {
+			// All of them, even if a later record has given the name to another route.
 			r.traffic.routes.Delete(name)
+			a.requests.CloseUnless(func(Destination) bool { return false })
+			continue
 		}
 		verdicts := map[Destination]bool{}
 		a.requests.CloseUnless(func(to Destination) bool {
@@ -125,31 +125,4 @@ func (t *traffic) find(name string) *activity {
 
 func (a *activity) unstored() state.Usage {
 	return state.Usage{BytesIn: a.BytesIn.Load(), BytesOut: a.BytesOut.Load(), LastActivity: a.LastActivity.Load()}
-}
-
-func (r *Registry) storeUsage() error {
-	r.writing.Lock()
-	defer r.writing.Unlock()
-	r.traffic.storing.Lock()
-	defer r.traffic.storing.Unlock()
-	changed := map[string]state.Usage{}
-	for name, entry := range r.traffic.routes.Range {
-		a := entry.(*activity)
-		if usage := a.unstored(); usage != (state.Usage{LastActivity: a.storedActivity}) {
-			changed[name.(string)] = usage
-		}
-	}
-	if len(changed) == 0 || r.isClosed || r.db.Load() == nil {
-		return nil
-	}
-	if err := r.db.Load().AddUsage(changed); err != nil {
-		return err
-	}
-	for name, usage := range changed {
-		a := r.traffic.find(name)
-		a.BytesIn.Add(-usage.BytesIn)
-		a.BytesOut.Add(-usage.BytesOut)
-		a.storedActivity = usage.LastActivity
-	}
-	return nil
 }

@@ -44,10 +44,12 @@ const (
 )
 
 var (
-	metaBucket    = []byte("meta")
-	recordsBucket = []byte("records")
-	usageBucket   = []byte("usage")
-	versionKey    = []byte("version")
+	metaBucket      = []byte("meta")
+	recordsBucket   = []byte("records")
+	usageBucket     = []byte("usage")
+	deletionsBucket = []byte("deletions")
+	nodeKey         = []byte("node")
+	versionKey      = []byte("version")
 )
 
 // DB is the state file. A nil DB is one that does not exist yet, and reads as empty.
@@ -67,7 +69,7 @@ func (db *DB) Commit(records []Record) error {
 	records = slices.Clone(records)
 	slices.SortStableFunc(records, func(a, b Record) int { return strings.Compare(a.Key, b.Key) })
 	return db.bolt.Update(func(tx *bbolt.Tx) (err error) {
-		bucket := tx.Bucket(recordsBucket)
+		bucket, deletions := tx.Bucket(recordsBucket), tx.Bucket(deletionsBucket)
 		// The bucket's sequence counts its records, so that the loss of a page is noticed.
 		count := bucket.Sequence()
 		for _, record := range records {
@@ -75,14 +77,15 @@ func (db *DB) Commit(records []Record) error {
 			if bucket.Get(key) != nil {
 				count--
 			}
+			stamp := binary.BigEndian.AppendUint64(nil, uint64(record.Stamp))
 			if record.IsDeletion() {
-				name, isRoute := strings.CutPrefix(record.Key, RoutePrefix)
-				if err = bucket.Delete(key); isRoute && err == nil {
+				err = errors.Join(bucket.Delete(key), deletions.Put(key, seal(key, stamp)))
+				if name, isRoute := strings.CutPrefix(record.Key, RoutePrefix); isRoute && err == nil {
 					err = tx.Bucket(usageBucket).Delete([]byte(name))
 				}
 			} else {
 				count++
-				err = bucket.Put(key, seal(key, append(binary.BigEndian.AppendUint64(nil, uint64(record.Stamp)), record.Value...)))
+				err = errors.Join(deletions.Delete(key), bucket.Put(key, seal(key, append(stamp, record.Value...))))
 			}
 			if err != nil {
 				return err
@@ -94,13 +97,17 @@ func (db *DB) Commit(records []Record) error {
 
 // Each passes the records whose keys start with prefix to visit, in batches.
 func (db *DB) Each(prefix string, visit func([]Record) error) error {
+	return db.each(recordsBucket, prefix, visit)
+}
+
+func (db *DB) each(bucket []byte, prefix string, visit func([]Record) error) error {
 	const batchSize = 500
 	if db == nil {
 		return nil
 	}
 	return db.bolt.View(func(tx *bbolt.Tx) error {
 		var batch []Record
-		cursor := tx.Bucket(recordsBucket).Cursor()
+		cursor := tx.Bucket(bucket).Cursor()
 		for key, sealed := cursor.Seek([]byte(prefix)); key != nil && bytes.HasPrefix(key, []byte(prefix)); key, sealed = cursor.Next() {
 			record, err := readRecord(key, sealed)
 			if err != nil {

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -72,12 +73,13 @@ func Create(folder string) (*DB, error) {
 }
 
 func initialise(tx *bbolt.Tx) error {
-	for _, name := range [][]byte{metaBucket, recordsBucket, usageBucket} {
+	for _, name := range [][]byte{metaBucket, recordsBucket, usageBucket, deletionsBucket} {
 		if _, err := tx.CreateBucket(name); err != nil {
 			return err
 		}
 	}
-	return tx.Bucket(metaBucket).Put(versionKey, []byte(strconv.Itoa(formatVersion)))
+	meta := tx.Bucket(metaBucket)
+	return errors.Join(meta.Put(versionKey, []byte(strconv.Itoa(formatVersion))), meta.Put(nodeKey, []byte(rand.Text())))
 }
 
 // verify reads the whole file without write access. bbolt meets a bad page with a panic, or with
@@ -127,7 +129,7 @@ func verifyContents(tx *bbolt.Tx) error {
 	if version > formatVersion {
 		return newerError(version)
 	}
-	if err != nil || version < 1 || records == nil || usage == nil {
+	if err != nil || version < 1 || records == nil || usage == nil || tx.Bucket(deletionsBucket) == nil {
 		return errors.New("its format version or a bucket is missing")
 	}
 	checkSeal := func(key, sealed []byte) error {
@@ -141,5 +143,5 @@ func verifyContents(tx *bbolt.Tx) error {
 	if err == nil && count != records.Sequence() {
 		return fmt.Errorf("it holds %d of its %d records", count, records.Sequence())
 	}
-	return errors.Join(err, usage.ForEach(checkSeal))
+	return errors.Join(err, usage.ForEach(checkSeal), tx.Bucket(deletionsBucket).ForEach(checkSeal))
 }

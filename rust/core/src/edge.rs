@@ -6,7 +6,7 @@ use crate::keys::{Keyring, KeyringSpec};
 use crate::limit::HeaderStyle;
 use crate::object::Links;
 use crate::revocation::Revocations;
-use crate::route::{AllowList, PatternSpec, PublicUrl};
+use crate::route::{AllowList, PatternSpec, PortRange, PublicUrl};
 use crate::session::{CookieUse, Jar};
 use crate::time::{DAY, SECOND};
 use serde::Deserialize;
@@ -16,7 +16,10 @@ use std::sync::Arc;
 #[serde(deny_unknown_fields)]
 pub struct EdgeSpec {
     /// The same for the life of the ledgers, since their keys are hashed with it.
-    pub seed: Seed,
+    pub seed: [u8; 16],
+    /// Whether limits are counted together with other hosts.
+    #[serde(default)]
+    pub shared: bool,
     #[serde(default)]
     pub keys: KeyringSpec,
     #[serde(default)]
@@ -36,6 +39,7 @@ pub struct Settings {
     pub max_ttl: Option<i64>,
     pub limit_headers: Option<String>,
     pub allow_upstream: Vec<String>,
+    pub port_range: PortRange,
     pub public_url: PublicUrl,
 }
 
@@ -45,6 +49,7 @@ impl Settings {
             return Err(Error::option("max_ttl", "", "give a duration of at least 1s, such as 24h"));
         }
         AllowList::try_from(self.allow_upstream.clone())?;
+        self.port_range.check()?;
         self.public_url.check()?;
         HeaderStyle::named(self.limit_headers.as_deref()).map(drop)
     }
@@ -63,7 +68,7 @@ impl Edge {
     pub fn new(spec: EdgeSpec, links: &Links) -> Result<Self> {
         spec.settings.check()?;
         Ok(Self {
-            seed: spec.seed,
+            seed: Seed { random: spec.seed, is_shared: spec.shared },
             keys: Keyring::new(spec.keys, links)?,
             revocations: spec.revocations.map(|index| links.revocations(index)).transpose()?.unwrap_or_default(),
             jar: Jar::new(spec.cookies, &spec.patterns)?,

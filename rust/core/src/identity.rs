@@ -194,7 +194,7 @@ impl Identity {
 }
 
 pub fn user_key(seed: &Seed, kind: &[u8], issuer: &str, user: &[u8]) -> Option<Digest> {
-    (!user.is_empty()).then(|| seed.digest(&[kind, issuer.as_bytes(), user]))
+    (!user.is_empty()).then(|| seed.key(&[kind, issuer.as_bytes(), user]))
 }
 
 /// A header would lose or change such a name, and the upstream would see somebody else.

@@ -23,6 +23,10 @@ impl Record {
         Ok(Self { key, stamp, value: value.map_err(|error| Error::invalid(error.to_string()))? })
     }
 
+    pub fn list(json: &[u8]) -> Result<Vec<Self>> {
+        serde_json::from_slice(json).map_err(|error| Error::invalid(error.to_string()))
+    }
+
     pub fn read<'a, T: Deserialize<'a>>(&'a self) -> Result<Option<T>> {
         let value = self.value.as_deref().map(|value| serde_json::from_str(value.get())).transpose();
         value.map_err(|error| Error::unavailable(format!("the record {:?} is damaged: {error}", self.key)))
@@ -39,4 +43,6 @@ pub struct Plan {
     pub status: u16,
     /// The route that the answer is about.
     pub name: String,
+    /// For the log.
+    pub warnings: Vec<String>,
 }

@@ -195,7 +195,7 @@ impl Auth {
         }
         let key_charge = api_key.and_then(|key| {
             let quota = key.quota?;
-            Some(Charge { name: b"key limit", key: self.edge.seed.digest(&[b"key", &key.hash]), quota, soft: false })
+            Some(Charge { name: b"key limit", key: self.edge.seed.key(&[b"key", &key.hash]), quota, soft: false })
         });
         let caller = Caller {
             user_key: valid.and_then(|valid| valid.identity().user_key),

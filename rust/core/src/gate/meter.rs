@@ -66,7 +66,7 @@ pub(super) fn write_charges<'a>(
 ) {
     let mut charges: SmallVec<[Charge; 2]> = charges.collect();
     if let Some(quota) = request.route.limit {
-        let key = edge.seed.digest(&[b"route", request.route.name]);
+        let key = edge.seed.key(&[b"route", request.route.name]);
         charges.push(Charge { name: b"route limit", key, quota, soft: false });
     }
     if !charges.is_empty() {

@@ -85,7 +85,7 @@ impl Rule {
 
     /// A request with nothing to count by is counted by its address.
     pub fn charge(&self, request: &Request, caller: &Caller, seed: &Seed) -> Charge<'_> {
-        let named = |kind: &[u8], name: &[u8]| (!name.is_empty()).then(|| seed.digest(&[kind, name]));
+        let named = |kind: &[u8], name: &[u8]| (!name.is_empty()).then(|| seed.key(&[kind, name]));
         let key = match &self.key {
             Key::User => caller.user_key,
             Key::Address => None,
@@ -120,8 +120,8 @@ pub fn address_key(client: &[u8], seed: &Seed) -> Digest {
     // An IPv4 address has one spelling as the host writes it, and parsing it costs more than the hash.
     let parsed = || str::from_utf8(cut(client, b'%').0).ok()?.parse().ok().map(|ip: IpAddr| ip.to_canonical());
     match client.contains(&b':').then(parsed).flatten() {
-        Some(IpAddr::V6(ip)) => seed.digest(&[b"ip6", &ip.octets()[..8]]),
-        Some(IpAddr::V4(ip)) => seed.digest(&[b"ip", ip.to_string().as_bytes()]),
-        None => seed.digest(&[b"ip", client]),
+        Some(IpAddr::V6(ip)) => seed.key(&[b"ip6", &ip.octets()[..8]]),
+        Some(IpAddr::V4(ip)) => seed.key(&[b"ip", ip.to_string().as_bytes()]),
+        None => seed.key(&[b"ip", client]),
     }
 }

@@ -9,7 +9,8 @@ use crate::gate::{Auth, Meter, Policy, PolicySpec, Scrub};
 use crate::keys::{SecretText, Signatures, new_secret_file, refresh_after};
 use crate::limit::RuleSpec;
 use crate::record::Record;
-use crate::route::{ChangeRequest, Fence, PatternSpec, Query, Router, Upstream, read_route_file};
+use crate::revocation::Revocations;
+use crate::route::{ChangeRequest, Fence, NatRequest, PatternSpec, Query, Router, Routes, Upstream, read_route_file};
 use crate::text::{Bytes, parse_body};
 use crate::time::Time;
 use crate::token::{self, RouteTokenRequest};
@@ -51,6 +52,10 @@ pub enum Command {
     DescribeRouter(PatternSpec),
     /// Applies the array of records in `data`.
     Apply {},
+    /// Fails if `Apply` would.
+    CheckRecords {},
+    PlanReconciliation {},
+    RenderNat(NatRequest),
     PlanRoutes(Box<ChangeRequest>),
     QueryRoutes(Query),
     ReadRouteFile {},
@@ -98,14 +103,16 @@ impl Command {
             Self::MintForRoute { random } => mint(parse_body::<RouteTokenRequest>(data)?.try_into()?, random),
             Self::Explain {} => explain(links, &parse_body(data)?, now),
             Self::DescribeRouter(pattern) => json(Router::describe(&pattern)?),
-            Self::Apply {} => {
-                let records: Vec<Record> =
-                    serde_json::from_slice(data).map_err(|error| Error::invalid(error.to_string()))?;
-                match links.revocations(0) {
-                    Ok(revocations) => json(revocations.apply(&records)?),
-                    Err(_) => json(links.routes(0)?.apply(&records)?),
-                }
+            Self::Apply {} => match links.revocations(0) {
+                Ok(revocations) => json(revocations.apply(&Record::list(data)?)?),
+                Err(_) => json(links.routes(0)?.apply(&Record::list(data)?)?),
+            },
+            Self::CheckRecords {} => {
+                let records = Record::list(data)?;
+                json(Routes::default().apply(&records).and(Revocations::default().apply(&records))?)
             }
+            Self::PlanReconciliation {} => json(links.routes(0)?.plan_reconciliation(now)?),
+            Self::RenderNat(request) => json(request.render(data)?),
             Self::PlanRoutes(request) => json(links.routes(0)?.plan(&request, data, now)?),
             Self::QueryRoutes(query) => json(links.routes(0)?.query(&query)?),
             Self::ReadRouteFile {} => json(read_route_file(data)?),

@@ -1,9 +1,10 @@
 //! The API's writes to the route table, checked and planned as records.
 
+use super::block::{Block, Blocks};
 use super::names::{check_name, check_port, random_name};
 use super::record::{Route, RouteBody};
 use super::table::{KEY_PREFIX, Table};
-use super::{Fence, Pattern, PatternSpec, Routes, import};
+use super::{Fence, Pattern, PatternSpec, PortRange, Routes, import};
 use crate::error::{Error, Result};
 use crate::record::{Plan, Record};
 use crate::text::parse_body;
@@ -29,6 +30,8 @@ pub struct ChangeRequest {
     pub patterns: Vec<PatternSpec>,
     #[serde(default)]
     pub fence: Fence,
+    #[serde(default)]
+    pub port_range: PortRange,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -39,6 +42,8 @@ pub enum Change {
     Delete,
     PutPort,
     DeletePort,
+    PutBlock,
+    DeleteBlock,
     Import,
 }
 
@@ -49,14 +54,22 @@ struct Draft<'a> {
     patterns: Vec<Pattern>,
     now: Time,
     hosts: BTreeMap<String, String>,
+    blocks: Blocks,
     plan: Plan,
 }
 
 impl Routes {
     pub fn plan(&self, request: &ChangeRequest, body: &[u8], now: Time) -> Result<Plan> {
         let patterns = request.patterns.iter().map(Pattern::new).collect::<Result<_>>()?;
-        let mut draft =
-            Draft { table: &self.read(), request, patterns, now, hosts: BTreeMap::new(), plan: Plan::default() };
+        let mut draft = Draft {
+            table: &self.read(),
+            request,
+            patterns,
+            now,
+            hosts: BTreeMap::new(),
+            blocks: Blocks::default(),
+            plan: Plan::default(),
+        };
         draft.plan.name.clone_from(&request.name);
         if !matches!(request.change, Change::Create | Change::Import) {
             check_name(&request.name)?;
@@ -70,6 +83,8 @@ impl Routes {
             }
             Change::PutPort => draft.put_port(),
             Change::DeletePort => draft.delete_port(),
+            Change::PutBlock => draft.put_block(),
+            Change::DeleteBlock => draft.delete_block(),
             Change::Import => draft.import(body),
         }?;
         let mut plan = draft.plan;
@@ -103,7 +118,12 @@ impl Draft<'_> {
             return Err(Error::field("name", "it differs from the name in the URL; a route cannot be renamed"));
         }
         let old = self.table.get(name.as_bytes()).map(|entry| &entry.route);
-        let route = body.into_route(old.map_or(self.now, |old| old.created))?;
+        let mut route = body.into_route(old.map_or(self.now, |old| old.created))?;
+        let chosen = route.port_block.filter(|_| matches!(self.request.change, Change::Import));
+        if let Some(block) = chosen {
+            self.blocks.claim(block, name, &self.table.blocks)?;
+        }
+        route.port_block = chosen.or(old.and_then(|old| old.port_block));
         self.check_ports("ports", &route, old)?;
         self.claim_hosts(name, &route)?;
         self.record(name, Some(&route))?;
@@ -143,6 +163,27 @@ impl Draft<'_> {
         self.record(name, Some(&route)).map(|()| 204)
     }
 
+    fn put_block(&mut self) -> Result<u16> {
+        let name = &self.request.name;
+        let old = &self.table.require(name)?.route;
+        if old.port_block.is_some() {
+            return Ok(200);
+        }
+        let none_left = || Error::new(409, "conflict", "port_block: none is left; release one, or widen port_range");
+        let block = self.request.port_range.lowest_free(&self.table.blocks).ok_or_else(none_left)?;
+        let route = Route { port_block: Some(block), ..old.clone() };
+        self.check_ports("ports", &route, Some(old))?;
+        self.record(name, Some(&route)).map(|()| 200)
+    }
+
+    fn delete_block(&mut self) -> Result<u16> {
+        let old = &self.table.require(&self.request.name)?.route;
+        if old.port_block.is_some() {
+            self.record(&self.request.name, Some(&Route { port_block: None, ..old.clone() }))?;
+        }
+        Ok(204)
+    }
+
     fn import(&mut self, body: &[u8]) -> Result<u16> {
         for (name, body) in import::read_batch(body)? {
             self.put(&name, body).map_err(|error| import::of_route(&name, error))?;
@@ -165,6 +206,11 @@ impl Draft<'_> {
         fence.check(&route.upstream).map_err(|problem| Error::field("upstream", problem))?;
         for &port in &route.ports {
             fence.check(&route.upstream.with_port(port)).map_err(|problem| Error::field(field, problem))?;
+        }
+        for forward in route.port_block.into_iter().flat_map(Block::forwards).filter(|forward| forward.is_tcp) {
+            fence
+                .check(&route.upstream.with_port(forward.inner))
+                .map_err(|problem| Error::field("port_block", problem))?;
         }
         Ok(())
     }

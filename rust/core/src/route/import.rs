@@ -1,23 +1,33 @@
-//! Files of many routes, as `caddy tidepool route list --json` prints them.
+//! Files of many routes, as `caddy tidepool route list --json` prints them or as a VM gateway's
+//! `port-allocations.json` has them.
 
+use super::block::{Block, Blocks};
 use super::names::check_name;
 use super::record::RouteBody;
 use crate::error::{Error, Result};
 use crate::text::{decode_file, parse_body};
 use crate::time::Time;
+use crate::token::Claims;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use serde_json::value::RawValue;
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+
+const HTTP_PORT: u16 = 80;
 
 #[derive(Deserialize)]
 struct File {
     routes: Option<Vec<Box<RawValue>>>,
+    allocations: Option<Box<RawValue>>,
 }
 
 #[derive(Debug, Default, Serialize)]
 pub struct RouteFile {
     /// Each as the API's import takes it.
     pub routes: Vec<Box<RawValue>>,
+    /// Why each entry that is no route is none.
+    pub skipped: Vec<String>,
 }
 
 /// Checks a whole file as far as that needs no table, so that none of a bad one is imported.
@@ -25,12 +35,19 @@ pub fn read_route_file(content: &[u8]) -> Result<RouteFile> {
     let text = decode_file(content)?;
     let not_json = |error| Error::invalid(format!("not valid JSON: {error}"));
     let file = match text.trim_start().starts_with('[') {
-        true => File { routes: Some(serde_json::from_str(&text).map_err(not_json)?) },
+        true => File { routes: Some(serde_json::from_str(&text).map_err(not_json)?), allocations: None },
         false => serde_json::from_str(&text).map_err(not_json)?,
     };
-    let routes = file.routes.ok_or_else(|| Error::invalid("it has no routes; give what `route list --json` prints"))?;
-    let mut holders = BTreeMap::new();
-    for (name, body) in named(&routes)? {
+    let file = match (file.routes, file.allocations) {
+        (Some(routes), None) => RouteFile { routes, skipped: Vec::new() },
+        (None, Some(allocations)) => from_allocations(&allocations)?,
+        _ => return Err(Error::invalid("give either routes, as `route list --json` prints them, or allocations")),
+    };
+    let (mut holders, mut blocks) = (BTreeMap::new(), Blocks::default());
+    for (name, body) in named(&file.routes)? {
+        if let Some(block) = body.port_block {
+            blocks.claim(block, &name, &Blocks::default()).map_err(|error| of_route(&name, error))?;
+        }
         for host in body.into_route(Time(0)).map_err(|error| of_route(&name, error))?.hosts {
             if let Some(holder) = holders.insert(host, name.clone()) {
                 return Err(of_route(
@@ -40,7 +57,36 @@ pub fn read_route_file(content: &[u8]) -> Result<RouteFile> {
             }
         }
     }
-    Ok(RouteFile { routes })
+    Ok(file)
+}
+
+fn from_allocations(allocations: &RawValue) -> Result<RouteFile> {
+    #[derive(Deserialize)]
+    struct Allocation {
+        internal_ip: Option<String>,
+    }
+    let members = Claims::parse(allocations.get().as_bytes());
+    let members =
+        members.ok_or_else(|| Error::field("allocations", "it must be an object, with a member for each VM"))?;
+    let mut file = RouteFile::default();
+    for (name, entry) in members.members() {
+        let mistake = |error| of_route(&name.escape_debug().to_string(), error);
+        check_name(name).map_err(mistake)?;
+        let block: Block = parse_body(entry.0.as_bytes()).map_err(mistake)?;
+        let Allocation { internal_ip } = parse_body(entry.0.as_bytes()).map_err(mistake)?;
+        let Some(address) = internal_ip.as_deref().map(str::trim).filter(|address| !address.is_empty()) else {
+            file.skipped
+                .push(format!("{name} has no internal_ip, so it gets no route and its ports {block} stay free"));
+            continue;
+        };
+        let address = address
+            .parse()
+            .map_err(|_| mistake(Error::field("internal_ip", "give an IP address, such as 10.0.1.5")))?;
+        let route =
+            json!({ "name": name, "upstream": SocketAddr::new(address, HTTP_PORT).to_string(), "port_block": block });
+        file.routes.push(serde_json::value::to_raw_value(&route).map_err(|error| Error::invalid(error.to_string()))?);
+    }
+    Ok(file)
 }
 
 pub(super) fn read_batch(body: &[u8]) -> Result<Vec<(String, RouteBody)>> {

@@ -1,19 +1,24 @@
 //! The route table: which name a request is for, and where that name may lead.
 
+mod block;
 mod change;
 mod fence;
 mod import;
 mod names;
+mod nat;
 mod pattern;
 mod public_url;
+mod reconcile;
 mod record;
 mod router;
 mod table;
 
+pub use block::PortRange;
 pub use change::{Change, ChangeRequest};
 pub use fence::{AllowList, Fence};
 pub use import::read_route_file;
 pub use names::{Upstream, host_name, request_host};
+pub use nat::NatRequest;
 pub use pattern::{Pattern, PatternSpec};
 pub use public_url::PublicUrl;
 pub use router::{Router, RouterSpec};

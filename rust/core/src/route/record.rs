@@ -1,5 +1,6 @@
 //! A route as it is stored, and as the API takes it.
 
+use super::block::Block;
 use super::names::{Upstream, check_port, host_name};
 use crate::error::{Error, Result};
 use crate::limit::Quota;
@@ -24,6 +25,8 @@ pub struct Route {
     pub public_ports: Vec<u16>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub limit: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub port_block: Option<Block>,
     pub created: Time,
 }
 
@@ -38,6 +41,8 @@ pub struct RouteBody {
     public: Option<bool>,
     public_ports: Option<Vec<Number>>,
     limit: Option<String>,
+    /// Only an import may choose it.
+    pub port_block: Option<Block>,
     #[serde(rename = "last_activity")]
     _last_activity: Option<IgnoredAny>,
     #[serde(rename = "bytes_in")]
@@ -69,6 +74,7 @@ impl RouteBody {
             public: self.public == Some(true),
             public_ports,
             limit,
+            port_block: self.port_block,
             created,
         })
     }

@@ -1,5 +1,6 @@
 //! The routes in memory, and the questions that a host asks of them.
 
+use super::block::Blocks;
 use super::names::{Upstream, parse_port, request_host};
 use super::record::Route;
 use super::{Pattern, PatternSpec, PublicUrl};
@@ -24,6 +25,7 @@ pub(super) struct Table {
     routes: BTreeMap<Box<[u8]>, Box<Entry>>,
     /// Each custom host's route.
     hosts: BTreeMap<Box<[u8]>, Box<str>>,
+    pub blocks: Blocks,
 }
 
 #[derive(Serialize)]
@@ -126,6 +128,10 @@ impl Table {
         self.get(name.as_bytes()).ok_or_else(|| Error::new(404, "no_route", format!("there is no route named {name}")))
     }
 
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.routes.values().map(|entry| &**entry)
+    }
+
     pub fn holder_of(&self, host: &[u8]) -> Option<&str> {
         self.hosts.get(host).map(|name| &**name)
     }
@@ -151,6 +157,9 @@ impl Table {
 
     fn set(&mut self, name: &str, stamp: i64, route: Option<Route>) {
         if let Some(old) = self.routes.remove(name.as_bytes()) {
+            if let Some(block) = old.route.port_block {
+                self.blocks.remove(block, name);
+            }
             for host in &old.route.hosts {
                 // Records may come in any order, so another route may have taken it already.
                 if self.holder_of(host.as_bytes()) == Some(name) {
@@ -160,6 +169,9 @@ impl Table {
         }
         let Some(route) = route else { return };
         self.hosts.extend(route.hosts.iter().map(|host| (host.as_bytes().into(), name.into())));
+        if let Some(block) = route.port_block {
+            self.blocks.insert(block, name);
+        }
         let quota = route.limit.as_deref().and_then(|rate| Quota::parse(rate, None).ok());
         self.routes.insert(name.as_bytes().into(), Box::new(Entry { name: name.into(), stamp, route, quota }));
     }

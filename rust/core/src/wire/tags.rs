@@ -175,9 +175,10 @@ pub const OUT_GUARD_REPLY: u8 = 111;
 /// `i64`: how many nanoseconds old an answer may be.
 pub const OUT_CACHE_TIME: u8 = 112;
 
-/// One limit to charge, as a gate wrote it; repeats.
+/// One limit to charge: a 16-byte key, the `i64` nanoseconds that a request costs, the `u32` burst,
+/// a `u8` that is 1 if it is soft, and its name; repeats.
 pub const LEDGER_CHARGE: u8 = 128;
-/// `u8`: which `RateLimit` headers to answer with.
+/// `u8`: which `RateLimit` headers to answer with. A message with this is one that hosts may share.
 pub const LEDGER_HEADERS: u8 = 129;
 /// Empty. Answer, but charge nothing.
 pub const LEDGER_PROBE: u8 = 130;

@@ -1,0 +1,261 @@
+package registry
+
+import (
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/shared"
+	"tidepool.test/auth/goshim/internal/state"
+)
+
+const (
+	// A Redis that was emptied sends no message, so it is looked at this often.
+	checkInterval = 500 * time.Millisecond
+	retryInterval = 100 * time.Millisecond
+	// contentionLimit is how long a write keeps trying while other nodes get in first.
+	contentionLimit = 10 * time.Second
+)
+
+// replica keeps the state file and one Redis alike. Of two records for one key the later wins, on
+// either side, so a Redis that has lost data gets it back from the nodes.
+type replica struct {
+	*Registry
+	redis *shared.Client
+	node  string
+
+	// These are guarded by Registry.writing. head is how far the log has been read, if isInStep.
+	users    int
+	head     string
+	isInStep bool
+
+	// problem is why the last attempt to catch up failed.
+	problem atomic.Pointer[error]
+	// owesUsage says that Redis may lack some of this node's totals.
+	owesUsage atomic.Bool
+}
+
+// Share keeps the registry in Redis until the returned function is called. If Redis answers, the
+// registry has caught up when Share returns.
+func (r *Registry) Share(client *shared.Client) (unshare func(), err error) {
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	if r.db.Load() == nil {
+		if err := r.create(); err != nil {
+			return nil, err
+		}
+	}
+	index := slices.IndexFunc(r.replicas, func(own *replica) bool { return own.redis == client })
+	if index < 0 {
+		fresh := &replica{Registry: r, redis: client}
+		if fresh.node, err = r.db.Load().Node(); err != nil {
+			return nil, err
+		}
+		index, r.replicas = len(r.replicas), append(r.replicas, fresh)
+		r.replica.Store(fresh)
+		// A failure is logged, and follow tries again.
+		_ = fresh.catchUp()
+		go fresh.follow()
+	}
+	joined := r.replicas[index]
+	joined.users++
+	return joined.leave, nil
+}
+
+func (p *replica) leave() {
+	if err := p.storeUsage(); err != nil {
+		log().Error("storing the routes' traffic", zap.Error(err))
+	}
+	p.writing.Lock()
+	defer p.writing.Unlock()
+	if p.users--; p.users > 0 {
+		return
+	}
+	p.replicas = slices.DeleteFunc(p.replicas, func(own *replica) bool { return own == p })
+	var last *replica
+	if len(p.replicas) > 0 {
+		// It has missed what was written while this one was in use.
+		last = p.replicas[len(p.replicas)-1]
+		last.isInStep = false
+	}
+	p.replica.Store(last)
+}
+
+// SharingFailure says why the registry is not in step with Redis. With no Redis it is nil.
+func (r *Registry) SharingFailure() error {
+	replica := r.replica.Load()
+	if err := replica.failure(); err != nil || replica == nil {
+		return err
+	}
+	if problem := replica.problem.Load(); problem != nil {
+		return *problem
+	}
+	return nil
+}
+
+func (p *replica) failure() error {
+	if p == nil {
+		return nil
+	}
+	return p.redis.Failure()
+}
+
+func (p *replica) follow() {
+	for {
+		p.writing.Lock()
+		if p.users == 0 || p.isClosed {
+			p.writing.Unlock()
+			return
+		}
+		err := p.catchUp()
+		head := p.head
+		p.writing.Unlock()
+		if err == nil {
+			err = p.redis.Await(head, checkInterval)
+		}
+		if p.problem.Load() != nil {
+			time.Sleep(time.Second)
+		} else if err != nil {
+			time.Sleep(retryInterval)
+		}
+	}
+}
+
+// write plans a change on all that Redis has, and stores it unless another node has written since.
+func (p *replica) write(planner *bridge.Object, command bridge.Command) (plan Plan, err error) {
+	for start := time.Now(); ; time.Sleep(rand.N(2 * time.Millisecond)) {
+		if err = p.catchUp(); err == nil {
+			plan, err = p.writeOnce(planner, command)
+		}
+		if !errors.Is(err, shared.ErrMoved) || time.Since(start) > contentionLimit {
+			return plan, err
+		}
+	}
+}
+
+func (p *replica) writeOnce(planner *bridge.Object, command bridge.Command) (Plan, error) {
+	plan, err := p.plan(planner, command)
+	if err != nil || len(plan.Records) == 0 {
+		return plan, err
+	}
+	head := p.head
+	if planner == p.Revocations {
+		// They conflict with nothing, so they need not wait their turn.
+		head = shared.AnyHead
+	}
+	before, after, err := p.redis.Store(head, plan.Records)
+	if err == nil {
+		err = p.commit(plan.Records)
+	}
+	if err == nil && before == p.head {
+		p.head = after
+	}
+	return plan, err
+}
+
+// catchUp applies what other nodes have written. The caller holds p.writing.
+func (p *replica) catchUp() error {
+	if err := p.failure(); err != nil {
+		return err
+	}
+	err := p.readLog()
+	if errors.Is(err, shared.ErrGap) {
+		p.isInStep = false
+		err = p.mergeAll()
+	}
+	if err == nil || errors.Is(err, shared.ErrMoved) || p.failure() != nil {
+		p.problem.Store(nil)
+	} else if before := p.problem.Swap(&err); before == nil || (*before).Error() != err.Error() {
+		log().Error("this node cannot follow Redis; it keeps the routes and revocations that it has", zap.Error(err))
+	}
+	return err
+}
+
+func (p *replica) readLog() error {
+	if !p.isInStep {
+		return shared.ErrGap
+	}
+	// Bounded, since busy writers elsewhere may never let it reach the end.
+	for range 20 {
+		records, next, err := p.redis.Changes(p.head)
+		if err != nil || next == p.head {
+			return err
+		}
+		if err := p.merge(records); err != nil {
+			return err
+		}
+		p.head = next
+	}
+	return nil
+}
+
+// mergeAll takes from Redis all that is newer there, and gives it all that is newer here.
+func (p *replica) mergeAll() error {
+	remote := map[string]int64{}
+	head, err := p.redis.Each(func(records []state.Record) error {
+		for _, record := range records {
+			remote[record.Key] = record.Stamp
+		}
+		return p.merge(records)
+	})
+	if err != nil {
+		return err
+	}
+	given := 0
+	err = p.db.Load().EachWithDeletions(func(records []state.Record) error {
+		records = slices.DeleteFunc(records, func(record state.Record) bool { return record.Stamp <= remote[record.Key] })
+		if given += len(records); len(records) == 0 {
+			return nil
+		}
+		before, after, err := p.redis.Store(shared.AnyHead, records)
+		if before == head && err == nil {
+			head = after
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	p.head = head
+	p.owesUsage.Store(true)
+	if given > 0 {
+		log().Info("gave Redis the records that it lacked", zap.Int("records", given))
+		if head == "" {
+			// Another node got in first. An empty Redis would look just like this head.
+			return shared.ErrMoved
+		}
+	}
+	plan, err := p.writeOnce(p.Routes, bridge.Command{Name: "plan_reconciliation"})
+	if p.isInStep = err == nil; p.isInStep && len(plan.Warnings) > 0 {
+		log().Error("this node's routes and Redis's were in conflict", zap.Strings("changes", plan.Warnings))
+	}
+	return err
+}
+
+// merge stores and applies those records that are newer than this node's own.
+func (p *replica) merge(records []state.Record) error {
+	stamps, err := p.db.Load().Stamps(records)
+	var newer []state.Record
+	for _, record := range records {
+		if record.Stamp > stamps[record.Key] {
+			newer, stamps[record.Key] = append(newer, record), record.Stamp
+		}
+	}
+	if err != nil || len(newer) == 0 {
+		return err
+	}
+	// One that the core cannot read would stop every later start.
+	check, err := applying(newer)
+	if check.Name = "check_records"; err == nil {
+		err = bridge.Run(check, nil)
+	}
+	if err != nil {
+		return err
+	}
+	return p.commit(newer)
+}

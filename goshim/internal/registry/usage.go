@@ -1,0 +1,96 @@
+package registry
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"tidepool.test/auth/goshim/internal/shared"
+	"tidepool.test/auth/goshim/internal/state"
+)
+
+// A crash loses at most this much of the byte counts, and other nodes see them this much later.
+const usageInterval = 5 * time.Second
+
+func (r *Registry) storeUsage() error {
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	if r.isClosed || r.db.Load() == nil {
+		return nil
+	}
+	busy, err := r.flushUsage()
+	if replica := r.replica.Load(); replica != nil && err == nil {
+		// An outage is logged elsewhere. What it held back goes out with the next report.
+		replica.owesUsage.Store(replica.report(busy) != nil)
+	}
+	return err
+}
+
+// flushUsage moves traffic from memory to the disk, and names the routes that have any to report.
+func (r *Registry) flushUsage() (busy []string, err error) {
+	r.traffic.storing.Lock()
+	defer r.traffic.storing.Unlock()
+	changed := map[string]state.Usage{}
+	for name, entry := range r.traffic.routes.Range {
+		a := entry.(*activity)
+		connections := a.requests.Len()
+		if usage := a.unstored(); usage != (state.Usage{LastActivity: a.storedActivity}) {
+			changed[name.(string)] = usage
+		} else if connections+a.storedConnections > 0 {
+			busy = append(busy, name.(string))
+		}
+		a.storedConnections = connections
+	}
+	if len(changed) == 0 {
+		return busy, nil
+	}
+	if err := r.db.Load().AddUsage(changed); err != nil {
+		return nil, err
+	}
+	for name, usage := range changed {
+		a := r.traffic.find(name)
+		a.BytesIn.Add(-usage.BytesIn)
+		a.BytesOut.Add(-usage.BytesOut)
+		a.storedActivity = usage.LastActivity
+	}
+	return slices.AppendSeq(busy, maps.Keys(changed)), nil
+}
+
+func (p *replica) report(names []string) error {
+	err := p.failure()
+	if err == nil && p.owesUsage.Load() {
+		names, err = p.db.Load().UsedRoutes()
+	}
+	if err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(names, shared.BatchSize) {
+		usages, err := p.db.Load().Usage(batch)
+		if err != nil {
+			return err
+		}
+		totals := map[string]shared.Traffic{}
+		for index, name := range batch {
+			traffic := shared.Traffic{Usage: usages[index]}
+			if a := p.traffic.find(name); a != nil {
+				traffic.Connections = a.storedConnections
+			}
+			totals[name] = traffic
+		}
+		if err := p.redis.Report(p.node, totals); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// elsewhere is the routes' traffic on the other nodes. It fails, with zeros, if Redis cannot say.
+func (r *Registry) elsewhere(names []string) (others []shared.Traffic, err error) {
+	if replica := r.replica.Load(); replica != nil {
+		others, err = replica.redis.Elsewhere(replica.node, names)
+	}
+	if others == nil {
+		others = make([]shared.Traffic, len(names))
+	}
+	return others, err
+}

@@ -1,0 +1,163 @@
+// Package shared is Redis: the limits, records and traffic that several Caddys have in common.
+package shared
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+	"go.uber.org/zap"
+)
+
+const (
+	// chargeTimeout is the longest that a request waits, and only until the first has waited it out.
+	chargeTimeout = 500 * time.Millisecond
+	callTimeout   = 2 * time.Second
+	probeInterval = 250 * time.Millisecond
+	poolSize      = 32
+)
+
+// Client is the connection to one Redis. Configs that name the same URL share it.
+type Client struct {
+	url   string
+	redis *redis.Client
+
+	// failure is nil while Redis answers. No request waits for one that does not.
+	failure atomic.Pointer[error]
+	started sync.Once
+	ctx     context.Context
+	stop    context.CancelFunc
+}
+
+var (
+	clients    = caddy.NewUsagePool()
+	errUntried = errors.New("it has not been reached yet")
+)
+
+// Acquire checks the URL, and connects to nothing before Start. Each success needs a Release.
+func Acquire(address string) (*Client, error) {
+	client, _, err := clients.LoadOrNew(address, func() (caddy.Destructor, error) { return newClient(address) })
+	if err != nil {
+		return nil, err
+	}
+	return client.(*Client), nil
+}
+
+func newClient(address string) (*Client, error) {
+	spelt := address
+	if rest, ok := strings.CutPrefix(address, "valkey"); ok {
+		spelt = "redis" + rest
+	}
+	options, err := redis.ParseURL(spelt)
+	if _, quotesPassword := errors.AsType[*url.Error](err); quotesPassword || !strings.Contains(address, "://") {
+		return nil, errors.New("give a URL such as redis://:PASSWORD@host:6379/0, or rediss:// for TLS, with the password percent-encoded")
+	} else if err != nil {
+		return nil, errors.New(strings.TrimPrefix(err.Error(), "redis: "))
+	}
+	// A retry could charge a limit twice.
+	options.MaxRetries, options.DialerRetries = -1, 1
+	options.ContextTimeoutEnabled, options.DisableIdentity, options.Protocol = true, true, 2
+	options.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	options.DialTimeout, options.PoolSize = callTimeout, max(options.PoolSize, poolSize)
+	quietLibrary()
+	c := &Client{url: address, redis: redis.NewClient(options)}
+	c.failure.Store(&errUntried)
+	c.ctx, c.stop = context.WithCancel(context.Background())
+	return c, nil
+}
+
+// Start tries Redis once, and from then on whenever it has failed.
+func (c *Client) Start() {
+	c.started.Do(func() {
+		c.probe()
+		go func() {
+			for c.Sleep(probeInterval) {
+				if c.Failure() != nil {
+					c.probe()
+				}
+			}
+		}()
+	})
+}
+
+// Sleep reports false if the client was closed meanwhile.
+func (c *Client) Sleep(duration time.Duration) bool {
+	select {
+	case <-c.ctx.Done():
+		return false
+	case <-time.After(duration):
+		return true
+	}
+}
+
+// Release closes the client if no other config uses it.
+func (c *Client) Release() error {
+	_, err := clients.Delete(c.url)
+	return err
+}
+
+// Destruct implements caddy.Destructor.
+func (c *Client) Destruct() error {
+	c.stop()
+	return c.redis.Close()
+}
+
+// Address is Redis's host and port, or its socket's path.
+func (c *Client) Address() (network, address string) {
+	return c.redis.Options().Network, c.redis.Options().Addr
+}
+
+// Failure says why Redis is not in use, or is nil if it is.
+func (c *Client) Failure() error {
+	if failure := c.failure.Load(); failure != nil {
+		return fmt.Errorf("no answer from Redis at %s: %w", c.redis.Options().Addr, *failure)
+	}
+	return nil
+}
+
+// probe writes, since a replica or a full Redis answers a ping too. It also loads the script, so
+// that no request needs a second call.
+func (c *Client) probe() {
+	err := c.call(chargeTimeout, func(ctx context.Context) error {
+		return chargeScript.Eval(ctx, c.redis, []string{limitPrefix + "probe"}, int64(time.Millisecond), 1_000_000, 0).Err()
+	})
+	if err == nil && c.failure.Swap(nil) != nil {
+		c.log().Info("Redis is in use")
+	}
+}
+
+// call takes any error for an outage.
+func (c *Client) call(timeout time.Duration, send func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(c.ctx, timeout)
+	defer cancel()
+	err := send(ctx)
+	if err == nil || errors.Is(err, redis.Nil) {
+		return nil
+	}
+	if before := c.failure.Swap(&err); (before == nil || before == &errUntried) && c.ctx.Err() == nil {
+		c.log().Error("Redis is down; until it is back, limits are this node's own and writes get 503", zap.Error(err))
+	}
+	return fmt.Errorf("no answer from Redis at %s: %w", c.redis.Options().Addr, err)
+}
+
+// log asks Caddy each time, since a client outlives the logs of any one config.
+func (c *Client) log() *zap.Logger {
+	return caddy.Log().Named("tidepool").With(zap.String("redis", c.redis.Options().Addr))
+}
+
+// quietLibrary keeps go-redis from printing each failed dial past Caddy's logs.
+var quietLibrary = sync.OnceFunc(func() { redis.SetLogger(debugLog{}) })
+
+type debugLog struct{}
+
+func (debugLog) Printf(_ context.Context, format string, arguments ...any) {
+	caddy.Log().Named("tidepool").Sugar().Debugf(format, arguments...)
+}

@@ -1,0 +1,70 @@
+package tidepool
+
+import (
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"tidepool.test/auth/goshim/internal/keysource"
+	"tidepool.test/auth/goshim/internal/metrics"
+)
+
+var (
+	sourceLabels = []string{"kind", "id"}
+
+	limiterKeysGauge = prometheus.NewDesc("tidepool_limiter_keys", "The keys that a limit holds on this node.", []string{"limit"}, nil)
+	keyAgeGauge      = prometheus.NewDesc("tidepool_key_set_age_seconds", "The time since a source last gave good keys.", sourceLabels, nil)
+	keyHealthGauge   = prometheus.NewDesc("tidepool_key_set_healthy", "1 if the last attempt to read a source succeeded.", sourceLabels, nil)
+	routesGauge      = prometheus.NewDesc("tidepool_routes", "The routes in the table.", nil, nil)
+	revocationsGauge = prometheus.NewDesc("tidepool_revocations", "The values that are revoked.", nil, nil)
+	redisGauge       = prometheus.NewDesc("tidepool_redis_up", "1 if Redis answers and this node is in step with it.", nil, nil)
+)
+
+// collector keeps no app, because a load that fails leaves its registry on the admin endpoint.
+type collector struct{}
+
+func registerMetrics(ctx caddy.Context) error { return ctx.GetMetricsRegistry().Register(collector{}) }
+
+// Describe sends nothing, since which metrics there are depends on the running config.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (collector) Collect(out chan<- prometheus.Metric) {
+	metrics.Collect(out)
+	running, err := caddy.ActiveContext().AppIfConfigured("tidepool")
+	if err != nil || running.(*App).ready() != nil {
+		return
+	}
+	gauge := func(description *prometheus.Desc, value float64, labels ...string) {
+		out <- prometheus.MustNewConstMetric(description, prometheus.GaugeValue, value, labels...)
+	}
+	app, asNumber := running.(*App), map[bool]float64{true: 1}
+	s, err := app.readStatus()
+	if err != nil {
+		out <- prometheus.NewInvalidMetric(routesGauge, err)
+		return
+	}
+	keys := app.limiter.Keys()
+	for name := range app.limits {
+		if _, holdsAny := keys[name]; !holdsAny {
+			gauge(limiterKeysGauge, 0, name)
+		}
+	}
+	for name, count := range keys {
+		gauge(limiterKeysGauge, float64(count), name)
+	}
+	for _, source := range s.KeySources {
+		gauge(keyHealthGauge, asNumber[source.Healthy], source.Kind, source.ID)
+		if source.Healthy && source.Kind != keysource.JWKS {
+			// A file is looked at several times a second.
+			gauge(keyAgeGauge, 0, source.Kind, source.ID)
+		} else if source.LoadedAt != nil {
+			gauge(keyAgeGauge, time.Since(*source.LoadedAt).Seconds(), source.Kind, source.ID)
+		}
+	}
+	gauge(routesGauge, float64(s.Counts["routes"]))
+	gauge(revocationsGauge, float64(s.Counts["revocations"]))
+	if s.Redis != nil {
+		gauge(redisGauge, asNumber[s.Redis.Healthy])
+	}
+}
