@@ -60,9 +60,9 @@ func TestProxy(t *testing.T) {
 
 		// Browsers may leave these raw, and Go then encodes the whole path anew from its decoded form.
 		t.Run("a character that should have been encoded changes nothing around it", func(t *testing.T) {
-			for _, rest := range []string{"/a%2Fb/c|d", "/a%2Fb/^"} {
-				assert.Equal(t, rest, alice.Get(t, "/ws/alice"+rest).Passes().Target)
-				assert.Equal(t, rest, c.SiteOn("PORT_HOST").Get(t, rest, h.Host("alice.ws.test"), owner("alice")).Passes().Target)
+			for rest, want := range map[string]string{"/a%2Fb/c|d": "/a%2Fb/c%7Cd", "/a%2fb/^": "/a%2fb/%5E"} {
+				assert.Equal(t, want, alice.Get(t, "/ws/alice"+rest).Passes().Target)
+				assert.Equal(t, want, c.SiteOn("PORT_HOST").Get(t, rest, h.Host("alice.ws.test"), owner("alice")).Passes().Target)
 			}
 		})
 

@@ -45,8 +45,10 @@ func TestUsage(t *testing.T) {
 
 		t.Run("a socket's traffic counts while it is open", func(t *testing.T) {
 			socket := add(t, "socket", plain).Dial(t, "/")
-			opened := c.Route(t, "socket")
-			assert.Equal(t, opened, c.Route(t, "socket"), "a silent socket is no activity")
+			// The handshake itself is counted just after the client has its answer.
+			h.Await(t, "a silent socket to count as idle", func() bool {
+				return time.Since(c.Route(t, "socket").LastActivity) > 200*time.Millisecond
+			})
 
 			sent := time.Now()
 			require.NoError(t, socket.Write(t.Context(), websocket.MessageBinary, make([]byte, 10_000)))
