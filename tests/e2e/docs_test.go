@@ -3,11 +3,13 @@ package e2e
 import (
 	"fmt"
 	"os"
+	"path"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	h "tidepool.test/auth/tests/harness"
@@ -17,85 +19,137 @@ import (
 const longValue = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ00"
 
 var (
-	fencedConfig  = regexp.MustCompile("(?ms)^[ \t]*```(caddyfile|json)\n(.*?)^[ \t]*```")
-	appsKey       = regexp.MustCompile(`"apps"\s*:`)
-	envVariable   = regexp.MustCompile(`\{(?:env\.|\$)(\w+)\}`)
-	secretFile    = regexp.MustCompile(`\{file\.([^}]+)\}`)
-	keyFile       = regexp.MustCompile(`[\s"]([\w./-]*(?:\.pem|\.jwk|jwks\.json|keys\.json))\b`)
-	documentGlobs = []string{"README.md", "docs/*.md", "examples/*/README.md"}
-)
+	pageGlobs = []string{"README.md", "docs/*.md", "examples/README.md", "examples/*/README.md"}
 
-type documentedConfig struct {
-	place, language, text string
-}
+	fencedBlock = regexp.MustCompile("(?ms)^[ \t]*```(\\w*)\n(.*?)^[ \t]*```")
+	codeSpan    = regexp.MustCompile("`[^`]*`")
+	linkTarget  = regexp.MustCompile(`\]\(([^)\s]+)\)`)
+	heading     = regexp.MustCompile(`(?m)^#+ (.+)$`)
+	notInAnchor = regexp.MustCompile(`[^\pL\pN_ -]`)
+
+	appsKey     = regexp.MustCompile(`"apps"\s*:`)
+	envVariable = regexp.MustCompile(`\{(?:env\.|\$)(\w+)\}`)
+	secretFile  = regexp.MustCompile(`\{file\.([^}]+)\}`)
+	keyFile     = regexp.MustCompile(`\b(public_key|api_keys)(?:s?":\s*\[?"| +)([^\s"]+)`)
+	systemPath  = regexp.MustCompile(`([\s"]|\{file\.)/((?:etc|run|srv|var)/)`)
+)
 
 func TestDocumentedConfigsLoad(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
-		configs := documentedConfigs(t)
-		require.NotEmpty(t, configs)
-
-		for _, config := range configs {
-			t.Run(config.place, func(t *testing.T) {
-				fresh := h.New(t, c.Bridge)
-				provideWhatItNames(t, fresh, config.text)
-				file := "documented." + config.language
-				fresh.WriteFile(t, file, config.text)
-				fresh.Exec(t, "validate", "--config", file).Succeeds()
-			})
+		loaded := 0
+		for name, page := range readPages(t) {
+			for _, at := range fencedBlock.FindAllStringSubmatchIndex(page, -1) {
+				language, text := strings.ToLower(page[at[2]:at[3]]), page[at[4]:at[5]]
+				if language != "caddyfile" && (language != "json" || !appsKey.MatchString(text)) {
+					continue
+				}
+				loaded++
+				t.Run(fmt.Sprintf("%s:%d", name, strings.Count(page[:at[0]], "\n")+1), func(t *testing.T) {
+					fresh := h.New(t, c.Bridge)
+					// Files and logs that it puts in the system's folders go in the test's own.
+					config := systemPath.ReplaceAllString(text, "$1$2")
+					provideWhatItNames(t, fresh, config)
+					fresh.WriteFile(t, "documented."+language, config)
+					// Unlike a start, this fetches no keys and dials no Redis.
+					fresh.Exec(t, "validate", "--config", "documented."+language).Succeeds()
+				})
+			}
 		}
+		require.NotZero(t, loaded)
 	})
 }
 
-func documentedConfigs(t *testing.T) []documentedConfig {
-	var configs []documentedConfig
-	root := h.RepoPath(t, ".")
-	for _, glob := range documentGlobs {
-		paths, err := filepath.Glob(filepath.Join(root, glob))
-		require.NoError(t, err)
-		for _, path := range paths {
-			content, err := os.ReadFile(path)
-			require.NoError(t, err)
-			configs = append(configs, configsIn(strings.TrimPrefix(path, root+"/"), string(content))...)
+func TestDocumentedLinksResolve(t *testing.T) {
+	root, pages := h.RepoPath(t, "."), readPages(t)
+	for name, page := range pages {
+		prose := codeSpan.ReplaceAllString(fencedBlock.ReplaceAllString(page, ""), "")
+		for _, link := range linkTarget.FindAllStringSubmatch(prose, -1) {
+			if strings.Contains(link[1], "://") {
+				continue
+			}
+			file, anchor, _ := strings.Cut(link[1], "#")
+			target := name
+			if file != "" {
+				target = path.Join(path.Dir(name), file)
+			}
+			if _, err := os.Stat(filepath.Join(root, target)); err != nil || !filepath.IsLocal(target) {
+				t.Errorf("%s links to %s, which is not in the checkout", name, link[1])
+			} else if anchor != "" && !hasAnchor(pages[target], anchor) {
+				t.Errorf("%s links to %s, but there is no such heading", name, link[1])
+			}
 		}
 	}
-	return configs
 }
 
-func configsIn(name, page string) []documentedConfig {
-	var configs []documentedConfig
-	for _, at := range fencedConfig.FindAllStringSubmatchIndex(page, -1) {
-		language, text := page[at[2]:at[3]], page[at[4]:at[5]]
-		if language == "caddyfile" || appsKey.MatchString(text) {
-			line := strings.Count(page[:at[0]], "\n") + 1
-			configs = append(configs, documentedConfig{fmt.Sprintf("%s:%d", name, line), language, text})
+func TestReadmeListsEveryPage(t *testing.T) {
+	pages := readPages(t)
+	for name := range pages {
+		if name != "README.md" {
+			assert.True(t, strings.Contains(pages["README.md"], "]("+strings.TrimSuffix(name, "/README.md")), "README.md has no link to %s", name)
 		}
 	}
-	return configs
+}
+
+// readPages returns the manual's pages by their paths in the checkout.
+func readPages(t *testing.T) map[string]string {
+	root, pages := h.RepoPath(t, "."), map[string]string{}
+	for _, glob := range pageGlobs {
+		files, err := filepath.Glob(filepath.Join(root, glob))
+		require.NoError(t, err)
+		for _, file := range files {
+			content, err := os.ReadFile(file)
+			require.NoError(t, err)
+			pages[strings.TrimPrefix(file, root+"/")] = string(content)
+		}
+	}
+	require.Contains(t, pages, "README.md")
+	return pages
+}
+
+// hasAnchor spells a page's headings as GitHub does.
+func hasAnchor(page, anchor string) bool {
+	for _, match := range heading.FindAllStringSubmatch(fencedBlock.ReplaceAllString(page, ""), -1) {
+		if strings.ReplaceAll(notInAnchor.ReplaceAllString(strings.ToLower(match[1]), ""), " ", "-") == anchor {
+			return true
+		}
+	}
+	return false
 }
 
 // provideWhatItNames sets a config's variables and creates its files, as a reader would have.
 func provideWhatItNames(t *testing.T, c *h.Caddy, config string) {
 	for _, match := range envVariable.FindAllStringSubmatch(config, -1) {
-		c.Setenv(match[1], longValue)
+		c.Setenv(match[1], valueFor(c, match[1]))
 	}
 
 	files := map[string]string{}
 	for _, match := range secretFile.FindAllStringSubmatch(config, -1) {
-		files[match[1]] = longValue + "\n"
+		files[match[1]] = valueFor(c, match[1]) + "\n"
 	}
 	for _, match := range keyFile.FindAllStringSubmatch(config, -1) {
-		switch name := match[1]; {
+		switch option, name := match[1], match[2]; {
+		case option == "api_keys":
+			files[name] = "{}"
 		case strings.HasSuffix(name, ".pem"):
 			files[name] = rsaKey.PEM()
-		case strings.HasSuffix(name, "keys.json"):
-			files[name] = "{}"
 		default:
 			files[name] = h.KeySet(rsaKey.JWK())
 		}
 	}
 	for name, content := range files {
-		if filepath.IsLocal(name) {
-			c.WriteFile(t, name, content)
-		}
+		require.True(t, filepath.IsLocal(name), "the test cannot provide %s; name a file under /etc, /run, /srv or /var", name)
+		c.WriteFile(t, name, content)
 	}
+}
+
+// valueFor guesses from its name what a variable or a file holds.
+func valueFor(c *h.Caddy, name string) string {
+	closed := fmt.Sprintf("127.0.0.1:%d", c.Port("PORT_CLOSED"))
+	switch name = strings.ToLower(name); {
+	case strings.Contains(name, "redis") && !strings.Contains(name, "password"):
+		return "redis://" + closed
+	case strings.HasSuffix(name, "url"):
+		return "http://" + closed
+	}
+	return longValue
 }
