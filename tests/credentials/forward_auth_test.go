@@ -1,0 +1,86 @@
+package credentials
+
+import (
+	"net/http"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+const verifier = "http://:{$PORT} {\ntidepool_api {\nadmin_token " + adminToken + "\n}\n}\n"
+
+func TestEdgeVerify(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		key := newKey("one")
+		idp := newIssuer(t, text(keySet(key)))
+		c.Start(t, "{\ntidepool {\nsecret \""+secret+"\"\njwks "+idp.url+"\n}\n}\n"+verifier)
+		const target = "/edge/verify?service=chat"
+		site, token := c.Site(), signer.Sign(chat("alice").With("scope", "read write"))
+
+		for _, source := range []h.Option{h.Bearer(token), h.Header("X-Forwarded-Uri", "/page?a=1&token="+token), h.Subprotocols("chat.v1, " + token)} {
+			header := site.Get(t, target, source).Is(200).Header
+			assert.Equal(t, "alice", header.Get("X-Authenticated-User"))
+			assert.Equal(t, "read,write", header.Get("X-Authenticated-Scopes"))
+			assert.Equal(t, "jwt", header.Get("X-Authenticated-Method"))
+		}
+		header := site.Get(t, target, key.bearer(chat("bob")), h.Header("X-Authenticated-Scopes", "admin")).Is(200).Header
+		assert.Equal(t, []string{""}, header.Values("X-Authenticated-Scopes"))
+		assert.Equal(t, "no-store", header.Get("Cache-Control"))
+
+		site.Get(t, target).Refused(401, "missing")
+		site.Get(t, target, h.Bearer(adminToken)).Refused(401, "malformed")
+		site.Get(t, target, operator("admin")).Refused(401, "wrong_audience")
+		site.Get(t, target, signed(chat("alice").With("exp", 1))).Refused(401, "expired")
+		site.Get(t, target, signed(h.Claims("alice", "svc:mail")), h.Header("X-Forwarded-Uri", "/?service=mail")).Refused(401, "wrong_audience")
+
+		site = site.With(h.Bearer(token))
+		for _, service := range []string{"mail", "Chat", "cha", "*", "chat%20", "{http.request.uri.query.s}&s=chat"} {
+			site.Get(t, "/edge/verify?service="+service).Refused(401, "wrong_audience")
+		}
+		for _, query := range []string{"", "service=", "service=mail&service=chat"} {
+			site.Get(t, "/edge/verify?"+query).Refused(400, "bad_request")
+		}
+		for _, path := range []string{"/edge/verify/../../status", "/edge/verify/status", "/status"} {
+			assert.Contains(t, []int{400, 401}, site.Get(t, path+"?service=chat").Status, path)
+		}
+		c.API(t, http.MethodGet, target, "", h.Bearer(token)).Is(404)
+	})
+}
+
+func TestBehindForwardAuth(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, config(verifier))
+		front := h.New(t, c.Bridge)
+		front.Start(t, siteOn("PORT", "forward_auth "+c.Site().Address+` {
+			uri /edge/verify?service=chat
+			copy_headers X-Authenticated-User X-Authenticated-Scopes X-Authenticated-Method
+		}`))
+		site, token := front.Site(), mintChat(t, c, "alice")
+
+		arrival := site.Do(t, http.MethodPost, "/send?service=mail", h.Bearer(token), jsonBody(`{"a":1}`),
+			h.Header("X-Authenticated-User", "root"), h.Header("X-Authenticated-Scopes", "admin")).Passes()
+		assert.Equal(t, "alice", arrival.User())
+		assert.Empty(t, arrival.Header.Get("X-Authenticated-Scopes"))
+		assert.Equal(t, `{"a":1}`, string(arrival.Body))
+		site.Get(t, "/page?token="+token).Passes()
+
+		for _, socket := range []*h.Socket{
+			site.With(h.Bearer(token)).Dial(t, "/"),
+			site.Dial(t, "/?token="+token),
+			site.Dial(t, "/", "chat.v1", token),
+			site.Dial(t, "/", "chat.v1", k8sPrefix+h.Base64URL(token)),
+		} {
+			assert.Equal(t, "alice", socket.Arrival.User())
+			assert.NoError(t, socket.Echo())
+		}
+
+		site.Get(t, "/").Refused(401, "missing")
+		site.Get(t, "/", h.Handshake()).Refused(401, "missing")
+		site.Get(t, "/?service=mail", signed(h.Claims("alice", "svc:mail"))).Refused(401, "wrong_audience")
+		revoke(t, c, "sub", "alice")
+		site.Get(t, "/?token="+token, h.Handshake()).Refused(401, "revoked")
+		assert.NotContains(t, c.Log(), token)
+	})
+}

@@ -1,0 +1,108 @@
+package credentials
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+type brokenSet struct {
+	name, cause string
+	handler     http.HandlerFunc
+}
+
+// brokenSets hold the key wherever they can, so a test sees it if one is taken in part.
+func brokenSets(key namedKey) []brokenSet {
+	set := keySet(key)
+	crowd := []namedKey{key}
+	for i := range 256 {
+		crowd = append(crowd, namedKey{key.KeyPair, strconv.Itoa(i)})
+	}
+	return []brokenSet{
+		{"empty", "empty", text("")},
+		{"no keys", "no key", text(`{"keys":[]}`)},
+		{"empty object", "key", text(`{}`)},
+		{"no usable key", "no usable key", text(h.KeySet(key.JWK().With("kid", key.kid).With("use", "enc")))},
+		{"login page", "JWK", text("<html>Sign in</html>")},
+		{"half-written", "line 1", text(set[:len(set)-2])},
+		{"deeply nested", "", text(`{"keys":` + strings.Repeat("[", 100_000))},
+		{"cut off", "unexpected EOF", text(set, "Content-Length", strconv.Itoa(len(set)+10))},
+		{"huge", "limit", text(set + strings.Repeat(" ", 1<<20))},
+		{"too many keys", "256", text(keySet(crowd...))},
+		{"server error", "500", func(w http.ResponseWriter, _ *http.Request) { http.Error(w, set, 500) }},
+		{"redirect loop", "redirects", http.RedirectHandler("/jwks.json", http.StatusFound).ServeHTTP},
+		{"silent", "Timeout", func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }},
+		{"stalled", "Timeout", func(w http.ResponseWriter, r *http.Request) {
+			_, _ = io.WriteString(w, set)
+			_ = http.NewResponseController(w).Flush()
+			<-r.Context().Done()
+		}},
+	}
+}
+
+func TestBrokenKeySets(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		good, offered := newKey("good"), newKey("offered")
+		type subject struct {
+			brokenSet
+			*issuer
+			site    h.Site
+			hadKeys bool
+			reply   *h.Reply
+		}
+		var (
+			subjects []*subject
+			sites    []string
+		)
+		for _, set := range brokenSets(offered) {
+			for _, hadKeys := range []bool{false, true} {
+				port := portFor(len(subjects))
+				s := &subject{brokenSet: set, issuer: newIssuer(t, set.handler), site: c.SiteOn(port), hadKeys: hadKeys}
+				if hadKeys {
+					s.serve(text(keySet(good)))
+				}
+				subjects, sites = append(subjects, s), append(sites, siteOn(port, s.auth()))
+			}
+		}
+		c.Start(t, config(sites...))
+
+		// All at once, so that the time-outs overlap.
+		var clients sync.WaitGroup
+		for _, s := range subjects {
+			if s.hadKeys {
+				awaitSource(t, c, s.url, true)
+				s.serve(s.brokenSet.handler)
+			}
+			clients.Go(func() {
+				var err error
+				s.reply, err = s.site.Try(t, http.MethodGet, "/", offered.bearer(chat("mallory")))
+				assert.NoError(t, err, s.name)
+			})
+		}
+		began := time.Now()
+		clients.Wait()
+		assert.Less(t, time.Since(began), 2*fetchInterval, "a request waits for one time-out at most")
+
+		for _, s := range subjects {
+			t.Run(fmt.Sprintf("%s, had keys %v", s.name, s.hadKeys), func(t *testing.T) {
+				awaitError(t, c, s.url, s.cause)
+				if !s.hadKeys {
+					assert.Equal(t, 503, s.reply.Status, "%v", s.reply)
+					return
+				}
+				assert.Equal(t, 401, s.reply.Status, "%v", s.reply)
+				s.site.Get(t, "/", good.bearer(chat("alice"))).Passes()
+				assert.Equal(t, 1, awaitSource(t, c, s.url, false).Keys)
+			})
+		}
+	})
+}

@@ -1,0 +1,172 @@
+package credentials
+
+import (
+	"os"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+func TestKeyFileChanges(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.WriteFile(t, "keys.json", keyFile("sk_a"))
+		c.Start(t, oneSite("api_keys keys.json", "require_scope read", "public /open"))
+		site := c.Site()
+		site.Get(t, "/", apiKey("sk_a")).Refused(403, "insufficient_scope")
+
+		t.Log("a cached key gets a scope and a limit")
+		c.WriteFile(t, "keys.json", `{"sk_a":{"name":"a","scopes":"read","limit":"1/h"}}`)
+		awaitStatus(t, site, 200, apiKey("sk_a"))
+		site.Get(t, "/", apiKey("sk_a")).Refused(429, "rate_limited")
+
+		t.Log("what it has used outlives a change of the file")
+		replaceFile(t, c, "keys.json", `{"sk_a":{"name":"a","scopes":"read","limit":"1/h"},"sk_b":{"name":"b","scopes":"read"}}`)
+		awaitStatus(t, site, 200, apiKey("sk_b"))
+		site.Get(t, "/", apiKey("sk_a")).Refused(429, "rate_limited")
+
+		t.Log("a copy keeps the size and the time")
+		before, err := os.Stat(c.Path("keys.json"))
+		require.NoError(t, err)
+		c.WriteFile(t, "keys.json", strings.ReplaceAll(c.ReadFile(t, "keys.json"), "sk_b", "sk_c"))
+		require.NoError(t, os.Chtimes(c.Path("keys.json"), time.Time{}, before.ModTime()))
+		awaitStatus(t, site, 200, apiKey("sk_c"))
+		site.Get(t, "/", apiKey("sk_b")).Refused(401, "unknown_key")
+
+		t.Log("{} revokes all, and the watch outlives a reload")
+		c.Reload(t, oneSite("api_keys keys.json"))
+		site.Get(t, "/", apiKey("sk_c")).Passes()
+		c.WriteFile(t, "keys.json", "{}")
+		awaitStatus(t, site, 401, apiKey("sk_c"))
+		assert.Zero(t, awaitSource(t, c, "keys.json", true).Keys)
+	})
+}
+
+func TestKeyFileInAKubernetesVolume(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		publish := func(version, content string) {
+			c.WriteFile(t, "volume/"+version+"/keys.json", content)
+			require.NoError(t, os.Symlink(version, c.Path("volume/..data_tmp")))
+			require.NoError(t, os.Rename(c.Path("volume/..data_tmp"), c.Path("volume/..data")))
+		}
+		publish("..0", keyFile("sk_0"))
+		require.NoError(t, os.Symlink("..data/keys.json", c.Path("volume/keys.json")))
+		c.Start(t, oneSite("api_keys volume/keys.json"))
+		c.Site().Get(t, "/", apiKey("sk_0")).Passes()
+
+		for _, step := range [][2]string{{"0", "1"}, {"1", "2"}} {
+			old, next := step[0], step[1]
+			publish(".."+next, keyFile("sk_"+next))
+			require.NoError(t, os.RemoveAll(c.Path("volume/.."+old)))
+			awaitStatus(t, c.Site(), 200, apiKey("sk_"+next))
+			c.Site().Get(t, "/", apiKey("sk_"+old)).Refused(401, "unknown_key")
+		}
+	})
+}
+
+func TestKeyFileFromWindows(t *testing.T) {
+	const content = "\uFEFF{\r\n\t\"sk_a\": {\"name\": \"Zoë\"}\r\n}\r\n"
+	var wide []byte
+	for _, unit := range utf16.Encode([]rune(content)) {
+		wide = append(wide, byte(unit), byte(unit>>8))
+	}
+	suite := h.Suite{Files: map[string]string{"utf8.json": content, "utf16.json": string(wide)}}
+	for name := range suite.Files {
+		suite.Case(name, auth("api_keys "+name), func(t *testing.T, site h.Site) {
+			assert.Equal(t, "Zoë", site.Get(t, "/", apiKey("sk_a")).Passes().User())
+		})
+	}
+	suite.Run(t)
+}
+
+// Each starts with a good entry where it can, so a test sees it if a file is taken in part.
+const offeredEntry = "{\n\"sk_offered\": {\"name\": \"offered\"},\n"
+
+var brokenKeyFiles = []struct{ name, content, cause string }{
+	{"empty", "", "empty"},
+	{"blank", " \n", "empty"},
+	{"zeros", strings.Repeat("\x00", 4096), "line 1"},
+	{"null", "null", "line 1 column 1"},
+	{"array", `["sk_offered"]`, "line 1 column 1"},
+	{"half-written", offeredEntry + `"sk_secret": {"na`, "line 3 column 17"},
+	{"comma", offeredEntry + "}", "line 3 column 1"},
+	{"two-objects", "{}\n" + keyFile("sk_offered"), "line 2 column 1"},
+	{"no-object", offeredEntry + `"ci": "sk_secret"}`, "line 3 column 7"},
+	{"no-name", offeredEntry + `"sk_secret": {}}`, "no name"},
+	{"admin-name", offeredEntry + `"sk_secret": {"name": "tidepool:admin"}}`, "admin_token"},
+	{"name-with-break", offeredEntry + `"sk_secret": {"name": "a\r\nX-Admin: 1"}}`, "control character"},
+	{"twice", offeredEntry + `"` + hashed("sk_offered") + `": {"name": "b"}}`, "twice"},
+	{"field-twice", offeredEntry + `"sk_secret": {"name": "a", "expires": "2020-01-01", "Expires": null}}`, "twice"},
+	{"empty-key", offeredEntry + `"": {"name": "a"}}`, "line 3"},
+	{"short-hash", offeredEntry + `"sha256:9f86d0": {"name": "a"}}`, "64 hex"},
+	{"scope-with-comma", offeredEntry + `"sk_secret": {"name": "a", "scopes": ["read,admin"]}}`, "scopes"},
+	{"no-date", offeredEntry + `"sk_secret": {"name": "a", "expires": "soon"}}`, "expires"},
+	{"ambiguous-date", offeredEntry + `"sk_secret": {"name": "a", "expires": "01/02/2027"}}`, "either way"},
+	{"no-rate", offeredEntry + `"sk_secret": {"name": "a", "limit": 60}}`, "limit"},
+	{"key-in-a-field", offeredEntry + `"ci": {"name": "ci", "key": "sk_secret"}}`, "line 3"},
+	{"misspelt-hash", offeredEntry + `"` + strings.Replace(hashed("sk_secret"), ":", "=", 1) + `": {"name": "a"}}`, "sha256:"},
+	{"misspelt-expiry", offeredEntry + `"sk_secret": {"name": "a", "expires_at": "2020-01-01"}}`, "line 3"},
+	{"disabled", offeredEntry + `"sk_secret": {"name": "a", "disabled": true}}`, "line 3"},
+	{"nested", offeredEntry + `"sk_secret": ` + strings.Repeat("[", 100_000), "line 3"},
+}
+
+func TestKeyFileBreaks(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		causes := map[string]string{"huge": "limit", "removed": "no such file"}
+		for _, file := range brokenKeyFiles {
+			causes[file.name] = file.cause
+		}
+		var sites []string
+		for name := range causes {
+			c.WriteFile(t, name, keyFile("sk_good"))
+			sites = append(sites, siteOn(portFor(name), auth("api_keys "+name)))
+		}
+		c.Start(t, config(sites...))
+
+		for _, file := range brokenKeyFiles {
+			replaceFile(t, c, file.name, file.content)
+		}
+		require.NoError(t, os.Remove(c.Path("removed")))
+		require.NoError(t, os.Truncate(c.Path("huge"), 64<<20+1))
+		for name, cause := range causes {
+			t.Run(name, func(t *testing.T) {
+				assert.Contains(t, awaitSource(t, c, name, false).Error, cause)
+				awaitError(t, c, `"`+name+`"`, cause)
+				c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_good")).Passes()
+				c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_offered")).Refused(401, "unknown_key")
+			})
+		}
+
+		require.Error(t, c.TryReload(t, config(sites...)))
+		c.SiteOn(portFor("comma")).Get(t, "/", apiKey("sk_good")).Passes()
+
+		for name := range causes {
+			replaceFile(t, c, name, keyFile("sk_mended"))
+		}
+		for name := range causes {
+			awaitSource(t, c, name, true)
+			c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_mended")).Passes()
+			assert.Equal(t, 1, countErrors(c, `"api_keys":"`+name+`"`, ""), "%s is logged once", name)
+		}
+		assert.NotContains(t, c.Log(), "sk_")
+	})
+}
+
+func TestBrokenKeyFileFailsTheLoad(t *testing.T) {
+	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, oneSite("audience svc:chat"))
+		for _, file := range brokenKeyFiles {
+			c.WriteFile(t, file.name+".json", file.content)
+			err := c.TryReload(t, oneSite("api_keys "+file.name+".json"))
+			require.ErrorContains(t, err, file.name+".json")
+			assert.ErrorContains(t, err, file.cause)
+			assert.NotContains(t, err.Error(), "sk_")
+		}
+		assert.Contains(t, loadError(t, c, oneSite("api_keys absent.json")), "absent.json")
+	})
+}

@@ -1,0 +1,224 @@
+package credentials
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+func mintChat(t *testing.T, c *h.Caddy, user string) string {
+	t.Helper()
+	return mint(t, c, h.Object{"actor": user, "audience": "svc:chat"})
+}
+
+func claimsOf(t *testing.T, token string) (claims jwt.RegisteredClaims) {
+	t.Helper()
+	_, _, err := jwt.NewParser().ParseUnverified(token, &claims)
+	require.NoError(t, err)
+	return claims
+}
+
+func signed(claims h.Object) h.Option {
+	return h.Bearer(signer.Sign(claims))
+}
+
+// assertRevokes checks that a revocation ends some tokens and spares others, all of them cached.
+func assertRevokes(t *testing.T, site h.Site, claim, value string, hit, spared []h.Object) {
+	t.Helper()
+	for _, claims := range slices.Concat(hit, spared) {
+		site.Get(t, "/", signed(claims)).Passes()
+	}
+	revoke(t, site.Caddy, claim, value)
+	for _, claims := range hit {
+		// Often enough to reach every copy of the core.
+		for range 8 {
+			site.Get(t, "/", signed(claims)).Refused(401, "revoked")
+		}
+		site.Get(t, "/", signed(claims.With("never", "cached"))).Refused(401, "revoked")
+	}
+	for _, claims := range spared {
+		site.Get(t, "/", signed(claims)).Passes()
+	}
+}
+
+func TestRevocation(t *testing.T) {
+	suite := h.Suite{Global: globalSecret, Files: map[string]string{"keys.json": keyFile("sk_kim")}}
+	chatAuth := auth("audience svc:chat svc:old", "leeway 1h")
+
+	suite.Case("by jti", chatAuth, func(t *testing.T, site h.Site) {
+		assertRevokes(t, site, "jti", "42",
+			[]h.Object{chat("a").With("jti", "42"), chat("a").With("jti", 42), chat("b").With("jti", "42").With("iat", h.In(time.Minute))},
+			[]h.Object{chat("a").With("jti", "420"), chat("a"), chat("42")})
+	})
+
+	suite.Case("by subject", chatAuth, func(t *testing.T, site h.Site) {
+		assertRevokes(t, site, "sub", "bob",
+			[]h.Object{chat("bob"), chat("bob").With("iat", h.In(-time.Minute)), chat("bob").With("iss", "https://other.test"), h.Claims("bob", "svc:old")},
+			[]h.Object{chat("Bob"), chat("bobby"), chat("carol").With("jti", "bob"), chat("bob").With("iat", h.In(time.Minute))})
+	})
+
+	suite.Case("by audience", chatAuth, func(t *testing.T, site h.Site) {
+		assertRevokes(t, site, "aud", "svc:old",
+			[]h.Object{h.Claims("dave", "svc:old"), chat("dave").With("aud", []string{"svc:chat", "svc:old"})},
+			[]h.Object{chat("dave"), h.Claims("dave", "svc:old").With("iat", h.In(time.Minute))})
+	})
+
+	suite.Case("however the subject is spelt", chatAuth, func(t *testing.T, site h.Site) {
+		for spelling, value := range map[string]string{
+			`"\u0065rin"`: "erin", `9007199254740993`: "9007199254740993", `"https:\/\/idp.test/Zoë 1"`: "https://idp.test/Zoë 1",
+		} {
+			assertRevokes(t, site, "sub", value, []h.Object{chat("").With("sub", json.RawMessage(spelling))}, nil)
+		}
+	})
+
+	suite.Case("with user_claim", auth("audience svc:chat", "user_claim email"), func(t *testing.T, site h.Site) {
+		assertRevokes(t, site, "sub", "1001", []h.Object{chat("1001").With("email", "fay@example.com")}, nil)
+		assertRevokes(t, site, "sub", "gus@example.com", []h.Object{chat("1002").With("email", "gus@example.com")}, nil)
+	})
+
+	suite.Case("keys are spared", auth("api_keys keys.json", "admin_token "+adminToken), func(t *testing.T, site h.Site) {
+		for user, key := range map[string]string{"kim": "sk_kim", "tidepool:admin": adminToken} {
+			revoke(t, site.Caddy, "sub", user)
+			site.Get(t, "/", h.Bearer(key)).Passes()
+		}
+	})
+
+	suite.Case("on a public path", auth("audience svc:chat", "public /open"), func(t *testing.T, site h.Site) {
+		revoke(t, site.Caddy, "sub", "hal")
+		assert.Empty(t, site.Get(t, "/open", signed(chat("hal"))).Passes().User())
+	})
+
+	suite.Case("within one second", chatAuth, func(t *testing.T, site h.Site) {
+		round := 0
+		h.Await(t, "a round that fits into one second", func() bool {
+			round++
+			user := fmt.Sprint("ivy", round)
+			before := mintChat(t, site.Caddy, user)
+			revoke(t, site.Caddy, "sub", user)
+			after := mintChat(t, site.Caddy, user)
+			site.Get(t, "/", h.Bearer(before)).Refused(401, "revoked")
+			site.Get(t, "/", h.Bearer(after)).Passes()
+
+			second := claimsOf(t, before).IssuedAt.Unix()
+			if claimsOf(t, after).IssuedAt.Unix() != second {
+				return false
+			}
+			site.Get(t, "/", signed(chat(user).With("iat", second))).Refused(401, "revoked")
+			site.Get(t, "/", signed(chat(user).With("iat", float64(second)+0.999))).Refused(401, "revoked")
+			site.Get(t, "/", signed(chat(user).With("iat", second+1))).Passes()
+
+			revoke(t, site.Caddy, "sub", user)
+			site.Get(t, "/", h.Bearer(after)).Refused(401, "revoked")
+			return true
+		})
+	})
+
+	suite.Case("until", chatAuth, func(t *testing.T, site h.Site) {
+		revoke(t, site.Caddy, "sub", "banned")
+		until := time.Now().Add(2 * time.Second)
+		for _, user := range []string{"banned", "paused"} {
+			site.Caddy.API(t, http.MethodPost, "/revocations", h.Object{"sub": user, "until": until}.JSON()).Is(204)
+		}
+		paused := signed(chat("paused"))
+		h.Await(t, "the revocation to end", func() bool { return site.Get(t, "/", paused).Status == 200 })
+		assert.False(t, time.Now().Before(until))
+		site.Get(t, "/", signed(chat("banned"))).Refused(401, "revoked")
+	})
+
+	suite.Case("bad requests", chatAuth, func(t *testing.T, site h.Site) {
+		before := statusOf(t, site.Caddy).Counts
+		for _, body := range []string{
+			``, `{}`, `[]`, `{"sub":"zed"`, `{"sub":""}`, `{"sub":null}`, `{"sub":["zed"]}`, `{"user":"zed"}`,
+			`{"sub":"zed","jti":"1"}`, `{"sub":"zed","sub":"amy"}`, `{"sub":"` + strings.Repeat("z", 40_000) + `"}`,
+			`{"sub":"zed","until":"tomorrow"}`, `{"sub":"zed","until":"2020-01-01T00:00:00Z"}`,
+		} {
+			assert.Equal(t, "bad_request", site.Caddy.API(t, http.MethodPost, "/revocations", body).Is(400).Code())
+		}
+		assert.Equal(t, before, statusOf(t, site.Caddy).Counts)
+		site.Get(t, "/", signed(chat("zed"))).Passes()
+	})
+
+	suite.Case("through a site's API", "tidepool_api /revocations {\nadmin_token "+adminToken+"\n}\ntidepool_auth / audience svc:chat", func(t *testing.T, site h.Site) {
+		token, body := signed(chat("lee")), jsonBody(`{"sub":"lee"}`)
+		site.Do(t, http.MethodPost, "/revocations", body, operator("admin")).Is(401)
+		site.Get(t, "/", token).Passes()
+		site.Do(t, http.MethodPost, "/revocations", body, h.Bearer(adminToken)).Is(204)
+		site.Get(t, "/", token).Refused(401, "revoked")
+	})
+
+	suite.Run(t)
+}
+
+func TestRevokeCommand(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.CLI(t, "revoke", "--sub", "alice").Fails(c.Admin().Address)
+		c.Start(t, oneSite("audience svc:chat"))
+		first, second, bobs := mintChat(t, c, "alice"), mintChat(t, c, "alice"), mintChat(t, c, "bob")
+		for _, step := range []struct {
+			token string
+			flags []string
+		}{
+			{first, []string{"--jti", claimsOf(t, first).ID}},
+			{second, []string{"--sub", "alice"}},
+			{bobs, []string{"--aud", "svc:chat", "--until", time.Now().Add(time.Hour).Format(time.RFC3339)}},
+		} {
+			c.Site().Get(t, "/", h.Bearer(step.token)).Passes()
+			c.CLI(t, append([]string{"revoke"}, step.flags...)...).Succeeds()
+			c.Site().Get(t, "/", h.Bearer(step.token)).Refused(401, "revoked")
+		}
+		c.CLI(t, "explain", first).Fails("revoked")
+		c.CLI(t, "revoke").Fails("exactly one")
+		c.CLI(t, "revoke", "--sub", "a", "--aud", "b").Fails("exactly one")
+		c.CLI(t, "revoke", "--sub", "a", "--until", "soon").Fails("RFC 3339")
+	})
+}
+
+func TestRevocationsLast(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		caddyfile := oneSite("audience svc:chat svc:old")
+		c.Start(t, caddyfile)
+		var revoked, renewed []string
+		for i, interrupt := range []func(){
+			func() { c.Reload(t, caddyfile) },
+			func() { c.Restart(t) },
+			func() { c.Kill(t); c.Restart(t) },
+		} {
+			user := fmt.Sprint("https://idp.test/users/", i)
+			byID, byAudience := mintChat(t, c, "alice"), mint(t, c, h.Object{"actor": "bob", "audience": "svc:old"})
+			revoked = append(revoked, byID, byAudience, mintChat(t, c, user))
+			revoke(t, c, "jti", claimsOf(t, byID).ID)
+			revoke(t, c, "aud", "svc:old")
+			revoke(t, c, "sub", user)
+			renewed = append(renewed, mintChat(t, c, user))
+
+			interrupt()
+			for _, token := range revoked {
+				c.Site().Get(t, "/", h.Bearer(token)).Refused(401, "revoked")
+			}
+			for _, token := range renewed {
+				c.Site().Get(t, "/", h.Bearer(token)).Passes()
+			}
+		}
+		assert.Equal(t, 7, statusOf(t, c).Counts.Revocations)
+	})
+}
+
+func TestRevocationThatCannotBeStoredIsNotAcknowledged(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, oneSite("audience svc:chat"))
+		c.WriteFile(t, "home/data/caddy/tidepool", "a file where the state folder belongs")
+		reply := c.API(t, http.MethodPost, "/revocations", `{"sub":"alice"}`)
+		assert.GreaterOrEqual(t, reply.Status, 500, "%v", reply)
+		assert.Contains(t, reply.Body, c.StateDir())
+	})
+}
