@@ -28,7 +28,7 @@ fn mistakes_in_a_policy() {
         (json!({"leeway": 86_401 * SECOND}), "leeway", "", "0s to 24h"),
         (json!({"from": [{"source": "body"}]}), "from", "body", "use bearer"),
         (json!({"from": [{"source": "query"}]}), "from", "query", "add the name"),
-        (json!({"from": [{"source": "bearer", "name": "basic"}]}), "from", "bearer", "one source a line"),
+        (json!({"from": [{"source": "bearer", "name": "basic"}]}), "from", "bearer basic", "one source a line"),
         (json!({"require_scope": ["a,b"]}), "require_scope", "a,b", "list each apart"),
         (json!({"require_claim": [{"claim": "role"}]}), "require_claim", "role", "add the values"),
         (json!({"public": ["health"]}), "public", "health", "starts with /"),

@@ -211,3 +211,25 @@ fn the_generated_secret_comes_back_from_its_file() {
     assert_fails(load(&set, r#"{"version":1,"secret_base64":"c2hvcnQ="}"#), "damaged");
     assert_fails(load(&set, r#"{"version":2}"#), "upgrade");
 }
+
+#[test]
+fn a_remote_set_is_fresh_for_as_long_as_its_headers_say_within_bounds() {
+    for (cache_control, age, seconds) in [
+        ("", "", 300),
+        ("public, s-maxage=10", "", 300),
+        ("max-age=soon", "", 300),
+        ("public, Max-Age=\"600\"", "", 600),
+        ("max-age=600", "100", 500),
+        ("max-age=600", "700", 5),
+        ("max-age=600", "-1", 600),
+        ("max-age=1", "", 5),
+        ("max-age=86400", "", 3600),
+        ("max-age=0", "", 30),
+        ("no-store", "", 30),
+        ("max-age=600, no-cache", "", 30),
+        ("max-age=10, no-cache", "", 10),
+    ] {
+        let wait = run(json!({"refresh_after": {"cache_control": cache_control, "age": age}})).unwrap();
+        assert_eq!(wait, seconds * SECOND, "{cache_control}, at age {age}");
+    }
+}

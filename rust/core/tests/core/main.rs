@@ -3,16 +3,28 @@
 
 mod support;
 
+mod api_keys;
+mod blocks;
 mod cache;
 mod config;
+mod delegated;
 mod failures;
+mod fence;
+mod graphql;
 mod issuers;
+mod jar;
 mod keys;
 mod limits;
+mod login;
 mod minting;
+mod origins;
 mod path;
 mod properties;
 mod redaction;
+mod revocations;
+mod router;
+mod scope_map;
+mod sessions;
 mod sources;
 mod time;
 mod tokens;

@@ -8,4 +8,5 @@ mod support;
 mod wasm;
 
 mod commands;
+mod deployment;
 mod requests;

@@ -67,6 +67,19 @@ impl Pair {
         native.ok().map(|bytes| Reply::parse(&bytes))
     }
 
+    /// Plans a change and, if that succeeds, applies its records.
+    pub fn commit(&self, command: Value, table: &Twins, body: impl AsRef<[u8]>) -> Value {
+        let plan = self.run(command, &[table], body);
+        if let Some(records) = plan["ok"].get("records") {
+            assert_eq!(self.run(json!({"apply": {}}), &[table], records.to_string()), json!({"ok": null}));
+        }
+        plan
+    }
+
+    pub fn now(&self) -> i64 {
+        self.now.get()
+    }
+
     /// An edge with [`SECRET`] and a public key for every algorithm.
     pub fn edge(&self, settings: Value) -> Twins {
         let set = self.open(json!({"key_set": {"origin": "public_key"}}), &[]).unwrap();

@@ -25,6 +25,14 @@ pub fn hostile_bytes() -> impl Strategy<Value = Vec<u8>> {
     vec(piece, 0..6).prop_map(|pieces| pieces.concat())
 }
 
+/// Mostly paths at or near `/ws/alice` and `/ws/bob`, in every spelling.
+pub fn hostile_path() -> impl Strategy<Value = String> {
+    let odd = "[/\\\\.;\t ]|%2[eEfF5]|%5c|%0[09a]|/\\.\\.|/other\\.example|/ws/bob|/port/3000|/a";
+    let segment = |usual: &str, rare: &str| format!("(/|/|/|/|/|/|//|%2f|/\\./)({usual}|{usual}|{usual}|{rare})");
+    let (ws, name) = (segment("ws", "WS|%77s"), segment("alice|bob", "Alice|%61lice|%2561lice"));
+    prop::string::string_regex(&format!("(({odd}){{1,2}}|||){ws}{name}({odd}){{0,3}}")).unwrap()
+}
+
 pub fn hostile_request() -> impl Strategy<Value = Message> {
     let tags = [IN_METHOD, IN_PATH, IN_QUERY, IN_ORIGINAL_PATH, IN_ORIGINAL_QUERY, IN_CLIENT, IN_PLACEHOLDER];
     let more_tags = [IN_HEADER, IN_EARLIER_QUERY, IN_USER, IN_AUDIENCE, IN_EXTENDED_CONNECT];

@@ -10,7 +10,10 @@ use tidepool_core::time::Time;
 
 pub struct Host {
     pub edge: Object,
+    pub routes: Object,
+    pub revocations: Object,
     pub max_limit_keys: usize,
+    routers: Vec<Object>,
     now: Cell<i64>,
     ledgers: Vec<Object>,
     /// By limit and shard.
@@ -36,6 +39,30 @@ pub fn public_keys(document: impl AsRef<[u8]>) -> Object {
     set
 }
 
+/// A host pattern, unless it starts with a slash.
+pub fn pattern(text: &str) -> Value {
+    if text.starts_with('/') { json!({"path": text}) } else { json!({"host": text}) }
+}
+
+/// Each line is `METHOD PATH SCOPE...` or `OPERATION FIELD SCOPE...`.
+pub fn allow(lines: &[&str]) -> Value {
+    let grant = |line: &&str| match line.split(' ').collect::<Vec<_>>()[..] {
+        [kind @ ("query" | "mutation" | "subscription"), field, ref scopes @ ..] => {
+            json!({"operation": kind, "field": field, "scopes": scopes})
+        }
+        [method, path, ref scopes @ ..] => json!({"method": method, "path": path, "scopes": scopes}),
+        _ => panic!("{line} is no allow line"),
+    };
+    lines.iter().map(grant).collect()
+}
+
+/// The edge's `cookies`, for a config with these gates.
+pub fn cookies_of(policies: &[Value]) -> Vec<Value> {
+    let describe =
+        |policy: &Value| run(json!({"describe_auth": merged(json!({"audience": [AUDIENCE]}), policy.clone())}));
+    policies.iter().flat_map(|policy| describe(policy).unwrap()["cookies"].as_array().unwrap().clone()).collect()
+}
+
 /// Asserts that it failed, in words that include `wanted`.
 #[track_caller]
 pub fn assert_fails<T>(result: Result<T>, wanted: &str) -> Error {
@@ -53,13 +80,32 @@ impl Host {
     /// With these changes to the edge's spec.
     pub fn with(changes: Value, links: &[&Object]) -> Self {
         let usual = json!({"seed": ([7; 16]), "keys": {"general": {"secrets": [base64(SECRET)]}}});
+        let spec = merged(merged(usual, changes), json!({"revocations": links.len()}));
+        let revocations = open(json!({"revocations": {}}), &[]).unwrap();
         Self {
-            edge: open(json!({"edge": merged(usual, changes)}), links).unwrap(),
+            edge: open(json!({"edge": spec}), &[links, &[&revocations]].concat()).unwrap(),
+            routes: open(json!({"routes": {}}), &[]).unwrap(),
+            revocations,
+            routers: Vec::new(),
             max_limit_keys: usize::MAX,
             now: Cell::new(START * SECOND),
             ledgers: (0..LEDGER_SHARDS).map(|shard| open(json!({"ledger": {"shard": shard}}), &[]).unwrap()).collect(),
             key_counts: RefCell::default(),
         }
+    }
+
+    /// A whole config: a router for each pattern, and an edge that knows the cookies of all the gates.
+    pub fn serving<const N: usize>(patterns: &[&str], policies: [Value; N]) -> (Self, [Object; N]) {
+        let patterns: Vec<Value> = patterns.iter().map(|text| pattern(text)).collect();
+        let mut host = Self::with(json!({"cookies": cookies_of(&policies), "patterns": patterns}), &[]);
+        let router = |pattern| open(json!({"router": {"routes": 0, "pattern": pattern}}), &[&host.routes]).unwrap();
+        host.routers = patterns.iter().map(router).collect();
+        let gates = policies.map(|policy| host.auth(policy));
+        (host, gates)
+    }
+
+    pub fn now(&self) -> i64 {
+        self.now.get()
     }
 
     pub fn advance(&self, nanoseconds: i64) {
@@ -114,6 +160,49 @@ impl Host {
             verdict.fields.extend(answer.fields);
         }
         verdict
+    }
+
+    /// A router's refusal, or else the last match.
+    pub fn route(&self, request: &Message) -> Reply {
+        self.routers.iter().fold(Reply::parse(&[OUTCOME_PASS]), |earlier, router| {
+            let reply = self.ask(router, &request.clone().routed(&earlier));
+            if earlier.passes() && (reply.has(OUT_ROUTE_NAME) || !reply.passes()) { reply } else { earlier }
+        })
+    }
+
+    /// Through the routers to a gate, with nothing fetched for it.
+    pub fn visit(&self, gate: &Object, request: Message) -> Reply {
+        let routing = self.route(&request);
+        if routing.passes() { self.ask(gate, &request.routed(&routing)) } else { routing }
+    }
+
+    /// Plans a change and applies its records. Returns the plan.
+    pub fn commit(&self, command: Value, table: &Object, body: Value) -> Result<Value> {
+        let plan = self.run(command, &[table], body.to_string())?;
+        self.run(json!({"apply": {}}), &[table], plan["records"].to_string())?;
+        Ok(plan)
+    }
+
+    pub fn change_routes(&self, request: Value, body: Value) -> Result<Value> {
+        self.commit(json!({"plan_routes": merged(json!({"max_ports": 4}), request)}), &self.routes, body)
+    }
+
+    /// A route to `10.0.0.1:80`, with these changes.
+    pub fn put_route(&self, name: &str, changes: Value) -> Result<Value> {
+        self.change_routes(json!({"change": "put", "name": name}), merged(json!({"upstream": "10.0.0.1:80"}), changes))
+    }
+
+    pub fn query_routes(&self, query: Value) -> Result<Value> {
+        self.run(json!({"query_routes": query}), &[&self.routes], "")
+    }
+
+    pub fn revoke(&self, body: Value) -> Result<Value> {
+        self.commit(json!({"plan_revocation": {}}), &self.revocations, body)
+    }
+
+    /// The gate's second thoughts on a request that it let through.
+    pub fn review(&self, gate: &Object, verdict: &Reply, facts: Message) -> Reply {
+        self.ask(gate, &facts.with(IN_TICKET, verdict.all(OUT_TICKET).pop().expect("the request has a ticket")))
     }
 
     /// What a gate says to a bearer token.

@@ -15,6 +15,20 @@ pub fn bearer(token: &str) -> Message {
     get("/").bearer(token)
 }
 
+/// A browser on its way to a page of `http://edge.example`.
+pub fn page(target: &str) -> Message {
+    get(target).host("edge.example").header("Sec-Fetch-Mode", "navigate")
+}
+
+pub fn websocket(target: &str) -> Message {
+    get(target).header("Upgrade", "websocket")
+}
+
+/// With its body, as if the gate had asked for it.
+pub fn post_json(target: &str, body: impl AsRef<[u8]>) -> Message {
+    get(target).method("POST").header("Content-Type", "application/json").with(IN_BODY, body)
+}
+
 pub fn preflight(target: &str) -> Message {
     let request = get(target).with(IN_METHOD, "OPTIONS").header("Origin", "https://app.example");
     request.header("Access-Control-Request-Method", "POST")
@@ -39,6 +53,30 @@ impl Message {
 
     pub fn client(self, address: &str) -> Self {
         self.with(IN_CLIENT, address)
+    }
+
+    pub fn method(self, method: &str) -> Self {
+        self.with(IN_METHOD, method)
+    }
+
+    pub fn host(self, host: &str) -> Self {
+        self.with(IN_HOST, host)
+    }
+
+    pub fn headers(self, headers: &[(&str, &str)]) -> Self {
+        headers.iter().fold(self, |message, (name, value)| message.header(name, value))
+    }
+
+    /// Adds what a router read.
+    pub fn routed(mut self, routing: &Reply) -> Self {
+        self.0.extend(routing.all(OUT_ROUTE_FACTS).concat());
+        self
+    }
+
+    /// Adds the session service's answer to one of [`Reply::questions`].
+    pub fn answer(self, question: &Reply, status: u16, asked: i64, headers: &[(&str, &str)]) -> Self {
+        let fields = Self::default().with(OUT_QUESTION, question.all(OUT_QUESTION)[0]).headers(headers);
+        self.with(IN_SESSION_ANSWER, [&status.to_le_bytes()[..], &asked.to_le_bytes(), &fields.0].concat())
     }
 
     /// Adds what a ledger asked to have carried.
@@ -66,11 +104,12 @@ impl Reply {
         Self { outcome: bytes[0], fields }
     }
 
-    /// `pass`, `need`, or the refusal's code.
+    /// `pass`, `need`, `redirect`, or the refusal's code.
     pub fn code(&self) -> String {
         match self.outcome {
             OUTCOME_PASS => "pass".into(),
             OUTCOME_NEED => "need".into(),
+            OUTCOME_REDIRECT => "redirect".into(),
             _ => self.text(OUT_REASON).expect("a refusal has a reason").into(),
         }
     }
@@ -105,6 +144,37 @@ impl Reply {
 
     pub fn reply_header(&self, name: &str) -> Option<&str> {
         self.header(OUT_REPLY_HEADER, name)
+    }
+
+    pub fn time(&self, tag: u8) -> Option<i64> {
+        self.all(tag).pop().map(|bytes| i64::from_le_bytes(bytes.try_into().unwrap()))
+    }
+
+    pub fn set_cookies(&self) -> Vec<&str> {
+        self.texts(OUT_ADD_REPLY_HEADER).into_iter().filter_map(|header| header.strip_prefix("Set-Cookie:")).collect()
+    }
+
+    /// The first cookie that it sets, as a browser sends it back.
+    pub fn cookie(&self) -> &str {
+        self.set_cookies().first().and_then(|cookie| cookie.split(';').next()).expect("it sets a cookie")
+    }
+
+    /// The values of a header that had `sent`, once the edits are made.
+    pub fn edited<'a>(&'a self, name: &str, sent: &[&'a [u8]]) -> Vec<&'a [u8]> {
+        let mut values = sent.to_vec();
+        for (tag, field) in &self.fields {
+            match (*tag, field.strip_prefix(name.as_bytes())) {
+                (OUT_REMOVE_HEADER | OUT_TAKE_HEADER, Some([])) => values.clear(),
+                (OUT_ADD_HEADER, Some([b':', value @ ..])) => values.push(value),
+                _ => {}
+            }
+        }
+        values
+    }
+
+    /// The fields of each `OUT_NEED_SESSION`.
+    pub fn questions(&self) -> Vec<Self> {
+        self.all(OUT_NEED_SESSION).into_iter().map(|fields| Self::parse(&[&[OUTCOME_NEED], fields].concat())).collect()
     }
 
     /// Each `OUT_LEDGER` field: the shards concerned, and the message for them.
