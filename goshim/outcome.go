@@ -81,7 +81,12 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 			o.gate.app.keyUse.Note(f.Value)
 		case bridge.OutAddReplyHeader:
 			name, value, _ := strings.Cut(f.Value, ":")
-			o.reply[name] = append(o.reply[name], value)
+			if name == "Set-Cookie" {
+				// Only with the redirect, which a limit may yet overrule.
+				o.refusal.cookies = append(o.refusal.cookies, value)
+			} else {
+				o.reply[name] = append(o.reply[name], value)
+			}
 		case bridge.OutRouteName:
 			v.route = &routeMatch{isLimitCharged: v.route != nil && v.route.isLimitCharged}
 			v.route.Name, v.route.Version = f.Value, o.tableVersion
@@ -91,7 +96,7 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 			o.guarded().subprotocol = f.Value
 		case bridge.OutGuardReply:
 			guard := o.guarded()
-			guard.gate, guard.note = o.gate, f.Value
+			guard.gate, guard.note, guard.visit = o.gate, f.Value, v
 		case bridge.OutCacheHit:
 			o.counts.LookedUp(f.Value[0])
 		case bridge.OutLimited:

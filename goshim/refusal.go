@@ -19,6 +19,7 @@ type refusal struct {
 	reason, message, body string
 	// redirect is where the browser is to go, if anywhere.
 	redirect string
+	cookies  []string
 }
 
 // cannotJudge answers when the core itself cannot.
@@ -53,6 +54,10 @@ func (g *gate) refuse(w http.ResponseWriter, r *http.Request, v *visit, f refusa
 	}
 	if f.redirect != "" {
 		delete(w.Header(), "Www-Authenticate")
+		for _, cookie := range f.cookies {
+			w.Header().Add("Set-Cookie", cookie)
+			v.setsSession = true
+		}
 		w.Header()["Location"], w.Header()["Cache-Control"] = []string{f.redirect}, []string{"no-store"}
 		w.WriteHeader(f.status)
 		return nil

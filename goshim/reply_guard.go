@@ -17,8 +17,9 @@ type replyGuard struct {
 	// reply names it.
 	subprotocol string
 	// gate, if set, judges the reply's headers, with its own note about the request.
-	gate *gate
-	note string
+	gate  *gate
+	note  string
+	visit *visit
 
 	isSent bool
 }
@@ -57,7 +58,7 @@ func (g *replyGuard) FlushError() error {
 
 // finish has the gate edit the headers, unless they have left. If it cannot, those in question go.
 func (g *replyGuard) finish() {
-	if g.gate == nil || g.isSent {
+	if g.gate == nil || g.isSent || g.visit.setsSession {
 		return
 	}
 	header := g.Header()

@@ -32,7 +32,9 @@ type visit struct {
 	// unsafeToLog says that Caddy's copy of the request holds a credential that it would log.
 	unsafeToLog bool
 	// refusesInPlace keeps refusals from the error routes.
-	refusesInPlace  bool
+	refusesInPlace bool
+	// setsSession says that the reply is the edge's own answer to a link, which no guard is to edit.
+	setsSession     bool
 	isCountedSocket bool
 
 	hasRemaining bool

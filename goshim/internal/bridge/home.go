@@ -12,10 +12,11 @@ type Home []*cell
 
 // cell holds one instance, which is made on first use and again after a trap.
 type cell struct {
-	mutex    sync.Mutex
-	instance *instance
-	index    int
-	_        [104]byte // keeps neighbours' mutexes off this cache line
+	mutex         sync.Mutex
+	instance      *instance
+	index         int
+	isInterpreted bool
+	_             [104]byte // keeps neighbours' mutexes off this cache line
 }
 
 // errTrapped marks an instance whose memory can no longer be trusted.
@@ -104,7 +105,7 @@ func (c *cell) send(command Command, result any, handles []uint64, now time.Time
 // handles makes sure that the cell has an instance, and a copy of each object.
 func (c *cell) handles(objects []*Object) (handles []uint64, err error) {
 	if c.instance == nil {
-		if c.instance, err = newInstance(); err != nil {
+		if c.instance, err = newInstance(c.isInterpreted); err != nil {
 			return nil, err
 		}
 	}

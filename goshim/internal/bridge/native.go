@@ -28,7 +28,9 @@ const replyRoom = 1024
 
 func poolSize() int { return 1 }
 
-func newInstance() (*instance, error) { return sharedInstance, nil }
+func homeFor(Command) Home { return Pool() }
+
+func newInstance(bool) (*instance, error) { return sharedInstance, nil }
 
 func (*instance) discard() {}
 

@@ -9,8 +9,10 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"os"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"github.com/tetratelabs/wazero"
 	"github.com/tetratelabs/wazero/api"
@@ -42,9 +44,39 @@ type program struct {
 	compiled wazero.CompiledModule
 }
 
-var compile = sync.OnceValues(func() (program, error) {
+var (
+	compile = sync.OnceValues(func() (program, error) {
+		defer isCompiled.Store(true)
+		config := wazero.NewRuntimeConfig()
+		// Only on request: the folder holds machine code, so whoever can write there can run code in Caddy.
+		if folder := os.Getenv("TIDEPOOL_WASM_CACHE"); folder != "" {
+			cache, err := wazero.NewCompilationCacheWithDir(folder)
+			if err != nil {
+				return program{}, fmt.Errorf("TIDEPOOL_WASM_CACHE: %w", err)
+			}
+			config = config.WithCompilationCache(cache)
+		}
+		return prepare(config)
+	})
+	interpret  = sync.OnceValues(func() (program, error) { return prepare(wazero.NewRuntimeConfigInterpreter()) })
+	isCompiled atomic.Bool
+
+	interpreted = Home{&cell{isInterpreted: true}}
+)
+
+// homeFor spares a process that serves nothing, such as `caddy reload` or `caddy tidepool keys`,
+// the seconds that compiling takes.
+func homeFor(command Command) Home {
+	const mostToInterpret = 64 << 10
+	if isCompiled.Load() || len(command.Data) > mostToInterpret {
+		return Pool()
+	}
+	return interpreted
+}
+
+func prepare(config wazero.RuntimeConfig) (program, error) {
 	ctx := context.Background()
-	engine := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfig().WithDebugInfoEnabled(false))
+	engine := wazero.NewRuntimeWithConfig(ctx, config.WithDebugInfoEnabled(false))
 	if _, err := wasi_snapshot_preview1.Instantiate(ctx, engine); err != nil {
 		return program{}, err
 	}
@@ -53,7 +85,7 @@ var compile = sync.OnceValues(func() (program, error) {
 	}
 	compiled, err := engine.CompileModule(experimental.WithCompilationWorkers(ctx, runtime.GOMAXPROCS(0)), wasmFile)
 	return program{engine, compiled}, err
-})
+}
 
 type instance struct {
 	module       api.Module
@@ -64,8 +96,12 @@ type instance struct {
 	stack        [9]uint64
 }
 
-func newInstance() (*instance, error) {
-	program, err := compile()
+func newInstance(isInterpreted bool) (*instance, error) {
+	load := compile
+	if isInterpreted {
+		load = interpret
+	}
+	program, err := load()
 	if err != nil {
 		return nil, fmt.Errorf("compiling the core: %w", err)
 	}

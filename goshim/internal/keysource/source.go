@@ -118,6 +118,14 @@ func (s *Source) Release() { _, _ = sources.Delete(s.id) }
 // Destruct implements caddy.Destructor.
 func (s *Source) Destruct() error {
 	s.stop()
+	if s.id.Kind == APIKeys {
+		// Nothing could end these keys' sockets any more. The delay is for the old config's last requests.
+		time.AfterFunc(500*time.Millisecond, func() {
+			if s.Keys.Load([]byte("{}"), nil) == nil {
+				live.CredentialsChanged()
+			}
+		})
+	}
 	return nil
 }
 

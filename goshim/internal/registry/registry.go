@@ -148,9 +148,9 @@ func (r *Registry) plan(planner *bridge.Object, command bridge.Command) (plan Pl
 	if err := planner.Run(command, &plan); err != nil || r.db.Load() == nil {
 		return plan, err
 	}
-	stamps, err := r.db.Load().Stamps(plan.Records)
+	latest, err := r.db.Load().Latest(plan.Records)
 	for index, record := range plan.Records {
-		plan.Records[index].Stamp = max(record.Stamp, stamps[record.Key]+1)
+		plan.Records[index].Stamp = max(record.Stamp, latest[record.Key].Stamp+1)
 	}
 	return plan, err
 }

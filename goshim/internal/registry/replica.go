@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"encoding/json"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -30,9 +31,10 @@ type replica struct {
 	node  string
 
 	// These are guarded by Registry.writing. head is how far the log has been read, if isInStep.
-	users    int
-	head     string
-	isInStep bool
+	users     int
+	head      string
+	isInStep  bool
+	isJoining bool
 
 	// problem is why the last attempt to catch up failed.
 	problem atomic.Pointer[error]
@@ -54,6 +56,9 @@ func (r *Registry) Share(client *shared.Client) (unshare func(), err error) {
 	if index < 0 {
 		fresh := &replica{Registry: r, redis: client}
 		if fresh.node, err = r.db.Load().Node(); err != nil {
+			return nil, err
+		}
+		if fresh.isJoining, err = r.db.Load().PrepareToJoin(); err != nil {
 			return nil, err
 		}
 		index, r.replicas = len(r.replicas), append(r.replicas, fresh)
@@ -106,23 +111,25 @@ func (p *replica) failure() error {
 }
 
 func (p *replica) follow() {
-	for {
+	for previous := ""; ; {
 		p.writing.Lock()
 		if p.users == 0 || p.isClosed {
 			p.writing.Unlock()
 			return
 		}
 		err := p.catchUp()
-		head := p.head
+		head, start := p.head, time.Now()
 		p.writing.Unlock()
 		if err == nil {
 			err = p.redis.Await(head, checkInterval)
 		}
 		if p.problem.Load() != nil {
 			time.Sleep(time.Second)
-		} else if err != nil {
-			time.Sleep(retryInterval)
+		} else if err != nil || (head == "" && previous == "") {
+			// A log whose records are gone would wake this at once, over and over.
+			time.Sleep(retryInterval - time.Since(start))
 		}
+		previous = head
 	}
 }
 
@@ -152,8 +159,11 @@ func (p *replica) writeOnce(planner *bridge.Object, command bridge.Command) (Pla
 	if err == nil {
 		err = p.commit(plan.Records)
 	}
-	if err == nil && before == p.head {
+	if known := p.head; err == nil && before == known {
 		p.head = after
+	} else if err == nil && (p.readLog() != nil || p.head == known) {
+		// A Redis that fell back to the known head would hide that it has lost this write.
+		p.isInStep = false
 	}
 	return plan, err
 }
@@ -230,6 +240,12 @@ func (p *replica) mergeAll() error {
 			return shared.ErrMoved
 		}
 	}
+	if p.isJoining {
+		if err := p.db.Load().MarkJoined(); err != nil {
+			return err
+		}
+		p.isJoining = false
+	}
 	plan, err := p.writeOnce(p.Routes, bridge.Command{Name: "plan_reconciliation"})
 	if p.isInStep = err == nil; p.isInStep && len(plan.Warnings) > 0 {
 		log().Error("this node's routes and Redis's were in conflict", zap.Strings("changes", plan.Warnings))
@@ -239,12 +255,22 @@ func (p *replica) mergeAll() error {
 
 // merge stores and applies those records that are newer than this node's own.
 func (p *replica) merge(records []state.Record) error {
-	stamps, err := p.db.Load().Stamps(records)
+	latest, err := p.db.Load().Latest(records)
 	var newer []state.Record
 	for _, record := range records {
-		if record.Stamp > stamps[record.Key] {
-			newer, stamps[record.Key] = append(newer, record), record.Stamp
+		own := latest[record.Key]
+		switch {
+		case record.Stamp <= own.Stamp:
+			continue
+		case own.IsDeletion():
+		case record.IsDeletion() && p.isJoining:
+			// What the other nodes deleted was not this folder's record.
+			record.Stamp, record.Value = record.Stamp+1, own.Value
+		case !record.IsDeletion() && created(record) != created(own):
+			log().Warn("Redis has another route of this name, which replaces this node's", zap.String("record", record.Key))
+			newer = append(newer, state.Record{Key: record.Key, Stamp: record.Stamp - 1})
 		}
+		newer, latest[record.Key] = append(newer, record), record
 	}
 	if err != nil || len(newer) == 0 {
 		return err
@@ -258,4 +284,12 @@ func (p *replica) merge(records []state.Record) error {
 		return err
 	}
 	return p.commit(newer)
+}
+
+// created tells a route from an earlier one of the same name. Other records have none.
+func created(record state.Record) int64 {
+	var route struct{ Created int64 }
+	// One that cannot be read is caught by the core's check.
+	_ = json.Unmarshal(record.Value, &route)
+	return route.Created
 }

@@ -134,7 +134,7 @@ func (s *Service) recall(key [sha256.Size]byte, cacheTime time.Duration) (answer
 
 // remember keeps no failure, so that the first request after an outage passes.
 func (s *Service) remember(key [sha256.Size]byte, a answer) {
-	if a.status == 0 || a.status >= http.StatusInternalServerError {
+	if a.status == 0 || a.status == http.StatusRequestTimeout || a.status == http.StatusTooManyRequests || a.status >= http.StatusInternalServerError {
 		return
 	}
 	s.mutex.Lock()

@@ -27,8 +27,10 @@ const (
 
 // Client is the connection to one Redis. Configs that name the same URL share it.
 type Client struct {
-	url   string
-	redis *redis.Client
+	url     string
+	options *redis.Options
+	// redis is replaced after each outage, since its idle connections may be dead without knowing.
+	redis atomic.Pointer[redis.Client]
 
 	// failure is nil while Redis answers. No request waits for one that does not.
 	failure atomic.Pointer[error]
@@ -68,18 +70,21 @@ func newClient(address string) (*Client, error) {
 	options.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	options.DialTimeout, options.PoolSize = callTimeout, max(options.PoolSize, poolSize)
 	quietLibrary()
-	c := &Client{url: address, redis: redis.NewClient(options)}
+	c := &Client{url: address, options: options}
+	c.redis.Store(c.connect())
 	c.failure.Store(&errUntried)
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	return c, nil
 }
+
+func (c *Client) connect() *redis.Client { return redis.NewClient(new(*c.options)) }
 
 // Start tries Redis once, and from then on whenever it has failed.
 func (c *Client) Start() {
 	c.started.Do(func() {
 		c.probe()
 		go func() {
-			for c.Sleep(probeInterval) {
+			for c.sleep(probeInterval) {
 				if c.Failure() != nil {
 					c.probe()
 				}
@@ -88,8 +93,8 @@ func (c *Client) Start() {
 	})
 }
 
-// Sleep reports false if the client was closed meanwhile.
-func (c *Client) Sleep(duration time.Duration) bool {
+// sleep reports false if the client was closed meanwhile.
+func (c *Client) sleep(duration time.Duration) bool {
 	select {
 	case <-c.ctx.Done():
 		return false
@@ -107,18 +112,18 @@ func (c *Client) Release() error {
 // Destruct implements caddy.Destructor.
 func (c *Client) Destruct() error {
 	c.stop()
-	return c.redis.Close()
+	return c.redis.Load().Close()
 }
 
 // Address is Redis's host and port, or its socket's path.
 func (c *Client) Address() (network, address string) {
-	return c.redis.Options().Network, c.redis.Options().Addr
+	return c.options.Network, c.options.Addr
 }
 
 // Failure says why Redis is not in use, or is nil if it is.
 func (c *Client) Failure() error {
 	if failure := c.failure.Load(); failure != nil {
-		return fmt.Errorf("no answer from Redis at %s: %w", c.redis.Options().Addr, *failure)
+		return fmt.Errorf("no answer from Redis at %s: %w", c.options.Addr, *failure)
 	}
 	return nil
 }
@@ -126,8 +131,13 @@ func (c *Client) Failure() error {
 // probe writes, since a replica or a full Redis answers a ping too. It also loads the script, so
 // that no request needs a second call.
 func (c *Client) probe() {
-	err := c.call(chargeTimeout, func(ctx context.Context) error {
-		return chargeScript.Eval(ctx, c.redis, []string{limitPrefix + "probe"}, int64(time.Millisecond), 1_000_000, 0).Err()
+	_ = c.redis.Swap(c.connect()).Close()
+	if c.ctx.Err() != nil {
+		_ = c.redis.Load().Close()
+		return
+	}
+	err := c.call(chargeTimeout, func(ctx context.Context, server *redis.Client) error {
+		return chargeScript.Eval(ctx, server, []string{limitPrefix + "probe"}, int64(time.Millisecond), 1_000_000, 0).Err()
 	})
 	if err == nil && c.failure.Swap(nil) != nil {
 		c.log().Info("Redis is in use")
@@ -135,22 +145,26 @@ func (c *Client) probe() {
 }
 
 // call takes any error for an outage.
-func (c *Client) call(timeout time.Duration, send func(context.Context) error) error {
+func (c *Client) call(timeout time.Duration, send func(context.Context, *redis.Client) error) error {
 	ctx, cancel := context.WithTimeout(c.ctx, timeout)
 	defer cancel()
-	err := send(ctx)
+	server := c.redis.Load()
+	err := send(ctx, server)
 	if err == nil || errors.Is(err, redis.Nil) {
 		return nil
 	}
-	if before := c.failure.Swap(&err); (before == nil || before == &errUntried) && c.ctx.Err() == nil {
-		c.log().Error("Redis is down; until it is back, limits are this node's own and writes get 503", zap.Error(err))
+	// A call from before the last outage says nothing of the present.
+	if server == c.redis.Load() && c.ctx.Err() == nil {
+		if before := c.failure.Swap(&err); before == nil || before == &errUntried {
+			c.log().Error("Redis is down; until it is back, limits are this node's own and writes get 503", zap.Error(err))
+		}
 	}
-	return fmt.Errorf("no answer from Redis at %s: %w", c.redis.Options().Addr, err)
+	return fmt.Errorf("no answer from Redis at %s: %w", c.options.Addr, err)
 }
 
 // log asks Caddy each time, since a client outlives the logs of any one config.
 func (c *Client) log() *zap.Logger {
-	return caddy.Log().Named("tidepool").With(zap.String("redis", c.redis.Options().Addr))
+	return caddy.Log().Named("tidepool").With(zap.String("redis", c.options.Addr))
 }
 
 // quietLibrary keeps go-redis from printing each failed dial past Caddy's logs.

@@ -33,8 +33,8 @@ func (c *Client) Charge(field bridge.Message) bridge.Message {
 	}
 	var debts []int64
 	// The error is logged, and these limits fall back to this node's own.
-	_ = c.call(chargeTimeout, func(ctx context.Context) (err error) {
-		debts, err = chargeScript.Run(ctx, c.redis, keys, arguments...).Int64Slice()
+	_ = c.call(chargeTimeout, func(ctx context.Context, server *redis.Client) (err error) {
+		debts, err = chargeScript.Run(ctx, server, keys, arguments...).Int64Slice()
 		return err
 	})
 	return withDebts(field, debts)

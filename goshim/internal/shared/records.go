@@ -51,8 +51,8 @@ var (
 func (c *Client) Changes(head string) (records []state.Record, next string, err error) {
 	var meta *redis.SliceCmd
 	var log *redis.XStreamSliceCmd
-	err = c.call(callTimeout, func(ctx context.Context) error {
-		_, err := c.redis.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+	err = c.call(callTimeout, func(ctx context.Context, server *redis.Client) error {
+		_, err := server.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
 			meta, log = pipe.HMGet(ctx, recordsKey, "head", "format"), pipe.XRead(ctx, after(head, 100, -1))
 			return nil
 		})
@@ -82,7 +82,9 @@ func (c *Client) Changes(head string) (records []state.Record, next string, err 
 
 // Await returns when the log has something after head, or after a while in any case.
 func (c *Client) Await(head string, longest time.Duration) error {
-	return c.call(longest+callTimeout, func(ctx context.Context) error { return c.redis.XRead(ctx, after(head, 1, longest)).Err() })
+	return c.call(longest+callTimeout, func(ctx context.Context, server *redis.Client) error {
+		return server.XRead(ctx, after(head, 1, longest)).Err()
+	})
 }
 
 func after(head string, count int64, block time.Duration) *redis.XReadArgs {
@@ -92,8 +94,8 @@ func after(head string, count int64, block time.Duration) *redis.XReadArgs {
 // Each passes every record to visit, deletions too, and returns the head from before the first.
 func (c *Client) Each(visit func([]state.Record) error) (head string, err error) {
 	var meta []any
-	if err := c.call(callTimeout, func(ctx context.Context) (err error) {
-		meta, err = c.redis.HMGet(ctx, recordsKey, "head", "format").Result()
+	if err := c.call(callTimeout, func(ctx context.Context, server *redis.Client) (err error) {
+		meta, err = server.HMGet(ctx, recordsKey, "head", "format").Result()
 		return err
 	}); err != nil {
 		return "", err
@@ -101,8 +103,8 @@ func (c *Client) Each(visit func([]state.Record) error) (head string, err error)
 	head, err = readHead(meta)
 	for cursor, isFirst := uint64(0), true; err == nil && (isFirst || cursor != 0); isFirst = false {
 		var pairs []string
-		err = c.call(callTimeout, func(ctx context.Context) (err error) {
-			pairs, cursor, err = c.redis.HScan(ctx, recordsKey, cursor, "*/*", BatchSize).Result()
+		err = c.call(callTimeout, func(ctx context.Context, server *redis.Client) (err error) {
+			pairs, cursor, err = server.HScan(ctx, recordsKey, cursor, "*/*", BatchSize).Result()
 			return err
 		})
 		records := make([]state.Record, len(pairs)/2)
@@ -139,8 +141,8 @@ func (c *Client) Store(head string, records []state.Record) (before, after strin
 		arguments = append(arguments, record.Key, record.Stamp, encoded, record.IsDeletion())
 	}
 	var heads []string
-	if err := c.call(callTimeout, func(ctx context.Context) (err error) {
-		heads, err = storeScript.Run(ctx, c.redis, []string{recordsKey, logKey}, arguments...).StringSlice()
+	if err := c.call(callTimeout, func(ctx context.Context, server *redis.Client) (err error) {
+		heads, err = storeScript.Run(ctx, server, []string{recordsKey, logKey}, arguments...).StringSlice()
 		return err
 	}); err != nil {
 		return "", "", err
@@ -157,7 +159,7 @@ func (c *Client) Forget(deletions []state.Record) error {
 	for _, record := range deletions {
 		arguments = append(arguments, record.Key, record.Stamp)
 	}
-	return c.call(callTimeout, func(ctx context.Context) error {
-		return forgetScript.Run(ctx, c.redis, []string{recordsKey}, arguments...).Err()
+	return c.call(callTimeout, func(ctx context.Context, server *redis.Client) error {
+		return forgetScript.Run(ctx, server, []string{recordsKey}, arguments...).Err()
 	})
 }

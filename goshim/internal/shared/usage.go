@@ -44,8 +44,8 @@ func (c *Client) Report(node string, totals map[string]Traffic) error {
 		}
 		arguments = append(arguments, state.RoutePrefix+name, encoded)
 	}
-	return c.call(callTimeout, func(ctx context.Context) error {
-		return reportScript.Run(ctx, c.redis, []string{recordsKey}, arguments...).Err()
+	return c.call(callTimeout, func(ctx context.Context, server *redis.Client) error {
+		return reportScript.Run(ctx, server, []string{recordsKey}, arguments...).Err()
 	})
 }
 
@@ -55,8 +55,8 @@ func (c *Client) Elsewhere(node string, names []string) ([]Traffic, error) {
 	if err := c.Failure(); err != nil {
 		return nil, err
 	}
-	if err := c.call(callTimeout, func(ctx context.Context) error {
-		_, err := c.redis.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+	if err := c.call(callTimeout, func(ctx context.Context, server *redis.Client) error {
+		_, err := server.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 			for index, name := range names {
 				replies[index] = pipe.HGetAll(ctx, usagePrefix+state.RoutePrefix+name)
 			}

@@ -49,6 +49,7 @@ var (
 	usageBucket     = []byte("usage")
 	deletionsBucket = []byte("deletions")
 	nodeKey         = []byte("node")
+	joinedKey       = []byte("joined")
 	versionKey      = []byte("version")
 )
 

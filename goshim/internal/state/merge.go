@@ -19,10 +19,10 @@ func (db *DB) Node() (node string, err error) {
 	return node, err
 }
 
-// Stamps returns the stamp of each record's key, that of its deletion, or 0.
-func (db *DB) Stamps(records []Record) (map[string]int64, error) {
-	stamps := make(map[string]int64, len(records))
-	return stamps, db.bolt.View(func(tx *bbolt.Tx) error {
+// Latest returns the stored record or deletion for each of these records' keys that has one.
+func (db *DB) Latest(records []Record) (map[string]Record, error) {
+	latest := make(map[string]Record, len(records))
+	return latest, db.bolt.View(func(tx *bbolt.Tx) error {
 		for _, record := range records {
 			key := []byte(record.Key)
 			sealed := tx.Bucket(recordsBucket).Get(key)
@@ -30,11 +30,32 @@ func (db *DB) Stamps(records []Record) (map[string]int64, error) {
 				sealed = tx.Bucket(deletionsBucket).Get(key)
 			}
 			if stored, err := readRecord(key, sealed); err == nil {
-				stamps[record.Key] = stored.Stamp
+				latest[record.Key] = stored
 			}
 		}
 		return nil
 	})
+}
+
+// PrepareToJoin reports whether the file has yet to be merged with Redis for the first time. If so
+// it forgets its deletions, which were about its own routes and not other nodes' of the same name.
+func (db *DB) PrepareToJoin() (isFirst bool, err error) {
+	err = db.bolt.Update(func(tx *bbolt.Tx) error {
+		if isFirst = tx.Bucket(metaBucket).Get(joinedKey) == nil; !isFirst {
+			return nil
+		}
+		if err := tx.DeleteBucket(deletionsBucket); err != nil {
+			return err
+		}
+		_, err := tx.CreateBucket(deletionsBucket)
+		return err
+	})
+	return isFirst, err
+}
+
+// MarkJoined records that the first merge is done.
+func (db *DB) MarkJoined() error {
+	return db.bolt.Update(func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(joinedKey, []byte("1")) })
 }
 
 // EachWithDeletions is Each for all that the file knows.

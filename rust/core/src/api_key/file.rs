@@ -59,6 +59,9 @@ pub(super) fn entry<'a>(label: &'a str, json: Json<'a>) -> std::result::Result<E
     if let Some(name) = FIELDS.iter().find(|name| fields.members().filter(|(own, _)| is_field(own, name)).count() > 1) {
         return Err(whole(&format!("{name} stands twice; keep one")));
     }
+    if let Some((value, problem)) = fields.members().find_map(|(name, value)| Some((value, misleading(name, value)?))) {
+        return Err((value, problem.to_owned()));
+    }
     let name = text_field(&fields, "name", |name| Ok(check_user(name).map(|()| Box::from(name))?))?;
     let key = ApiKey {
         hash: hash_of(label).map_err(whole)?,
@@ -68,6 +71,23 @@ pub(super) fn entry<'a>(label: &'a str, json: Json<'a>) -> std::result::Result<E
         quota: text_field(&fields, "limit", |rate| Quota::parse(rate, None))?,
     };
     Ok(Entry { label, json, fields, key })
+}
+
+/// Unknown fields are passed over, but with these that would let in what the file's author shut out.
+fn misleading(field: &str, value: Json) -> Option<&'static str> {
+    match (&*field.trim().to_ascii_lowercase().replace(['_', '-'], ""), value.0) {
+        (_, "null" | "\"\"") => None,
+        ("key" | "apikey" | "secret" | "token" | "hash" | "sha256", _) => {
+            Some("the key or its hash is the entry's own name, not a field of it")
+        }
+        ("expire" | "expiry" | "expiration" | "expiresat" | "expireson" | "exp" | "validuntil", _) => {
+            Some("name this field expires")
+        }
+        ("disabled" | "revoked", "true") | ("enabled" | "active", "false") => {
+            Some("this field does not end a key; remove the entry")
+        }
+        _ => None,
+    }
 }
 
 impl Entry<'_> {
@@ -118,6 +138,12 @@ fn hash_of(label: &str) -> std::result::Result<KeyHash, &'static str> {
     match key.split_at_checked(HASH_PREFIX.len()) {
         Some((prefix, digits)) if prefix.eq_ignore_ascii_case(HASH_PREFIX) => {
             from_hex(digits.trim_start()).ok_or("sha256: takes the 64 hex digits of the key's SHA-256")
+        }
+        _ if key.len() <= 73
+            && key.get(key.len().saturating_sub(64)..).and_then(from_hex).is_some()
+            && key.to_ascii_lowercase().starts_with("sha") =>
+        {
+            Err("a hash is written as sha256: and its digits")
         }
         _ if key.is_empty() || key.len() > MAX_TOKEN_BYTES || key.contains(char::is_control) => {
             Err("a key has 1 to 16384 bytes, and no control character")

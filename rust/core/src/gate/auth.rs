@@ -96,7 +96,7 @@ impl Auth {
         if let Some(valid) = &valid {
             self.take_credential(valid, request, out);
         }
-        self.strip_cookies(valid.as_ref(), request, out);
+        self.strip_ambient(valid.as_ref(), request, out);
         match admission {
             Ok((admission, _)) => self.pass(admission, request, now, out),
             Err(Stop::Refuse(refusal)) => self.refuse(refusal, request, out),

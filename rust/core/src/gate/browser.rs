@@ -4,7 +4,7 @@ use super::Auth;
 use super::credential::Source;
 use super::verify::Valid;
 use crate::http::origin::Origin;
-use crate::http::{Request, cut, header, path, query};
+use crate::http::{Request, cookie, cut, header, path, query};
 use crate::identity::ClaimRules;
 use crate::session::{CookieUse, Jar, Session};
 use crate::template::{Placeholders, Template};
@@ -33,16 +33,33 @@ impl Auth {
             .any(|own| own.expand(request).and_then(|own| Origin::of(&own)).as_ref() == Some(origin))
     }
 
-    /// A trusted upstream gets the block's cookies, but not from another origin: it may act on them
+    /// A trusted upstream gets the block's cookies and Basic credentials, but not from another origin: it may act on them
     /// itself, on a public path too.
-    pub(super) fn strip_cookies(&self, valid: Option<&Valid>, request: &Request, out: &mut Writer) {
+    pub(super) fn strip_ambient(&self, valid: Option<&Valid>, request: &Request, out: &mut Writer) {
+        let is_winner =
+            |value: &[u8]| valid.is_some_and(|valid| [value, cookie::unquote(value)].contains(&valid.presented()));
+        // A planted namesake comes first, and is the one that most servers would read.
+        let has_winner = |name: &[u8]| {
+            request
+                .header_values(header::COOKIE)
+                .flat_map(cookie::pairs)
+                .any(|(own, value)| own == name && is_winner(value))
+        };
         let keeps = |name: &[u8], value: &[u8]| {
-            let has_won = || valid.is_some_and(|valid| valid.presented() == value);
-            self.policy.keep_credential
-                && self.policy.cookies.iter().any(|own| own.has_name(name) && (!own.is_own || has_won()))
-                && !self.is_cross_origin(request)
+            let is_chosen =
+                |own: &CookieUse| own.has_name(name) && (is_winner(value) || !(own.is_own || has_winner(name)));
+            self.policy.keep_credential && self.policy.cookies.iter().any(is_chosen) && !self.is_cross_origin(request)
         };
         self.edge.jar.strip(request, keeps, out);
+        let is_basic = |value: &&[u8]| header::after_scheme(value, "Basic").is_some();
+        let authorizations = || request.header_values(header::AUTHORIZATION);
+        if self.policy.keep_credential
+            && self.policy.sources.contains(&Source::Basic)
+            && authorizations().any(|value| is_basic(&value))
+            && self.is_cross_origin(request)
+        {
+            out.replace_header(header::AUTHORIZATION, authorizations().filter(|value| !is_basic(value)));
+        }
     }
 
     pub(super) fn ask_to_guard_reply(&self, request: &Request, out: &mut Writer) {

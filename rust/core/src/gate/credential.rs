@@ -130,7 +130,7 @@ impl Source {
     ) {
         let start = found.len();
         for (name, value) in request.offered(header::COOKIE).flat_map(cookie::pairs) {
-            let value = if let ([b'"', inner @ .., b'"'], Self::Cookie(_)) = (value, self) { inner } else { value };
+            let value = if *self == Self::Session { value } else { cookie::unquote(value) };
             if !value.is_empty() && is_wanted(name, value) {
                 found.push(Credential { text: value.into(), source: self });
             }

@@ -120,7 +120,10 @@ impl Policy {
     pub fn describe(&self) -> Description {
         let mut description = Description::of_rules(&self.limits, &self.placeholders);
         let always = [header::ACCEPT, header::CONNECTION, header::UPGRADE];
-        let preflight = [header::ORIGIN, header::PREFLIGHT_METHOD].into_iter().filter(|_| self.allow_preflight);
+        let preflight = [header::ORIGIN, header::PREFLIGHT_METHOD]
+            .into_iter()
+            .chain(header::METHOD_OVERRIDES)
+            .filter(|_| self.allow_preflight);
         let read = always.into_iter().chain(preflight).chain(self.sources.iter().filter_map(Source::header));
         let read = read.chain(self.scope_map.iter().flat_map(|map| map.headers().collect::<Vec<&str>>()));
         description.reads_origin =

@@ -30,6 +30,15 @@ struct PathRule {
     scopes: Vec<String>,
 }
 
+/// What is left to check once the path is allowed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Inspection {
+    None,
+    /// A GraphQL socket's handshake, which a server could also take for a request.
+    NoBody,
+    Fields,
+}
+
 /// Whether the caller has all of some scopes.
 type Holds<'a> = &'a dyn Fn(&[String]) -> bool;
 
@@ -87,17 +96,39 @@ impl ScopeMap {
             return Err(Reason::BadPath.because("the path has a dot segment that some servers resolve").into());
         }
         let own = if request.extended_connect { b"GET" } else { request.method };
-        let overrides = header::METHOD_OVERRIDES.iter().flat_map(|name| request.header_values(name));
-        let mut needs_fields = false;
-        for method in overrides.chain([own]) {
+        let loose = path.loosely();
+        let mut inspection = Inspection::None;
+        for method in request.method_overrides().chain([own.into()]) {
             for reading in Readings::ALL {
-                needs_fields |= self.check_reading(request, method, &path, reading, holds)?;
+                inspection = inspection.max(self.check_reading(request, &method, &path, reading, holds)?);
+            }
+            // This only looks for a stricter line that a wide one would otherwise let the path slip past.
+            if let Some(loose) = &loose {
+                match self.check_reading(request, &method, &Readings::of(loose), Reading::Matched, holds) {
+                    Err(UNMAPPED) => {}
+                    other => inspection = inspection.max(other?),
+                }
+            }
+            let sent = loose.as_deref().unwrap_or(path.get(Reading::Matched));
+            if let Some(bare) = sent.strip_suffix(b"/").filter(|bare| !bare.is_empty()).map(Readings::of) {
+                let exact = self.rule_for(&method, &bare, Reading::Matched).filter(|rule| rule.pattern.specificity().1);
+                if exact.is_some_and(|rule| !holds(&rule.scopes)) {
+                    return Err(LACKS_SCOPE.into());
+                }
             }
         }
-        if needs_fields { self.check_fields(request, holds) } else { Ok(()) }
+        match (inspection, request.body) {
+            (Inspection::None, _) => Ok(()),
+            (_, None) => Err(Stop::Need(Need::Body)),
+            (Inspection::NoBody, Some([])) if !request.body_is_too_large => Ok(()),
+            (_, Some(body)) => Ok(self.check_fields(request, body, holds)?),
+        }
     }
 
-    /// Returns whether the request's root fields have to be checked as well.
+    fn rule_for(&self, method: &[u8], path: &Readings, reading: Reading) -> Option<&PathRule> {
+        self.paths.iter().find(|rule| rule.covers(method) && rule.pattern.matches(path, reading))
+    }
+
     fn check_reading(
         &self,
         request: &Request,
@@ -105,33 +136,35 @@ impl ScopeMap {
         path: &Readings,
         reading: Reading,
         holds: Holds,
-    ) -> std::result::Result<bool, Refusal> {
+    ) -> std::result::Result<Inspection, Refusal> {
         let grants = |rule: Option<&PathRule>| holds(&rule.ok_or(UNMAPPED)?.scopes).then_some(()).ok_or(LACKS_SCOPE);
-        let rule = self.paths.iter().find(|rule| rule.covers(method) && rule.pattern.matches(path, reading));
-        let covers = |endpoint: &&Pattern| endpoint.matches(path, reading) || endpoint.is_above(path, reading);
-        let Some(endpoint) = self.graphql.iter().find(covers) else { return grants(rule).map(|()| false) };
-        if rule.is_some_and(|rule| rule.pattern.specificity().0 > endpoint.specificity().0 + 1) {
-            // A line for something below the endpoint, such as its schema.
-            return grants(rule).map(|()| false);
-        }
+        let rule = self.rule_for(method, path, reading);
+        // Some servers reach the endpoint by any path below it, unless a line says what else is there.
+        let has_own_line =
+            |endpoint: &Pattern| rule.is_some_and(|rule| rule.pattern.specificity().0 > endpoint.specificity().0 + 1);
+        let covers = |endpoint: &&Pattern| {
+            endpoint.matches(path, reading) || (endpoint.is_above(path, reading) && !has_own_line(endpoint))
+        };
+        let Some(endpoint) = self.graphql.iter().filter(covers).max_by_key(|endpoint| endpoint.specificity()) else {
+            return grants(rule).map(|()| Inspection::None);
+        };
         // A wider line, such as one for /*, does not open the endpoint.
-        let own = rule.filter(|rule| rule.pattern.is_like(endpoint));
-        let is_get = matches!(method, b"GET" | b"HEAD");
+        let own = rule.filter(|rule| rule.pattern.is_like(endpoint) || has_own_line(endpoint));
         if request.is_upgrade() {
-            grants(own)?;
-            return Ok(!request.is_websocket() || graphql::is_in_url(request.query));
+            grants(own.filter(|_| request.is_websocket()))?;
+            return Ok(if graphql::is_in_url(request.query) { Inspection::Fields } else { Inspection::NoBody });
         }
-        if !is_get && (own.is_some() || method != b"POST") {
+        if !matches!(method, b"GET" | b"HEAD") && (own.is_some() || method != b"POST") {
             grants(own)?;
         }
-        Ok(true)
+        Ok(Inspection::Fields)
     }
 
-    fn check_fields(&self, request: &Request, holds: Holds) -> std::result::Result<(), Stop> {
-        for (operation, field) in graphql::root_fields(request, request.body.ok_or(Stop::Need(Need::Body))?)? {
+    fn check_fields(&self, request: &Request, body: &[u8], holds: Holds) -> std::result::Result<(), Refusal> {
+        for (operation, field) in graphql::root_fields(request, body)? {
             let scopes = self.fields.get(&(operation, field)).or_else(|| self.fields.get(&(operation, ANY.to_owned())));
             if !holds(scopes.ok_or(UNMAPPED)?) {
-                return Err(LACKS_SCOPE.into());
+                return Err(LACKS_SCOPE);
             }
         }
         Ok(())

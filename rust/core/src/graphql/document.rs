@@ -17,9 +17,16 @@ pub(super) fn add_root_fields(
     operation_name: Option<&str>,
     fields: &mut RootFields,
 ) -> Result<(), Refusal> {
-    // Parsers disagree on which of these end a comment.
-    if text.contains(|c: char| c.is_ascii_control() && !matches!(c, '\t' | '\n' | '\r')) {
-        return Err(INVALID);
+    // Parsers disagree on which characters end a comment, and on where a run of quotes ends a block string.
+    let has_comment = text.contains('#');
+    let may_end_comment = |c: char| {
+        (c.is_ascii_control() && !matches!(c, '\t' | '\n' | '\r'))
+            || (matches!(c, '\u{85}' | '\u{2028}' | '\u{2029}') && has_comment)
+    };
+    if text.contains(may_end_comment) || text.contains(r#""""""#) {
+        return Err(unreadable(
+            "the GraphQL query has a control character or four quotes in a row, which servers read differently",
+        ));
     }
     let tree = Parser::new(text).recursion_limit(MAX_NESTING).token_limit(MAX_TOKENS).parse();
     if tree.errors().len() > 0 {

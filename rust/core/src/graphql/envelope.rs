@@ -74,7 +74,12 @@ fn in_url(query: &[u8]) -> Result<[Option<String>; 4], Refusal> {
 }
 
 fn in_body(request: &Request, body: &[u8], fields: &mut RootFields) -> Result<(), Refusal> {
-    let mut types = request.header_values(header::CONTENT_TYPE);
+    // A proxy drops the headers that Connection names, and some servers read a body with no type as a form.
+    let is_dropped = request
+        .header_values(header::CONNECTION)
+        .flat_map(header::entries)
+        .any(|name| header::is(name, header::CONTENT_TYPE));
+    let mut types = request.header_values(header::CONTENT_TYPE).filter(|_| !is_dropped);
     if !types.next().is_some_and(is_json)
         || types.next().is_some()
         || request.header(header::CONTENT_ENCODING).is_some()

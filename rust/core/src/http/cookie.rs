@@ -12,6 +12,10 @@ pub fn pair(entry: &[u8]) -> (&[u8], &[u8]) {
     (name.trim_ascii(), value.trim_ascii())
 }
 
+pub fn unquote(value: &[u8]) -> &[u8] {
+    if let [b'"', inner @ .., b'"'] = value { inner } else { value }
+}
+
 /// The name under which a browser would send this cookie back. One with no name comes back as its
 /// value alone, so `=session=x` returns as `session=x`.
 pub fn name_set_by(set_cookie: &[u8]) -> &[u8] {

@@ -111,6 +111,15 @@ impl<'a> Readings<'a> {
         &self.0[reading as usize]
     }
 
+    /// The path as a servlet container or Windows reads it, if that differs: with no `;parameters`,
+    /// and with `\` for `/`.
+    pub fn loosely(&self) -> Option<Vec<u8>> {
+        let matched = self.get(Reading::Matched);
+        memchr::memchr2(b';', b'\\', matched)?;
+        let segments = matched.split(|b| matches!(b, b'/' | b'\\')).map(|segment| super::cut(segment, b';').0);
+        Some(segments.filter(|segment| *segment != b".").collect::<Vec<_>>().join(&b'/'))
+    }
+
     /// Dots that only some servers resolve: `..;` (Java), `..\` (Windows), or encoded twice.
     pub fn hides_dot_segment(&self) -> bool {
         decode(self.get(Reading::Decoded)).split(|b| matches!(b, b'/' | b'\\' | b';')).any(|part| part == b"..")

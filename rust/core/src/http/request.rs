@@ -1,8 +1,9 @@
-use super::header;
+use super::{header, query};
 use crate::digest::Digest;
 use crate::limit::Quota;
 use crate::session::Answer;
 use smallvec::SmallVec;
+use std::borrow::Cow;
 
 #[derive(Debug, Default, Clone)]
 pub struct Request<'a> {
@@ -113,5 +114,14 @@ impl<'a> Request<'a> {
         self.method == b"OPTIONS"
             && self.header(header::ORIGIN).is_some()
             && self.header(header::PREFLIGHT_METHOD).is_some()
+            && !self.is_upgrade()
+            && self.method_overrides().next().is_none()
+    }
+
+    /// The methods that some frameworks would act on in place of the real one.
+    pub fn method_overrides(&self) -> impl Iterator<Item = Cow<'a, [u8]>> + '_ {
+        let in_headers =
+            header::METHOD_OVERRIDES.iter().flat_map(|name| self.header_values(name)).flat_map(header::entries);
+        in_headers.map(Cow::from).chain(query::values(self.query, "_method"))
     }
 }
