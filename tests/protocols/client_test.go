@@ -43,10 +43,11 @@ func connect(t *testing.T, c *h.Caddy, major int, host string) client {
 
 	switch major {
 	case 2:
-		config.NextProtos = []string{http2.NextProtoTLS}
+		config.NextProtos = []string{"h2"}
 		conn, err := tls.Dial("tcp", address, config)
 		require.NoError(t, err)
 		t.Cleanup(func() { _ = conn.Close() })
+		//nolint:staticcheck // Its successor in net/http refuses the :protocol header of a WebSocket.
 		transport, err := (&http2.Transport{DisableCompression: true}).NewClientConn(conn)
 		require.NoError(t, err)
 		return client{major, host, transport}
