@@ -43,7 +43,7 @@ func awaitRevoked(t *testing.T, c *h.Caddy, user, route string) {
 }
 
 func TestANodeThatMissedChangesCatchesUp(t *testing.T) {
-	h.Run(t, func(t *testing.T, c *h.Caddy) {
+	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
 		redis, late, route := h.StartRedis(t), peerOf(t, c), h.To(c.Upstream.Address)
 		c.Start(t, sharing(redis.URL())+workspaces)
 		c.PutRoute(t, "kept", route)
@@ -100,7 +100,7 @@ func TestANodeThatMissedChangesCatchesUp(t *testing.T) {
 }
 
 func TestAnOldCopyBringsNothingBack(t *testing.T) {
-	h.Run(t, func(t *testing.T, c *h.Caddy) {
+	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
 		redis, route := h.StartRedis(t), h.To(c.Upstream.Address)
 		stale := startNodes(t, c, 2, sharing(redis.URL())+workspaces)[1]
 		stale.PutRoute(t, "gone", route.With("hosts", []string{"app.example.test"}))
@@ -127,7 +127,7 @@ func TestAnOldCopyBringsNothingBack(t *testing.T) {
 }
 
 func TestTurningRedisOnAndOff(t *testing.T) {
-	h.Run(t, func(t *testing.T, c *h.Caddy) {
+	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
 		redis, route, alone := h.StartRedis(t), h.To(c.Upstream.Address), global(secretLine)+workspaces
 		nodes := startNodes(t, c, 2, alone)
 		other, hosts := nodes[1], []string{"app.example.test"}
@@ -140,9 +140,13 @@ func TestTurningRedisOnAndOff(t *testing.T) {
 		other.PutRoute(t, "moved", route)
 		c.PutRoute(t, "moved", route)
 		other.DeleteRoute(t, "moved")
+		// And one that moved the other way, which is deleted once the first machine has joined.
+		c.PutRoute(t, "returned", route)
+		other.PutRoute(t, "returned", route)
 		socket := c.Site().With(visitor("alice", "older")).Dial(t, "/ws/older/")
 
 		c.Reload(t, sharing(redis.URL())+workspaces)
+		c.DeleteRoute(t, "returned")
 		other.Stop(t)
 		other.Start(t, sharing(redis.URL())+workspaces)
 
@@ -169,7 +173,7 @@ func TestTurningRedisOnAndOff(t *testing.T) {
 
 		t.Run("keeps a route whose name another folder had deleted before", func(t *testing.T) {
 			for _, node := range nodes {
-				assert.Contains(t, routeNames(t, node), "moved")
+				assert.Subset(t, routeNames(t, node), []string{"moved", "returned"})
 			}
 		})
 
@@ -183,9 +187,7 @@ func TestTurningRedisOnAndOff(t *testing.T) {
 
 			c.Reload(t, sharing(redis.URL())+workspaces)
 			withinASecond(t, "the merged table", nodes, func(node *h.Caddy) bool {
-				blocks := blocksOf(t, node)
-				delete(blocks, "moved")
-				return maps.Equal(map[string]int{"offline": 0, "older": 20000, "online": 0}, blocks)
+				return maps.Equal(map[string]int{"moved": 0, "offline": 0, "older": 20000, "online": 0, "returned": 0}, blocksOf(t, node))
 			})
 		})
 
