@@ -1,0 +1,109 @@
+//! What the targets share: objects opened from JSON, tokens, and signatures with no arithmetic.
+
+#[path = "../../core/tests/core/support/message.rs"]
+mod message;
+
+pub use message::*;
+pub use serde_json::{Value, json};
+pub use tidepool_core as real_core;
+pub use tidepool_core::object::Object;
+pub use tidepool_core::wire::tags::*;
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use tidepool_core::error::Result;
+use tidepool_core::keys::{Algorithm, Secret, Signatures, Verifier};
+use tidepool_core::object::{Command, Links};
+use tidepool_core::time::Time;
+
+pub const NOW: Time = Time::from_seconds(1_800_000_000);
+pub const SECRET: &str = "a secret that is 32 bytes or more";
+
+/// Holds the core to the shapes of key that it promises a back end, and verifies nothing.
+pub struct NoArithmetic;
+
+impl Signatures for NoArithmetic {
+    fn verifier(&self, algorithm: Algorithm, key: &[u8]) -> Option<Box<dyn Verifier>> {
+        let is_well_formed = match algorithm {
+            Algorithm::Es256 => key.len() == 65 && key[0] == 4,
+            Algorithm::Es384 => key.len() == 97 && key[0] == 4,
+            Algorithm::EdDsa => key.len() == 32,
+            _ => !algorithm.is_hmac() && key[0] == 0x30 && (256..1050).contains(&key.len()),
+        };
+        assert!(is_well_formed, "{algorithm:?} got {key:02x?}");
+        Some(Box::new(Self))
+    }
+}
+
+impl Verifier for NoArithmetic {
+    fn verify(&self, _: &[u8], _: &[u8]) -> bool {
+        false
+    }
+}
+
+pub fn open(spec: Value, links: &[&Object]) -> Object {
+    Object::open(serde_json::from_value(spec).unwrap(), &linked(links)).unwrap()
+}
+
+pub fn run(command: Value, links: &[&Object], data: &[u8]) -> Result<Value> {
+    let command: Command = serde_json::from_value(command).unwrap();
+    Ok(serde_json::from_str(&command.run(&linked(links), data, NOW, &NoArithmetic)?).expect("a result is JSON"))
+}
+
+pub fn ask(object: &Object, message: &Message) -> Reply {
+    let mut reply = Vec::new();
+    object.ask(&message.0, NOW, &mut reply).expect("the message is in the wire format");
+    Reply::parse(&reply)
+}
+
+/// The only gate of an edge that has [`SECRET`].
+pub fn gate(policy: Value, patterns: Value) -> Object {
+    let cookies = run(json!({"describe_auth": policy}), &[], b"").unwrap()["cookies"].take();
+    let keys = json!({"general": {"secrets": [base64(SECRET)]}});
+    let edge = open(json!({"edge": {"seed": ([7; 16]), "keys": keys, "cookies": cookies, "patterns": patterns}}), &[]);
+    open(json!({"auth": {"edge": 0, "policy": policy}}), &[&edge])
+}
+
+pub fn base64(bytes: impl AsRef<[u8]>) -> String {
+    STANDARD.encode(bytes)
+}
+
+pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+/// With HS256, whatever the header says.
+pub fn sign(secret: &str, header: &[u8], payload: &[u8]) -> String {
+    let signed = format!("{}.{}", base64url(header), base64url(payload));
+    format!("{signed}.{}", base64url(Secret::new(secret.as_bytes()).unwrap().sign(signed.as_bytes())))
+}
+
+pub fn token(audience: &str) -> String {
+    let claims = json!({"sub": "alice", "aud": audience, "exp": NOW.seconds() + 60});
+    sign(SECRET, br#"{"alg":"HS256"}"#, claims.to_string().as_bytes())
+}
+
+/// A second reader of JSON. It gives up on some that is valid, such as `1e999`.
+pub fn read_json(text: &[u8]) -> Option<Value> {
+    // serde_json takes a key that starts so for a note of its own.
+    serde_json::from_slice(text).ok().filter(|_| !contains(text, b"$serde_json"))
+}
+
+pub fn contains(text: &[u8], part: &[u8]) -> bool {
+    text.windows(part.len()).any(|window| window == part)
+}
+
+/// Lets one byte of the input stand for a credential, which no fuzzer could make.
+pub fn replace(text: &[u8], marker: u8, credential: &str) -> Vec<u8> {
+    text.split(|&b| b == marker).collect::<Vec<_>>().join(credential.as_bytes())
+}
+
+/// The entries of a header's values, trimmed, and without the empty ones.
+pub fn entries(values: &[impl AsRef<[u8]>], separator: u8) -> Vec<&[u8]> {
+    let all = values.iter().flat_map(|value| value.as_ref().split(move |&b| b == separator));
+    all.map(<[u8]>::trim_ascii).filter(|entry| !entry.is_empty()).collect()
+}
+
+fn linked(objects: &[&Object]) -> Links {
+    Links(objects.iter().copied().cloned().collect())
+}

@@ -1,0 +1,44 @@
+//! The input is an API key file.
+
+#![no_main]
+
+use tidepool_fuzz::*;
+
+const OLD_KEY: &str = "the key from before the load";
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    let keys = open(json!({"api_keys": {}}), &[]);
+    let edge = open(json!({"edge": {"seed": ([7; 16])}}), &[]);
+    let gate = open(json!({"auth": {"edge": 0, "api_keys": 1, "policy": {"has_api_keys": true}}}), &[&edge, &keys]);
+    let load = |file: &[u8]| run(json!({"load": {}}), &[&keys], file);
+    let list = |file: &[u8]| run(json!({"list_key_file": {}}), &[], file);
+    let edit = |action: &str, name: &Value, file: &[u8]| {
+        let edit = json!({"action": action, "name": name, "grace": "1h", "random": ([9; 24])});
+        let edited = run(json!({"edit_key_file": edit}), &[], file).ok()?;
+        Some((edited["file"].as_str()?.as_bytes().to_vec(), edited["key"].as_str().unwrap_or_default().to_owned()))
+    };
+
+    load(json!({OLD_KEY: {"name": "old"}}).to_string().as_bytes()).unwrap();
+    let loaded = load(file);
+    assert_eq!(ask(&gate, &bearer(OLD_KEY)).passes(), loaded.is_err(), "only a bad file leaves the old keys");
+    let (listed, loaded) = match (list(file), loaded) {
+        (Ok(listed), Ok(loaded)) => (listed, loaded),
+        (Err(one), Err(other)) if one == other => {
+            // The seeds' keys start so. A bad rate is quoted.
+            return assert!(!one.message.contains("tpk_") || one.message.contains(": limit: "), "{one}");
+        }
+        differing => panic!("{differing:?}"),
+    };
+    assert_eq!(loaded["keys"], listed.as_array().unwrap().len());
+
+    let name = json!("the added key");
+    if let Some((added, _)) = edit("add", &name, file) {
+        assert_eq!(list(&edit("revoke", &name, &added).unwrap().0).unwrap(), listed, "an edit leaves the rest alone");
+    }
+    if let Some((rotated, key)) = edit("rotate", &listed[0]["name"].as_str().unwrap_or_default().into(), file) {
+        load(&rotated).unwrap();
+        let verdict = ask(&gate, &bearer(&key));
+        assert_eq!(verdict.text(OUT_USER), listed[0]["name"].as_str());
+        assert!(!verdict.all(OUT_SET_HEADER).concat().iter().any(u8::is_ascii_control));
+    }
+});

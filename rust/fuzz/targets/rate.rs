@@ -1,0 +1,38 @@
+//! The input is four bytes of burst, then a rate, a duration or a date.
+
+#![no_main]
+
+use tidepool_core::limit::{Quota, Standing};
+use tidepool_core::time::{Time, format_duration, parse_date, parse_duration};
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let Some((burst, Ok(text))) = input.split_first_chunk().map(|(burst, text)| (burst, str::from_utf8(text))) else {
+        return;
+    };
+    if let Some(duration @ 0..) = parse_duration(text) {
+        assert_eq!(parse_duration(&format_duration(duration)), Some(duration));
+    }
+    if let Ok(time) = parse_date(text) {
+        assert_eq!(Time::from_rfc3339(&time.to_string()), Some(time));
+    }
+    for burst in [None, Some(u32::from_le_bytes(*burst))] {
+        if let Ok(quota) = Quota::parse(text, burst) {
+            check(quota, text, burst);
+        }
+    }
+});
+
+fn check(quota: Quota, rate: &str, burst: Option<u32>) {
+    let (count, period) = rate.split_once('/').unwrap();
+    let count: i64 = count.parse().unwrap();
+    let period = parse_duration(period).or_else(|| parse_duration(&format!("1{period}"))).unwrap();
+    let (interval, burst) = (quota.interval(), burst.map_or(count, i64::from));
+    let taken = |interval: i64| i128::from(interval) * i128::from(count);
+    assert!(taken(interval - 1) < period.into() && taken(interval) >= period.into(), "as near the rate as can be");
+    assert!(quota.window() < 1 << 53, "Redis counts in doubles");
+    assert_eq!(Quota::from_bytes(quota.to_bytes()), Some(quota));
+
+    assert_eq!(quota.standing(0), Standing::Admitted { remaining: burst as u32 - 1, debt: interval });
+    assert_eq!(quota.standing((burst - 1) * interval), Standing::Admitted { remaining: 0, debt: burst * interval });
+    assert_eq!(quota.standing(burst * interval), Standing::Refused { retry_after: interval });
+}
