@@ -3,7 +3,7 @@ info:
   title: Tidepool API
   version: 0.1.0
   description: |
-    Mints tokens and changes the route table of a running Caddy, with no config reload.
+    Mints and revokes tokens, and changes the route table of a running Caddy, with no config reload.
 
     What was answered with 2xx is stored, and holds for the next request. What was answered with
     4xx changed nothing. Bodies are JSON objects of up to 1 MiB, in which an unknown field is an
@@ -81,6 +81,69 @@ paths:
         "400": {$ref: "#/components/responses/BadRequest"}
         "401": {$ref: "#/components/responses/Unauthorized"}
         "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /revocations:
+    post:
+      operationId: revoke
+      tags: [tokens]
+      summary: Revoke a token, or those issued so far to a subject or an audience
+      description: Their sessions end too, and their sockets and streams close within a second.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/RevocationRequest"}
+      responses:
+        "204": {description: The revocation is stored}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /edge/verify:
+    servers:
+      - url: "{site}"
+        description: A site with `tidepool_api`
+        variables:
+          site: {default: "https://api.example.com"}
+    get:
+      operationId: verifyForProxy
+      tags: [tokens]
+      summary: Check a token for another proxy's forward auth
+      description: |
+        The token may be the bearer, a WebSocket subprotocol, or `token` in the query of this call or
+        of `X-Forwarded-Uri`. While a `jwks` set has never been fetched, its tokens get 503.
+      security:
+        - serviceToken: []
+      parameters:
+        - name: service
+          in: query
+          required: true
+          description: The token's audience must be svc:SERVICE
+          schema: {type: string}
+      responses:
+        "200":
+          description: The token is good
+          headers:
+            X-Authenticated-User: {schema: {type: string}}
+            X-Authenticated-Scopes: {schema: {type: string}}
+            X-Authenticated-Method: {schema: {type: string}}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+
+  /keys/usage:
+    get:
+      operationId: getKeyUsage
+      tags: [status]
+      summary: Say when each API key was last used on this node
+      responses:
+        "200":
+          description: The times
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/KeyUsage"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
         "503": {$ref: "#/components/responses/Unavailable"}
 
   /routes:
@@ -207,6 +270,38 @@ paths:
         "412": {$ref: "#/components/responses/PreconditionFailed"}
         "503": {$ref: "#/components/responses/Unavailable"}
 
+  /routes/{name}/port_block:
+    parameters:
+      - $ref: "#/components/parameters/Name"
+      - $ref: "#/components/parameters/IfMatch"
+    put:
+      operationId: putPortBlock
+      tags: [routes]
+      summary: Give the route the lowest free port block, unless it has one
+      responses:
+        "200":
+          description: The route's block
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/PortBlock"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoRoute"}
+        "409": {$ref: "#/components/responses/Conflict"}
+        "412": {$ref: "#/components/responses/PreconditionFailed"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    delete:
+      operationId: deletePortBlock
+      tags: [routes]
+      summary: Free the route's port block
+      responses:
+        "204": {description: "The route has no block, whether or not it had one"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoRoute"}
+        "412": {$ref: "#/components/responses/PreconditionFailed"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
   /imports:
     post:
       operationId: importRoutes
@@ -286,6 +381,10 @@ components:
       type: http
       scheme: bearer
       description: The `admin_token` of `tidepool_api`. No minted token is accepted.
+    serviceToken:
+      type: http
+      scheme: bearer
+      bearerFormat: JWT
 
   parameters:
     Name:
@@ -350,7 +449,7 @@ components:
         application/json:
           schema: {$ref: "#/components/schemas/ErrorReply"}
     Conflict:
-      description: "`conflict`: another route holds a host, or the ports are more than `max_ports`"
+      description: "`conflict`: another route holds a host or a block, the ports are more than `max_ports`, or no block is left"
       content:
         application/json:
           schema: {$ref: "#/components/schemas/ErrorReply"}
@@ -437,7 +536,30 @@ components:
         claims: {nullable: true, description: "The decoded claims, verified or not; null if unreadable"}
         code: {type: string, description: The refusal's code; absent for a valid token, example: expired}
         message: {type: string}
+    RevocationRequest:
+      type: object
+      description: Give exactly one of `jti`, `sub` and `aud`.
+      properties:
+        jti: {type: string}
+        sub: {type: string}
+        aud: {type: string}
+        until: {type: string, format: date-time, description: When the revocation ends; by default, never}
+    KeyUsage:
+      type: object
+      required: [last_used]
+      properties:
+        last_used:
+          type: object
+          description: By the id that `caddy tidepool keys list` shows
+          additionalProperties: {type: string, format: date-time}
 
+    PortBlock:
+      type: object
+      description: Public ports that NAT forwards to the upstream's host. In a request, only an import reads it.
+      required: [base, count]
+      properties:
+        base: {type: integer, example: 20000}
+        count: {type: integer, example: 10}
     RouteRequest:
       type: object
       description: The fields that a read adds are ignored, so a route can be read, edited and put back.
@@ -473,6 +595,7 @@ components:
           type: string
           description: One rate for all the route's callers and ports
           example: 100/s
+        port_block: {$ref: "#/components/schemas/PortBlock"}
     Route:
       type: object
       required: [name, upstream, ports, hosts, public, public_ports, last_activity, bytes_in, bytes_out, connections, healthy]
@@ -490,6 +613,7 @@ components:
           type: array
           items: {$ref: "#/components/schemas/Port"}
         limit: {type: string}
+        port_block: {$ref: "#/components/schemas/PortBlock"}
         last_activity:
           type: string
           format: date-time
@@ -555,6 +679,15 @@ components:
           type: array
           items: {$ref: "#/components/schemas/KeySource"}
         counts: {$ref: "#/components/schemas/Counts"}
+        redis: {$ref: "#/components/schemas/RedisStatus"}
+    RedisStatus:
+      type: object
+      description: Present with the `redis` option
+      required: [address, healthy]
+      properties:
+        address: {type: string}
+        healthy: {type: boolean}
+        error: {type: string}
     KeySource:
       type: object
       required: [id, kind, source, healthy, keys]

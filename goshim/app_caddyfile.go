@@ -41,7 +41,7 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	known := options{
 		"state_dir":      text("FOLDER", &a.StateDir).readAtLoad(),
 		"redis":          text("URL", &a.Redis).readAtLoad(),
-		"port_range":     {usage: "FIRST-LAST SIZE", least: 1, most: 2, set: a.setPortRange},
+		"port_range":     {usage: "FIRST-LAST [SIZE]", least: 1, most: 2, set: a.setPortRange},
 		"max_ttl":        duration(&a.MaxTTL),
 		"max_limit_keys": count(&a.MaxLimitKeys),
 		"limit_headers":  text("draft-6|draft-10|off", &a.LimitHeaders),

@@ -21,20 +21,23 @@ var (
 func (g *gate) supply(s *scratch, r *http.Request, now time.Time) (err error) {
 	var fetches sync.WaitGroup
 	var answers []*string
-	for need := bridge.FieldsOf(s.reply); need.Next() && err == nil; {
-		switch need.Tag {
+	for tag, value := range bridge.FieldsOf(s.reply) {
+		switch tag {
 		case bridge.OutLedger:
-			err = g.supplyPermit(&s.message, need.Value, now)
+			err = g.supplyPermit(&s.message, value, now)
 		case bridge.OutNeedBody:
-			err = supplyBody(&s.message, r, int64(bridge.Uint32(need.Value)))
+			err = supplyBody(&s.message, r, int64(bridge.Uint32(value)))
 		case bridge.OutNeedKeys:
-			source := g.app.sources[keysource.ID{Kind: keysource.JWKS, Location: string(need.Value)}]
+			source := g.app.sources[keysource.ID{Kind: keysource.JWKS, Location: string(value)}]
 			fetches.Go(func() { source.Demand(r.Context()) })
 			s.message.Add(bridge.InKeysFetched, "")
 		case bridge.OutNeedSession:
-			question, answer := string(need.Value), new(string)
+			question, answer := string(value), new(string)
 			answers = append(answers, answer)
 			fetches.Go(func() { *answer = g.sessions.Answer(question) })
+		}
+		if err != nil {
+			break
 		}
 	}
 	fetches.Wait()
@@ -49,8 +52,8 @@ func (g *gate) supplyPermit(m *bridge.Message, question []byte, now time.Time) e
 	if err != nil {
 		return err
 	}
-	for carried := bridge.FieldsOf(answer); carried.Next(); {
-		*m = append(*m, carried.Value...)
+	for _, value := range bridge.FieldsOf(answer) {
+		*m = append(*m, value...)
 	}
 	return nil
 }

@@ -46,41 +46,41 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 		return nil, errors.New("the core's reply has no known outcome")
 	}
 	hasTighterLimit := false
-	for f := bridge.FieldsOf(reply); f.Next(); {
-		switch f.Tag {
+	for tag, field := range bridge.FieldsOf(reply) {
+		switch tag {
 		case bridge.OutSetHeader:
-			name, value, _ := strings.Cut(f.Value, ":")
+			name, value, _ := strings.Cut(field, ":")
 			r.Header[name] = v.headerValue(value)
 		case bridge.OutAddHeader:
-			name, value, _ := strings.Cut(f.Value, ":")
+			name, value, _ := strings.Cut(field, ":")
 			r.Header[name] = append(r.Header[name], value)
 		case bridge.OutTakeHeader:
-			v.take(f.Value, r.Header[f.Value])
-			delete(r.Header, f.Value)
+			v.take(field, r.Header[field])
+			delete(r.Header, field)
 		case bridge.OutRemoveHeader:
-			delete(r.Header, f.Value)
+			delete(r.Header, field)
 		case bridge.OutQuery:
-			v.takeQuery(r, f.Value)
+			v.takeQuery(r, field)
 		case bridge.OutOriginalQuery:
-			originalURL(r).RawQuery = f.Value
+			originalURL(r).RawQuery = field
 		case bridge.OutRemaining:
-			hasTighterLimit = !v.noteRemaining(bridge.Uint32(f.Value)) && passes
+			hasTighterLimit = !v.noteRemaining(bridge.Uint32(field)) && passes
 		case bridge.OutReplyHeader:
-			if name, value, _ := strings.Cut(f.Value, ":"); !hasTighterLimit {
+			if name, value, _ := strings.Cut(field, ":"); !hasTighterLimit {
 				o.reply[name] = v.headerValue(value)
 			}
 		case bridge.OutLedger:
-			charges = append(charges, f.Value)
+			charges = append(charges, field)
 		case bridge.OutCloseAt:
-			o.terms.closeAt = bridge.Int64(f.Value)
+			o.terms.closeAt = bridge.Int64(field)
 		case bridge.OutReviewAt:
-			o.terms.reviewAt = bridge.Int64(f.Value)
+			o.terms.reviewAt = bridge.Int64(field)
 		case bridge.OutTicket:
-			o.terms.ticket = f.Value
+			o.terms.ticket = field
 		case bridge.OutKeyUsed:
-			o.gate.app.keyUse.Note(f.Value)
+			o.gate.app.keyUse.Note(field)
 		case bridge.OutAddReplyHeader:
-			name, value, _ := strings.Cut(f.Value, ":")
+			name, value, _ := strings.Cut(field, ":")
 			if name == "Set-Cookie" {
 				// Only with the redirect, which a limit may yet overrule.
 				o.refusal.cookies = append(o.refusal.cookies, value)
@@ -89,29 +89,29 @@ func (o *outcome) apply(reply string, charges []string) ([]string, error) {
 			}
 		case bridge.OutRouteName:
 			v.route = &routeMatch{isLimitCharged: v.route != nil && v.route.isLimitCharged}
-			v.route.Name, v.route.Version = f.Value, o.tableVersion
+			v.route.Name, v.route.Version = field, o.tableVersion
 		case bridge.OutUnsafeToLog:
 			v.unsafeToLog = true
 		case bridge.OutSubprotocol:
-			o.guarded().subprotocol = f.Value
+			o.guarded().subprotocol = field
 		case bridge.OutGuardReply:
 			guard := o.guarded()
-			guard.gate, guard.note, guard.visit = o.gate, f.Value, v
+			guard.gate, guard.note, guard.visit = o.gate, field, v
 		case bridge.OutCacheHit:
-			o.counts.LookedUp(f.Value[0])
+			o.counts.LookedUp(field[0])
 		case bridge.OutLimited:
-			metrics.Limited(f.Value, false)
-			addToAccessLog(r, "tidepool_limit", f.Value)
+			metrics.Limited(field, false)
+			addToAccessLog(r, "tidepool_limit", field)
 		case bridge.OutSoftLimited:
-			metrics.Limited(f.Value, true)
-			o.gate.app.throttled.Warn("soft limit exceeded: "+f.Value, zap.String("limit", f.Value), zap.String("user_id", v.user))
+			metrics.Limited(field, true)
+			o.gate.app.throttled.Warn("soft limit exceeded: "+field, zap.String("limit", field), zap.String("user_id", v.user))
 		case bridge.OutOverflowed:
-			o.gate.app.throttled.Warn("max_limit_keys is reached, so new keys share buckets: "+f.Value,
-				zap.String("limit", f.Value), zap.Int("max_limit_keys", o.gate.app.MaxLimitKeys))
+			o.gate.app.throttled.Warn("max_limit_keys is reached, so new keys share buckets: "+field,
+				zap.String("limit", field), zap.Int("max_limit_keys", o.gate.app.MaxLimitKeys))
 		case bridge.OutStatus, bridge.OutReason, bridge.OutMessage, bridge.OutBody, bridge.OutRedirect:
-			o.refusal.read(f.Tag, f.Value)
+			o.refusal.read(tag, field)
 		default:
-			v.read(f.Tag, f.Value)
+			v.read(tag, field)
 		}
 	}
 	return charges, nil

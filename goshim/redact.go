@@ -60,8 +60,8 @@ func redact(header http.Header) http.Header {
 		return http.Header{}
 	}
 	s.reply = reply
-	for fields := bridge.FieldsOf(reply); fields.Next(); {
-		*slots[bridge.Uint32(fields.Value)] = string(fields.Value[4:])
+	for _, value := range bridge.FieldsOf(reply) {
+		*slots[bridge.Uint32(value)] = string(value[4:])
 	}
 	return safe
 }

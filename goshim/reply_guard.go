@@ -83,9 +83,9 @@ func (g *replyGuard) finish() {
 		maps.DeleteFunc(header, func(name string, _ []string) bool { return g.gate.watched.passes(name) })
 		return
 	}
-	for edit := bridge.FieldsOf(string(s.reply)); edit.Next(); {
-		name, value, _ := strings.Cut(edit.Value, ":")
-		if edit.Tag == bridge.OutAddHeader {
+	for tag, field := range bridge.FieldsOf(string(s.reply)) {
+		name, value, _ := strings.Cut(field, ":")
+		if tag == bridge.OutAddHeader {
 			header[name] = append(header[name], value)
 		} else {
 			maps.DeleteFunc(header, func(own string, _ []string) bool { return strings.EqualFold(own, name) })

@@ -66,9 +66,9 @@ func (h *heldRequest) holds(isDue bool) bool {
 	if _, err := h.gate.consult(h.gate.object.Load(), s, nil, time.Now()); err != nil || s.reply[0] != bridge.OutcomePass {
 		return false
 	}
-	for fields := bridge.FieldsOf(s.reply); fields.Next(); {
-		if fields.Tag == bridge.OutReviewAt {
-			h.reviewAt(bridge.Int64(fields.Value))
+	for tag, value := range bridge.FieldsOf(s.reply) {
+		if tag == bridge.OutReviewAt {
+			h.reviewAt(bridge.Int64(value))
 		}
 	}
 	return true

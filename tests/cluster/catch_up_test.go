@@ -43,7 +43,7 @@ func awaitRevoked(t *testing.T, c *h.Caddy, user, route string) {
 }
 
 func TestANodeThatMissedChangesCatchesUp(t *testing.T) {
-	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		redis, late, route := h.StartRedis(t), peerOf(t, c), h.To(c.Upstream.Address)
 		c.Start(t, sharing(redis.URL())+workspaces)
 		c.PutRoute(t, "kept", route)
@@ -100,7 +100,7 @@ func TestANodeThatMissedChangesCatchesUp(t *testing.T) {
 }
 
 func TestAnOldCopyBringsNothingBack(t *testing.T) {
-	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		redis, route := h.StartRedis(t), h.To(c.Upstream.Address)
 		stale := startNodes(t, c, 2, sharing(redis.URL())+workspaces)[1]
 		stale.PutRoute(t, "gone", route.With("hosts", []string{"app.example.test"}))
@@ -127,7 +127,7 @@ func TestAnOldCopyBringsNothingBack(t *testing.T) {
 }
 
 func TestTurningRedisOnAndOff(t *testing.T) {
-	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		redis, route, alone := h.StartRedis(t), h.To(c.Upstream.Address), global(secretLine)+workspaces
 		nodes := startNodes(t, c, 2, alone)
 		other, hosts := nodes[1], []string{"app.example.test"}

@@ -60,15 +60,6 @@ func visitor(user, route string) h.Option {
 	return h.Bearer(signer.Sign(h.Claims(user, "svc:"+route)))
 }
 
-// runWithBlocks is [h.Run] past the harness's lowest ports. A block leads to its upstream's TCP
-// ports 10001 to 10004, so the fence would refuse one on loopback if Redis or Caddy listened there.
-func runWithBlocks(t *testing.T, test func(*testing.T, *h.Caddy)) {
-	for port := 0; port <= 10004; {
-		port = h.ReservePort(t)
-	}
-	h.Run(t, test)
-}
-
 // peerOf prepares another node, with the same upstream so that any node's replies can be traced.
 func peerOf(t *testing.T, first *h.Caddy) *h.Caddy {
 	peer := h.New(t, first.Bridge)

@@ -66,7 +66,7 @@ func assertLimitsAreLocal(t *testing.T, nodes []*h.Caddy, user h.Option) {
 }
 
 func TestRedisFailsUnderLoad(t *testing.T) {
-	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		redis, route := h.StartRedis(t), h.To(c.Upstream.Address)
 		config := sharing(redis.URL()) + outageSites
 		nodes := startNodes(t, c, 2, config)

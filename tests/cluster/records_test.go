@@ -16,7 +16,7 @@ import (
 )
 
 func TestChangesReachEveryNode(t *testing.T) {
-	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		nodes := startNodes(t, c, 3, sharing(h.StartRedis(t).URL())+workspaces)
 		answers := func(t *testing.T, status int, route string, credential h.Option) func(*h.Caddy) bool {
 			return func(node *h.Caddy) bool { return statusOf(t, node.Site(), "/ws/"+route+"/", credential) == status }
@@ -85,7 +85,7 @@ func TestChangesReachEveryNode(t *testing.T) {
 }
 
 func TestWritersOnDifferentNodes(t *testing.T) {
-	runWithBlocks(t, func(t *testing.T, c *h.Caddy) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		nodes := startNodes(t, c, 3, sharing(h.StartRedis(t).URL())+workspaces)
 		route := h.To(c.Upstream.Address)
 

@@ -101,7 +101,7 @@ func TestScopeMap(t *testing.T) {
 
 	suite.Case("spellings that only some servers resolve", layered, func(t *testing.T, site h.Site) {
 		site = site.With(operator("read"))
-		for _, path := range []string{"/admin;x/users", "/;/admin/users", "/.;/admin/users", `/admin\users`, "/report/", "/report;x"} {
+		for _, path := range []string{"/admin;x/users", "/;/admin/users", "/.;/admin/users", "/;a%2Fb/admin/users", "/;a%5Cb/admin/users", `/admin\users`, "/report/", "/report;x"} {
 			site.Get(t, path).Blocked()
 		}
 		forbidden(t, site.Do(t, http.MethodPost, "/x?_method=DELETE"))

@@ -8,9 +8,9 @@ import (
 )
 
 // The range lies below every system's ephemeral ports, so no outgoing connection takes a port
-// between its reservation and Caddy's bind.
+// between its reservation and Caddy's bind. It starts above the ports that a port block leads to.
 const (
-	firstPort = 10000
+	firstPort = 10010
 	portPairs = 3000
 )
 

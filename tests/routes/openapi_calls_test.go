@@ -35,6 +35,9 @@ func apiCalls(t *testing.T, c *h.Caddy) []apiCall {
 		{status: 200, line: "POST /tokens/explain", body: h.Object{"token": tokenOf("alice"), "audience": "svc:alice"}},
 		{status: 200, line: "POST /tokens/explain", body: h.Object{"token": "unreadable"}},
 		{status: 400, line: "POST /tokens/explain", body: h.Object{}},
+		{status: 204, line: "POST /revocations", body: h.Object{"jti": "7d1c9a", "until": "2100-01-01T00:00:00Z"}},
+		{status: 400, line: "POST /revocations", body: h.Object{}},
+		{status: 200, line: "GET /keys/usage"},
 
 		{status: 201, line: "PUT /routes/alice", body: plain, header: [2]string{"If-None-Match", "*"}},
 		{status: 200, line: "PUT /routes/alice", body: full, header: [2]string{"If-Match", "*"}},
@@ -60,6 +63,12 @@ func apiCalls(t *testing.T, c *h.Caddy) []apiCall {
 		{status: 404, line: onPort("DELETE", "ghost", port)},
 		{status: 412, line: onPort("DELETE", "alice", port), header: stale},
 
+		{status: 200, line: "PUT /routes/alice/port_block"},
+		{status: 400, line: "PUT /routes/Alice/port_block"},
+		{status: 404, line: "PUT /routes/ghost/port_block"},
+		{status: 409, line: "PUT /routes/imported/port_block"},
+		{status: 412, line: "PUT /routes/alice/port_block", header: stale},
+
 		{status: 200, line: "GET /routes"},
 		{status: 200, line: "GET /routes?inactive_since=2001-01-01T00:00:00Z"},
 		{status: 400, line: "GET /routes?inactive_since=never"},
@@ -72,6 +81,10 @@ func apiCalls(t *testing.T, c *h.Caddy) []apiCall {
 		{status: 200, line: "GET /ingress/status"},
 		{status: 200, line: "GET /status"},
 
+		{status: 204, line: "DELETE /routes/alice/port_block"},
+		{status: 400, line: "DELETE /routes/Alice/port_block"},
+		{status: 404, line: "DELETE /routes/ghost/port_block"},
+		{status: 412, line: "DELETE /routes/alice/port_block", header: stale},
 		{status: 412, line: "DELETE /routes/alice", header: stale},
 		{status: 204, line: "DELETE /routes/alice"},
 		{status: 400, line: "DELETE /routes/Alice"},

@@ -119,7 +119,7 @@ func TestOpenAPI(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		contract := loadContract(t)
 		c.WriteFile(t, "key.pem", h.NewEd25519().PEM())
-		c.Start(t, edge("max_ports 2", "public_key key.pem", "public_url wss://<name>.ws.test/")+site("PORT_API", siteAPI))
+		c.Start(t, edge("max_ports 2", "port_range 20000-20009", "public_key key.pem", "public_url wss://<name>.ws.test/")+site("PORT_API", siteAPI))
 		api := c.SiteOn("PORT_API").With(h.Bearer(adminToken))
 		// So that the listing has a route with traffic.
 		c.PutRoute(t, "used", h.To(c.Upstream.Address))
@@ -131,6 +131,13 @@ func TestOpenAPI(t *testing.T) {
 					contract.check(t, server, base, call)
 				}
 			}
+		})
+
+		t.Run("the call that takes a user's token", func(t *testing.T) {
+			proxy := c.SiteOn("PORT_API").With(owner("alice"))
+			contract.check(t, proxy, "", apiCall{status: 200, line: "GET /edge/verify?service=alice"})
+			contract.check(t, proxy, "", apiCall{status: 400, line: "GET /edge/verify"})
+			contract.check(t, proxy, "", apiCall{status: 401, line: "GET /edge/verify?service=bob"})
 		})
 
 		t.Run("every path and method of the server is documented", func(t *testing.T) {
@@ -151,7 +158,9 @@ func TestOpenAPI(t *testing.T) {
 		t.Run("the errors that operations share", func(t *testing.T) {
 			huge := h.Object{"padding": strings.Repeat("x", 1<<20)}
 			contract.eachOperation(func(method, target string, operation *openapi3.Operation) {
-				contract.check(t, c.SiteOn("PORT_API"), "", apiCall{status: 401, line: method + " " + target})
+				if operation.Security == nil {
+					contract.check(t, c.SiteOn("PORT_API"), "", apiCall{status: 401, line: method + " " + target})
+				}
 				if operation.RequestBody != nil {
 					contract.check(t, api, "", apiCall{status: 413, line: method + " " + target, body: huge})
 				}

@@ -63,6 +63,11 @@ func TestVerify(t *testing.T) {
 		}
 	})
 
+	suite.add("only a user who is logged out goes to the login page", verifyAuth("1h", "login_url /login"), func(t *testing.T, s h.Site, plane *controlPlane) {
+		s.Get(t, "/", navigation, cookies(plane.issue(status(401)))).Is(302)
+		s.Get(t, "/", navigation, cookies(plane.issue(status(403)))).Refused(401, "wrong_audience")
+	})
+
 	suite.add("failures are not", verifyAuth("1h", "login_url /login"), func(t *testing.T, s h.Site, plane *controlPlane) {
 		for _, answer := range []int{408, 429, 500, 503} {
 			cookie := plane.issue(status(answer))

@@ -64,9 +64,9 @@ func openGate(t *testing.T) (gate, keys *Object) {
 }
 
 func field(reply []byte, tag byte) []byte {
-	for fields := FieldsOf(reply); fields.Next(); {
-		if fields.Tag == tag {
-			return fields.Value
+	for each, value := range FieldsOf(reply) {
+		if each == tag {
+			return value
 		}
 	}
 	return nil

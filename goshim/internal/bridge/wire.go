@@ -1,6 +1,9 @@
 package bridge
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"iter"
+)
 
 const fieldHead = 5
 
@@ -28,26 +31,21 @@ func head(m Message, tag byte, length int) Message {
 	return append(m, tag, byte(length), byte(length>>8), byte(length>>16), byte(length>>24))
 }
 
-// Fields reads a reply's fields. Values are slices of the reply.
-type Fields[T ~string | ~[]byte] struct {
-	Rest  T
-	Tag   byte
-	Value T
+// Fields yields the tag and value of each field in a message. Values are slices of it.
+func Fields[T ~string | ~[]byte](message T) iter.Seq2[byte, T] {
+	return func(yield func(byte, T) bool) {
+		for start := 0; start+fieldHead <= len(message); {
+			end := start + fieldHead + int(Uint32(message[start+1:]))
+			if !yield(message[start], message[start+fieldHead:end]) {
+				return
+			}
+			start = end
+		}
+	}
 }
 
 // FieldsOf skips a reply's outcome byte.
-func FieldsOf[T ~string | ~[]byte](reply T) Fields[T] { return Fields[T]{Rest: reply[1:]} }
-
-// Next moves to the next field, if there is one.
-func (f *Fields[T]) Next() bool {
-	rest := f.Rest
-	if len(rest) < fieldHead {
-		return false
-	}
-	end := fieldHead + int(Uint32(rest[1:]))
-	f.Tag, f.Value, f.Rest = rest[0], rest[fieldHead:end], rest[end:]
-	return true
-}
+func FieldsOf[T ~string | ~[]byte](reply T) iter.Seq2[byte, T] { return Fields(reply[1:]) }
 
 // Uint16 reads the integer that starts a value.
 func Uint16[T ~string | ~[]byte](value T) uint16 { return uint16(value[0]) | uint16(value[1])<<8 }

@@ -98,6 +98,9 @@ func plainly(err error, address string) error {
 	}
 	if _, isNetwork := errors.AsType[net.Error](err); isNetwork || strings.HasPrefix(text, "performing request") {
 		cause := text[strings.LastIndex(text, ": ")+2:]
+		if cause == "permission denied" {
+			return fmt.Errorf("this user may not open the admin endpoint at %s; run this as Caddy's user, or as root", address)
+		}
 		return fmt.Errorf("no Caddy answers at %s (%s); start it, or find it with --address or --config", address, cause)
 	}
 	if strings.Contains(text, "HTTP 404") {

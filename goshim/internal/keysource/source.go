@@ -5,6 +5,9 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
 	"net/url"
 	"sync"
 	"time"
@@ -77,6 +80,9 @@ func Acquire(id ID) (*Source, error) {
 	if id.Kind != JWKS {
 		if err := s.readFile(); err != nil {
 			s.Release()
+			if id.Kind == APIKeys && errors.Is(err, fs.ErrNotExist) {
+				err = fmt.Errorf("%w; create it with: caddy tidepool keys add --file %s NAME", err, id.Location)
+			}
 			return nil, err
 		}
 	}

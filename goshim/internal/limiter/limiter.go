@@ -62,17 +62,17 @@ func (l *Limiter) settleAcross(shards uint16, now int64, message bridge.Message,
 		if reply, err = l.shards[index].AskHeld(now, peek, reply[:start]); err != nil {
 			return nil, err
 		}
-		for fields := bridge.FieldsOf(reply[start:]); fields.Next(); {
-			message = append(message, fields.Value...)
+		for _, value := range bridge.FieldsOf(reply[start:]) {
+			message = append(message, value...)
 		}
 	}
 	// Every shard gives the same verdict, but only its own overflows.
 	var overflows bridge.Message
 	for _, index := range held {
 		if len(reply) > start {
-			for fields := bridge.FieldsOf(reply[start:]); fields.Next(); {
-				if fields.Tag == bridge.OutOverflowed {
-					overflows.Add(fields.Tag, string(fields.Value))
+			for tag, value := range bridge.FieldsOf(reply[start:]) {
+				if tag == bridge.OutOverflowed {
+					overflows.Add(tag, string(value))
 				}
 			}
 		}
@@ -89,9 +89,9 @@ func (l *Limiter) ask(shard int, now int64, message, reply []byte) ([]byte, erro
 	if err != nil {
 		return nil, err
 	}
-	for fields := bridge.FieldsOf(reply[start:]); fields.Next(); {
-		if fields.Tag == bridge.OutKeys {
-			l.keys.set(fields.Value[4:], shard, int(bridge.Uint32(fields.Value)))
+	for tag, value := range bridge.FieldsOf(reply[start:]) {
+		if tag == bridge.OutKeys {
+			l.keys.set(value[4:], shard, int(bridge.Uint32(value)))
 		}
 	}
 	return reply, nil

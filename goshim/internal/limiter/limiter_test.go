@@ -90,9 +90,9 @@ func (r *rig) admittedAtOnce(charges [][]byte, times int) int {
 }
 
 func values(reply []byte, tag byte) (found []string) {
-	for fields := bridge.FieldsOf(string(reply)); fields.Next(); {
-		if fields.Tag == tag {
-			found = append(found, fields.Value)
+	for each, value := range bridge.FieldsOf(string(reply)) {
+		if each == tag {
+			found = append(found, value)
 		}
 	}
 	return found

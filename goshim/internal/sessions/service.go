@@ -68,14 +68,14 @@ func (s *Service) Answer(need string) string {
 	var question string
 	var cacheTime time.Duration
 	header := http.Header{}
-	for fields := (bridge.Fields[string]{Rest: need}); fields.Next(); {
-		switch fields.Tag {
+	for tag, field := range bridge.Fields(need) {
+		switch tag {
 		case bridge.OutQuestion:
-			question = fields.Value
+			question = field
 		case bridge.OutCacheTime:
-			cacheTime = time.Duration(bridge.Int64(fields.Value))
+			cacheTime = time.Duration(bridge.Int64(field))
 		case bridge.OutSetHeader:
-			name, value, _ := strings.Cut(fields.Value, ":")
+			name, value, _ := strings.Cut(field, ":")
 			header.Set(name, value)
 		}
 	}

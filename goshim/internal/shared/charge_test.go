@@ -162,9 +162,9 @@ func (r *rig) charge(field bridge.Message) (debts []int64, passes bool) {
 }
 
 func values(message []byte, tag byte) (found [][]byte) {
-	for fields := (bridge.Fields[[]byte]{Rest: message}); fields.Next(); {
-		if fields.Tag == tag {
-			found = append(found, fields.Value)
+	for each, value := range bridge.Fields(message) {
+		if each == tag {
+			found = append(found, value)
 		}
 	}
 	return found

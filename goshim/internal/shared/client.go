@@ -136,7 +136,7 @@ func (c *Client) probe() {
 		_ = c.redis.Load().Close()
 		return
 	}
-	err := c.call(chargeTimeout, func(ctx context.Context, server *redis.Client) error {
+	err := c.call(callTimeout, func(ctx context.Context, server *redis.Client) error {
 		return chargeScript.Eval(ctx, server, []string{limitPrefix + "probe"}, int64(time.Millisecond), 1_000_000, 0).Err()
 	})
 	if err == nil && c.failure.Swap(nil) != nil {

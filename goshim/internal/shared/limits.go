@@ -43,9 +43,9 @@ func (c *Client) Charge(field bridge.Message) bridge.Message {
 // chargesIn finds none in a message that is for this node alone.
 func chargesIn(field bridge.Message) (keys []string, arguments []any) {
 	isShared := false
-	for fields := (bridge.Fields[[]byte]{Rest: field[2:]}); fields.Next(); {
-		if isShared = isShared || fields.Tag == bridge.LedgerHeaders; fields.Tag == bridge.LedgerCharge {
-			charge := bridge.ReadCharge(fields.Value)
+	for tag, value := range bridge.Fields(field[2:]) {
+		if isShared = isShared || tag == bridge.LedgerHeaders; tag == bridge.LedgerCharge {
+			charge := bridge.ReadCharge(value)
 			keys = append(keys, limitPrefix+string(charge.Name)+":"+hex.EncodeToString(charge.Key))
 			arguments = append(arguments, charge.Interval, charge.Burst, charge.IsSoft)
 		}

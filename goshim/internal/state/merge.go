@@ -44,6 +44,13 @@ func (db *DB) PrepareToJoin() (isFirst bool, err error) {
 		if isFirst = tx.Bucket(metaBucket).Get(joinedKey) == nil; !isFirst {
 			return nil
 		}
+		if tx.Bucket(recordsBucket).Sequence() == 0 {
+			// It has nothing of its own to keep.
+			isFirst = false
+			if err := tx.Bucket(metaBucket).Put(joinedKey, []byte("1")); err != nil {
+				return err
+			}
+		}
 		if err := tx.DeleteBucket(deletionsBucket); err != nil {
 			return err
 		}

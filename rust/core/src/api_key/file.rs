@@ -1,4 +1,4 @@
-//! Reading a key file. No error quotes it, since errors go to logs and it may hold keys in clear.
+//! Reading a key file. No error quotes a key, since errors go to logs.
 
 use super::{ApiKey, KeyHash, position};
 use crate::error::{Error, Result};

@@ -56,7 +56,9 @@ impl ApiKeys {
             }
             keys.insert_unique(position(&entry.key.hash), entry.key, |key| position(&key.hash));
         })?;
-        let warnings = unknown_fields.iter().map(|field| format!("the field {field:.24?} means nothing to Tidepool"));
+        let warnings = unknown_fields
+            .iter()
+            .map(|field| format!("the field {:?} means nothing to Tidepool", format!("{field:.24}")));
         let loaded = Loaded { keys: keys.len(), warnings: warnings.collect() };
         self.keys.store(Arc::new(keys));
         self.generation.fetch_add(1, Ordering::Release);

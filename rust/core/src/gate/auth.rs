@@ -18,6 +18,7 @@ use crate::keys::Keyring;
 use crate::limit::{Caller, Charge, Message, address_key};
 use crate::object::{Links, Object};
 use crate::refusal::{Reason, Refusal};
+use crate::session::MAY_NOT_OPEN;
 use crate::time::Time;
 use crate::wire::Writer;
 use crate::wire::tags::*;
@@ -226,7 +227,9 @@ impl Auth {
     }
 
     fn refuse(&self, refusal: Refusal, request: &Request, out: &mut Writer) {
-        if refusal.reason.status() == 401 {
+        // The login page would send a user who is logged in, but may not open this, straight back.
+        let is_logged_in = refusal == MAY_NOT_OPEN;
+        if refusal.reason.status() == 401 && !is_logged_in {
             self.redirect_to_login(request, out);
         }
         if self.policy.asks_for_basic && refusal.reason.status() == 401 {

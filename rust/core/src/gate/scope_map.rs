@@ -62,6 +62,11 @@ impl ScopeMap {
         const REPEATED: &str = "it stands twice; put all its scopes on one line";
         let scopes = line.scopes.iter().map(|text| scope(text)).collect::<std::result::Result<_, _>>()?;
         if line.operation.is_empty() && line.field.is_empty() {
+            if !line.path.starts_with(['/', '*']) {
+                return Err(
+                    "write one method and a path, as in allow GET /v1/*, or in lower case as in allow query FIELD",
+                );
+            }
             let (method, pattern) = (line.method.to_ascii_uppercase(), Pattern::parse(&line.path)?);
             if method != ANY && (method.is_empty() || !method.bytes().all(|b| b.is_ascii_uppercase() || b == b'-')) {
                 return Err("give one method, such as GET, or *");

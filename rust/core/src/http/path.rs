@@ -114,10 +114,14 @@ impl<'a> Readings<'a> {
     /// The path as a servlet container or Windows reads it, if that differs: with no `;parameters`,
     /// and with `\` for `/`.
     pub fn loosely(&self) -> Option<Vec<u8>> {
-        let matched = self.get(Reading::Matched);
-        memchr::memchr2(b';', b'\\', matched)?;
-        let segments = matched.split(|b| matches!(b, b'/' | b'\\')).map(|segment| super::cut(segment, b';').0);
-        Some(segments.filter(|segment| *segment != b".").collect::<Vec<_>>().join(&b'/'))
+        memchr::memchr2(b';', b'\\', self.get(Reading::Decoded))?;
+        // Parameters go before the path is decoded, with any %2F in them, and again afterwards.
+        let without_parameters = |path: &[u8], separators: &[u8]| {
+            let segments = path.split(|b| separators.contains(b)).map(|segment| super::cut(segment, b';').0);
+            segments.filter(|segment| *segment != b".").collect::<Vec<_>>().join(&b'/')
+        };
+        let sent = without_parameters(self.get(Reading::AsSent), b"/");
+        Some(without_parameters(Readings::of(&sent).get(Reading::Matched), b"/\\"))
     }
 
     /// Dots that only some servers resolve: `..;` (Java), `..\` (Windows), or encoded twice.

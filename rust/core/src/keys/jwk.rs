@@ -48,8 +48,8 @@ fn key(jwk: &Value) -> Parsed {
         (Some("OKP"), Some("Ed25519")) => Material::ed25519(&bytes("x")?),
         (Some("oct"), _) => Err("it is symmetric; give that with secret_base64".into()),
         (kind, curve) => {
-            let named = curve.or(kind).unwrap_or_default();
-            Err(format!("its type {named:.40?} is not supported; use RSA, P-256, P-384 or Ed25519"))
+            let named = format!("{:.40}", curve.or(kind).unwrap_or_default());
+            Err(format!("its type {named:?} is not supported; use RSA, P-256, P-384 or Ed25519"))
         }
     }?;
     if let Some(name) = jwk["alg"].as_str() {

@@ -90,8 +90,9 @@ impl SecretText {
         if text.trim_ascii().is_empty() {
             return Err(Error::invalid(EMPTY));
         }
-        let is_padded =
-            matches!(self.form, SecretForm::Text | SecretForm::Derived) && text.is_ascii() && text.trim_ascii() != text;
+        let is_padded = matches!(self.form, SecretForm::Text | SecretForm::Derived)
+            && str::from_utf8(&text).is_ok()
+            && text.trim_ascii() != text;
         let material = match self.form {
             SecretForm::Base64 => decode_any_base64(&text)
                 .ok_or_else(|| Error::invalid("it is not base64 or base64url; to use the text as typed, use secret"))?,

@@ -102,26 +102,29 @@ impl fmt::Display for Block {
     }
 }
 
-/// Blocks that do not overlap, each with its route.
+/// Each block's routes. Blocks overlap only between a merge and its reconciliation.
 #[derive(Default)]
-pub(super) struct Blocks(BTreeMap<u16, (Block, Box<str>)>);
+pub(super) struct Blocks {
+    held: BTreeMap<(u16, Box<str>), Block>,
+    /// How far below a port the block that holds it can start.
+    widest: u16,
+}
 
 impl Blocks {
     /// The routes that hold any port of `block`.
     pub fn holders(&self, block: Block) -> impl Iterator<Item = &str> {
-        let starting_below_end = self.0.range(..=block.base + (block.count - 1)).rev().map(|(_, held)| held);
-        starting_below_end.take_while(move |(held, _)| held.end() > block.base.into()).map(|(_, name)| &**name)
+        let nearby = self.held.range((block.base.saturating_sub(self.widest), Box::default())..);
+        let starting_in_time = nearby.take_while(move |(_, held)| u32::from(held.base) < block.end());
+        starting_in_time.filter(move |(_, held)| held.end() > block.base.into()).map(|((_, name), _)| &**name)
     }
 
     pub fn insert(&mut self, block: Block, name: &str) {
-        self.0.insert(block.base, (block, name.into()));
+        self.widest = self.widest.max(block.count);
+        self.held.insert((block.base, name.into()), block);
     }
 
-    /// Records may come in any order, so another route may have taken it already.
     pub fn remove(&mut self, block: Block, name: &str) {
-        if self.0.get(&block.base).is_some_and(|(_, holder)| **holder == *name) {
-            self.0.remove(&block.base);
-        }
+        self.held.remove(&(block.base, name.into()));
     }
 
     /// Inserts the block unless another route holds any of it.

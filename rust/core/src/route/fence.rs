@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use ipnet::IpNet;
 use serde::Deserialize;
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -145,12 +145,12 @@ impl Fence {
 
 /// Where clouds serve their machines' credentials.
 fn is_link_local(address: IpAddr) -> bool {
-    const AWS_METADATA: Ipv6Addr = Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254);
     match address {
         IpAddr::V4(address) => address.is_link_local(),
         IpAddr::V6(address) => {
-            let is_translated = matches!(address.segments(), [0x64, 0xff9b, 0, 0, 0, 0, 0xa9fe, _]);
-            address.is_unicast_link_local() || address == AWS_METADATA || is_translated
+            let is_translated = matches!(address.segments(), [0x64, 0xff9b, 0 | 1, _, _, _, 0xa9fe, _]);
+            let is_aws_service = matches!(address.segments(), [0xfd00, 0xec2, 0, 0, 0, 0, 0, _]);
+            address.is_unicast_link_local() || is_aws_service || is_translated
         }
     }
 }

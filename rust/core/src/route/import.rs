@@ -114,5 +114,7 @@ fn named(routes: &[Box<RawValue>]) -> Result<Vec<(String, RouteBody)>> {
 }
 
 pub(super) fn of_route(name: &str, error: Error) -> Error {
-    Error { message: format!("route {name}: {}", error.message), ..error }
+    // The JSON parser's position counts from the entry's start, not the file's.
+    let message = error.message.rsplit_once(" at line ").map_or(&*error.message, |(message, _)| message);
+    Error { message: format!("route {name}: {message}"), ..error }
 }

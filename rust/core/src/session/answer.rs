@@ -8,6 +8,8 @@ use crate::time::Time;
 use crate::wire::tags::{IN_HEADER, OUT_QUESTION};
 use crate::wire::{self, BadMessage, take};
 
+pub const MAY_NOT_OPEN: Refusal = Reason::WrongAudience.because("the session may not open this service");
+
 const ISSUED_AT: &str = "X-Tidepool-Issued-At";
 
 #[derive(Debug, Default, Clone)]
@@ -37,7 +39,7 @@ impl<'a> Answer<'a> {
     pub fn verdict(&self) -> Result<(), Refusal> {
         match self.status {
             200..=299 => Ok(()),
-            403 | 404 => Err(Reason::WrongAudience.because("the session may not open this service")),
+            403 | 404 => Err(MAY_NOT_OPEN),
             300..=499 if !matches!(self.status, 408 | 429) => Err(Reason::Expired.because("the session has ended")),
             _ => Err(Reason::Unavailable.because("the session service cannot be reached; try again shortly")),
         }

@@ -5,7 +5,7 @@ mod jar;
 mod placement;
 mod seal;
 
-pub use answer::Answer;
+pub use answer::{Answer, MAY_NOT_OPEN};
 pub use jar::{CookieUse, Jar, REPLY_HEADERS};
 pub use seal::{seal, unseal};
 

@@ -71,9 +71,10 @@ fn a_wider_line_does_not_open_the_endpoint_or_what_lies_below_it() {
 #[test]
 fn the_endpoints_own_lines_apply_as_well() {
     let cases = vec![
-        (websocket("/graphql"), "read"),
+        (websocket("/graphql").with(IN_BODY, ""), "read"),
+        (websocket("/graphql").with(IN_BODY, "{}"), "bad_request"),
         (websocket("/graphql?query=%7Bsecrets%7D").with(IN_BODY, ""), "read admin"),
-        (document("{ a }").header("Upgrade", "websocket"), "read write"),
+        (document("{ a }").header("Upgrade", "websocket"), "insufficient_scope"),
         (document("{ health }"), "write"),
         (in_url("query=%7Bhealth%7D"), "none"),
     ];
@@ -136,15 +137,15 @@ fn what_servers_might_read_in_another_way_is_refused() {
             "parameter repeats",
             ["query=a", "Query=a", "query[]=a", "+query=a", "a=1;query=a", "a=%zz", "%ff"].map(beside).into(),
         ),
-        (
-            "is not valid",
-            ["", "{", "{ }", "{ health } }", "{ health # \u{C} a\n }", "{ a(b: \"c) }"].map(document).into(),
-        ),
+        ("is not valid", ["", "{", "{ }", "{ health } }", "{ a(b: \"c) }"].map(document).into()),
         (
             "is not valid",
             vec![document(&nested("{ a ", "}")), document(&format!("{{ a(b: {}) }}", nested("[1 ", "]")))],
         ),
         ("is not valid", vec![document(&format!("{{ health {} }}", ",".repeat(200_000)))]),
+        ("control character", ["{ health # \u{C} a\n }", "{ health # \u{2028} a\n }"].map(document).into()),
+        ("four quotes", vec![document("{ health(a: [\"\"\"b\"\"\"\" \"]) }")]),
+        ("application/json", vec![post(good()).header("Connection", "content-type")]),
         ("more than operations", vec![document("{ health } type A { a: Int }")]),
         ("same name", ["{ health } { a }", "query A { health } mutation A { a }"].map(document).into()),
         ("same name", vec![document("{ ...A } fragment A on Query { a } fragment A on Query { health }")]),
