@@ -27,7 +27,7 @@ help: ## list these targets
 
 # Build
 
-.PHONY: run build build-wasm build-race lib wasm abi tidy clean
+.PHONY: run build build-wasm build-race lib wasm abi dist dist-cross tidy clean
 run: build ## start Caddyfile.example, and print curl lines to try
 	@xcaddy/run-example bin/caddy
 
@@ -51,15 +51,26 @@ wasm: ## rebuild the committed tidepool.wasm
 abi: ## rewrite the committed tidepool.h and abi.go
 	UPDATE_ABI=1 cargo test --locked -p tidepool-ffi --test generated
 
+dist: build build-wasm ## dist/: an archive with both binaries, the C libraries and header, and checksums
+	xcaddy/dist "$(RELEASE)" dist
+
+PLATFORMS ?= linux/arm64 darwin/arm64 darwin/amd64 windows/amd64
+dist-cross: ## dist/: the WebAssembly build for each of PLATFORMS
+	set -e; for platform in $(PLATFORMS); do \
+		export GOOS=$${platform%/*} GOARCH=$${platform#*/}; \
+		$(WASM) $(BUILD_CADDY) -o ../dist/tidepool-caddy-$$GOOS-$$GOARCH$$(go env GOEXE); \
+	done
+	cd dist && sha256sum tidepool-* >SHA256SUMS
+
 tidy: ## go mod tidy, in every Go module
 	set -e; for module in $(GO_MODULES); do go -C $$module mod tidy; done
 
 clean: ## remove what was built
-	rm -rf bin target $(BRIDGE)/lib $(BRIDGE)/archive_stamp.h
+	rm -rf bin dist target rust/fuzz/target $(BRIDGE)/lib $(BRIDGE)/archive_stamp.h
 
 # Test
 
-.PHONY: test setup check-wasm test-rust test-c test-shim test-caddy test-xcaddy test-bench bench
+.PHONY: test setup check-wasm test-rust test-c test-shim test-caddy test-xcaddy test-bench bench fuzz soak
 test: setup check-wasm test-rust test-c test-shim test-caddy test-xcaddy test-bench ## all the tests, on both bridges
 
 setup: ## install what the tests need
@@ -87,8 +98,8 @@ test-shim: lib ## the Go module
 test-caddy: build build-wasm build-race ## the built binaries, as black boxes
 	$(WASM) go -C tests $(GO_TEST)
 
-test-xcaddy: ## the example, on Caddys built by the wrapper and by stock xcaddy
-	xcaddy/test-builds
+test-xcaddy: build build-wasm ## the example, on the archive and on Caddys built by the wrapper and by stock xcaddy
+	xcaddy/test-builds "$$(xcaddy/dist "$(RELEASE)" bin/dist)"
 
 test-bench: ## that the benchmarks compare equal work
 	$(WASM) go -C tests/bench $(GO_TEST)
@@ -99,6 +110,13 @@ bench: build build-wasm ## the table of ratios; BENCH='-quick -groups handler' p
 	$(WASM) go -C tests/bench test -c -vet=off -o ../../bin/bench-wasm.test
 	$(WASM) go -C tests/bench build -o ../../bin/bench
 	bin/bench $(BENCH)
+
+fuzz: ## each fuzz target for five minutes; not part of test
+	rust/fuzz/run
+
+SOAK ?= 10m
+soak: build build-wasm ## churn on both bridges for SOAK, checking answers and memory; not part of test
+	$(WASM) go -C tests test -tags $(TAGS),soak -count=1 -vet=off -timeout 0 -v ./soak -soak $(SOAK)
 
 # Lint
 

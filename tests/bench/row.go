@@ -18,6 +18,9 @@ var bridges = [...]bridge{
 // perBridge holds one figure for each of bridges.
 type perBridge [len(bridges)]float64
 
+// noTarget is for a figure that is only reported.
+var noTarget = perBridge{-1, -1}
+
 // A measure returns one figure a round.
 type measure func(context.Context, settings, bridge) ([]float64, error)
 

@@ -80,11 +80,15 @@ func seenTokens(key tokens.Key) inprocess.Side {
 }
 
 func loadAuth(tb testing.TB, key tokens.Key) caddyhttp.MiddlewareHandler {
-	keyOption, err := key.Option(tb.TempDir())
+	return inprocess.Load(tb, tidepoolAuth(keyOption(tb, key)))
+}
+
+func keyOption(tb testing.TB, key tokens.Key) string {
+	option, err := key.Option(tb.TempDir())
 	if err != nil {
 		tb.Fatal(err)
 	}
-	return inprocess.Load(tb, tidepoolAuth(keyOption))
+	return option
 }
 
 func withTokens(token func(n int) string) func(int, *http.Request) {

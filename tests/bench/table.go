@@ -29,6 +29,9 @@ func (u unit) cells(figure, target float64) string {
 		missed = figure > target
 	}
 	text := fmt.Sprintf(u.format, figure*u.scale)
+	if target < 0 {
+		return fmt.Sprintf("| %s\t| none\t", text)
+	}
 	if missed {
 		text += " (missed)"
 	}

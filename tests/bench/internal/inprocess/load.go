@@ -34,7 +34,13 @@ const caddyfile = `{
 // Load returns the provisioned handler of one Caddyfile directive.
 func Load(tb testing.TB, directive string) caddyhttp.MiddlewareHandler {
 	tb.Helper()
-	handler, err := provision(fmt.Appendf(nil, caddyfile, tb.TempDir(), directive))
+	return LoadIn(tb, tb.TempDir(), directive)
+}
+
+// LoadIn is Load with a state folder. Handlers with the same one share their state.
+func LoadIn(tb testing.TB, folder, directive string) caddyhttp.MiddlewareHandler {
+	tb.Helper()
+	handler, err := provision(fmt.Appendf(nil, caddyfile, folder, directive))
 	if err != nil {
 		tb.Fatal(err)
 	}

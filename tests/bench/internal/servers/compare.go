@@ -32,11 +32,7 @@ type Load struct {
 // Servers measured one after the other differ by the machine's noise. So both share one core and are
 // loaded at once, and throughput is requests per second of CPU time.
 func (r *Rig) Compare(subject, baseline Site, load Load) ([]float64, error) {
-	err := errors.Join(
-		os.WriteFile(filepath.Join(r.Folder, "wrk.lua"), wrkScript, 0o600),
-		os.WriteFile(filepath.Join(r.Folder, "tokens"), []byte(strings.Join(load.Tokens, "\n")), 0o600),
-	)
-	if err != nil {
+	if err := r.prepare(load); err != nil {
 		return nil, err
 	}
 	var sides [2][]*Process
@@ -63,23 +59,45 @@ func (r *Rig) Compare(subject, baseline Site, load Load) ([]float64, error) {
 	return ratios, nil
 }
 
+// Capacity returns, for each round, the requests that caddy answered per second of service's CPU time.
+func (r *Rig) Capacity(caddy, service *Process, load Load) (rounds []float64, err error) {
+	if err := r.prepare(load); err != nil {
+		return nil, err
+	}
+	for range load.Rounds {
+		cost, err := r.cpuSecondsPerRequest(caddy.Address, []*Process{service}, load.Time)
+		if err != nil {
+			return nil, err
+		}
+		rounds = append(rounds, 1/cost)
+	}
+	return rounds, nil
+}
+
+func (r *Rig) prepare(load Load) error {
+	return errors.Join(
+		os.WriteFile(filepath.Join(r.Folder, "wrk.lua"), wrkScript, 0o600),
+		os.WriteFile(filepath.Join(r.Folder, "tokens"), []byte(strings.Join(load.Tokens, "\n")), 0o600),
+	)
+}
+
 func (r *Rig) round(sides [2][]*Process, length time.Duration) (cost [2]float64, err error) {
 	var errs [2]error
 	var loads sync.WaitGroup
 	for i, processes := range sides {
-		loads.Go(func() { cost[i], errs[i] = r.cpuSecondsPerRequest(processes, length) })
+		loads.Go(func() { cost[i], errs[i] = r.cpuSecondsPerRequest(processes[0].Address, processes, length) })
 	}
 	loads.Wait()
 	return cost, errors.Join(errs[:]...)
 }
 
-// cpuSecondsPerRequest loads the first of the processes, and counts the time of them all.
-func (r *Rig) cpuSecondsPerRequest(processes []*Process, length time.Duration) (float64, error) {
+// cpuSecondsPerRequest loads an address, and counts the time of the processes.
+func (r *Rig) cpuSecondsPerRequest(address string, processes []*Process, length time.Duration) (float64, error) {
 	before, err := cpuSeconds(processes)
 	if err != nil {
 		return 0, err
 	}
-	requests, err := r.wrk(processes[0].Address, length)
+	requests, err := r.wrk(address, length)
 	if err != nil {
 		return 0, err
 	}

@@ -13,6 +13,7 @@ const caddyfile = `{
 	admin off
 	auto_https off
 	persist_config off
+	%s
 }
 :%s {
 	bind %s
@@ -22,6 +23,8 @@ const caddyfile = `{
 
 // A Site is what one Caddy serves.
 type Site struct {
+	// Global is more global options.
+	Global string
 	// Directives is the inside of the site's block.
 	Directives string
 	// Guarded says that a request with no token must get 401.
@@ -41,7 +44,7 @@ func (r *Rig) StartCaddy(site Site) (*Process, error) {
 		return nil, err
 	}
 	config := filepath.Join(r.Folder, port+".caddyfile")
-	if err := os.WriteFile(config, fmt.Appendf(nil, caddyfile, port, host, site.Directives), 0o600); err != nil {
+	if err := os.WriteFile(config, fmt.Appendf(nil, caddyfile, site.Global, port, host, site.Directives), 0o600); err != nil {
 		return nil, err
 	}
 	caddy, err := r.start(r.pinned(r.ServerCore, r.caddy, "run", "--config", config, "--adapter", "caddyfile"), address)
