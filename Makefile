@@ -2,7 +2,7 @@ BRIDGE := goshim/internal/bridge
 SCRIPTS := rust/ffi/scripts
 GO_MODULES := goshim xcaddy tests tests/bench
 GOLANGCI_VERSION := v2.15.0
-GOLANGCI := $(CURDIR)/bin/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+GOLANGCI := bin/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
 
 export CARGO_TARGET_DIR ?= $(CURDIR)/target
 RELEASE := $(CARGO_TARGET_DIR)/release
@@ -37,9 +37,11 @@ build: lib ## bin/caddy, on the native bridge
 build-wasm: ## bin/caddy-wasm, on the WebAssembly bridge; needs Go alone
 	$(WASM) $(BUILD_CADDY) -o ../bin/caddy-wasm
 
+# Unoptimised, Caddy compiles a third sooner. The runtime and wazero would then be too slow to test on.
+RACE := -race -gcflags='all=-N -l' -gcflags=std= -gcflags=github.com/tetratelabs/...=
 build-race: lib ## both binaries with the race detector
-	$(NATIVE) $(BUILD_CADDY) -race -o ../bin/caddy-race
-	$(WASM) CGO_ENABLED=1 $(BUILD_CADDY) -race -o ../bin/caddy-wasm-race
+	$(NATIVE) $(BUILD_CADDY) $(RACE) -o ../bin/caddy-race
+	$(WASM) CGO_ENABLED=1 $(BUILD_CADDY) $(RACE) -o ../bin/caddy-wasm-race
 
 lib: ## the static and the shared C library, in target/release
 	cargo build --release --locked -p tidepool-ffi
@@ -125,19 +127,20 @@ lint: lint-shell lint-rust lint-go ## the formatters' checks and the linters
 
 lint-rust:
 	cargo fmt --all --check
+	cargo fmt --check --manifest-path rust/fuzz/Cargo.toml
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --manifest-path rust/fuzz/Cargo.toml --all-targets --locked -- -D warnings
 	$(SCRIPTS)/wasm-cargo clippy --locked -p tidepool-ffi -- -D warnings
 
-lint-go: lib
+$(GOLANGCI):
+	$(WASM) GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+
+lint-go: lib $(GOLANGCI)
 	@! gofmt -l goshim xcaddy tests | sed 's/$$/ needs gofmt/' | grep .
-	test -x "$(GOLANGCI)" || $(WASM) GOBIN="$(dir $(GOLANGCI))" \
-		go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
-	set -e; for module in $(GO_MODULES); do ( \
-		cd $$module; \
-		go mod tidy -diff; \
-		$(WASM) "$(GOLANGCI)" run; \
-		$(NATIVE) "$(GOLANGCI)" run \
-	); done
+	set -e; for module in $(GO_MODULES); do \
+		(cd $$module; go mod tidy -diff; $(WASM) "$(CURDIR)/$(GOLANGCI)" run --build-tags $(TAGS),soak); \
+	done
+	cd $(BRIDGE) && $(NATIVE) "$(CURDIR)/$(GOLANGCI)" run
 
 lint-shell:
 	git grep -lE '^#!.*(bash|/sh)$$' -- ':!*.md' | xargs shellcheck

@@ -543,7 +543,7 @@ components:
         jti: {type: string}
         sub: {type: string}
         aud: {type: string}
-        until: {type: string, format: date-time, description: When the revocation ends; by default, never}
+        until: {type: string, format: date-time, description: When the revocation ends. By default it never does.}
     KeyUsage:
       type: object
       required: [last_used]

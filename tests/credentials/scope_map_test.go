@@ -176,7 +176,7 @@ func TestScopeMapMistakes(t *testing.T) {
 			"allow GET /a read\nallow get /A write":                 "twice",
 			"graphql /g\nallow query me read\nallow query me write": "twice",
 			"allow GET":                            "PATH",
-			"allow /a read":                        "starts with /",
+			"allow /a read":                        "one method and a path",
 			"allow GET,POST /a read":               "one method",
 			"allow GET /a/*/b read":                "ends in *",
 			"allow GET /a read,write":              "comma",

@@ -41,7 +41,7 @@ func start(t *testing.T, c *h.Caddy, name string, ports ...string) {
 func reload(t *testing.T, c *h.Caddy) {
 	t.Helper()
 	c.Exec(t, "reload", "--force", "--config", "Caddyfile", "--address", c.Admin().Address).Succeeds()
-	c.AwaitLog(t, "stopped previous server")
+	c.AwaitOldListeners(t)
 }
 
 func soon() time.Time {

@@ -2,7 +2,10 @@ package harness
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
+	"os/exec"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -45,16 +48,27 @@ func (c *Caddy) ReloadJSON(t testing.TB, config string) {
 func (c *Caddy) load(t testing.TB, contentType, config string) error {
 	t.Helper()
 	reply := c.Admin().Do(t, http.MethodPost, "/load", Body(contentType, config), Header("Cache-Control", "must-revalidate"))
-
-	// Caddy closes the previous admin listener in the background, and resets what is queued on it.
-	Await(t, "the previous admin endpoint to close", func() bool {
-		return c.LogCount("stopped previous server")+c.LogCount("serving initial configuration") >=
-			c.LogCount("admin endpoint started")
-	})
+	c.AwaitOldListeners(t)
 	if reply.Status == http.StatusOK {
 		return nil
 	}
 	var failure struct{ Error string }
 	reply.Decode(&failure)
 	return errors.New(failure.Error)
+}
+
+// AwaitOldListeners follows a reload. Caddy closes the previous config's listeners in the background,
+// and drops the connections that they have just taken. Until then, each port has two.
+func (c *Caddy) AwaitOldListeners(t testing.TB) {
+	t.Helper()
+	Await(t, "the previous listeners to close", func() bool {
+		listeners, err := exec.Command("ss", "-Hltn").Output()
+		require.NoError(t, err)
+		for _, port := range c.ports {
+			if strings.Count(string(listeners), fmt.Sprintf(":%d ", port)) > 1 {
+				return false
+			}
+		}
+		return true
+	})
 }

@@ -63,7 +63,7 @@ struct Body {
     until: Option<String>,
 }
 
-type Table = [HashMap<Box<str>, SmallVec<[Span; 1]>, foldhash::fast::RandomState>; 3];
+type Table = [HashMap<Box<str>, SmallVec<[Span; 1]>>; 3];
 
 #[derive(Default)]
 pub struct Revocations {

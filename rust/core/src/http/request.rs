@@ -102,8 +102,9 @@ impl<'a> Request<'a> {
     }
 
     pub fn accepts(&self, media_type: &str) -> bool {
-        let mut entries = self.header_values(header::ACCEPT).flat_map(header::entries);
-        entries.any(|entry| header::is(super::cut(entry, b';').0.trim_ascii(), media_type))
+        let is_wanted = |entry: &[u8]| header::is(super::cut(entry, b';').0.trim_ascii(), media_type);
+        let mut values = self.header_values(header::ACCEPT);
+        values.any(|value| value.len() >= media_type.len() && header::entries(value).any(is_wanted))
     }
 
     pub fn upgrades_to(&self, protocol: &[u8]) -> bool {

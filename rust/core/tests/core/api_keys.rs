@@ -103,9 +103,9 @@ fn a_mistake_has_its_place_quotes_no_key_and_leaves_the_old_keys() {
 #[test]
 fn an_unknown_field_gets_one_short_warning() {
     let (site, long) = (Site::new("{}"), "a".repeat(100));
-    let file = json!({"a": {"name": "a", "expiry": 1}, "b": {"name": "b", "expiry": 1, &long: 1}});
+    let file = json!({"a": {"name": "a", "owner": 1}, "b": {"name": "b", "owner": 1, &long: 1}});
     let warnings = load(&site.keys, file.to_string()).unwrap()["warnings"].take();
-    assert_eq!(warnings[0], r#"the field "expiry" means nothing to Tidepool"#);
+    assert_eq!(warnings[0], r#"the field "owner" means nothing to Tidepool"#);
     assert!(warnings[1].as_str().unwrap().len() < long.len() && warnings[2].is_null(), "{warnings}");
 }
 

@@ -4,7 +4,6 @@ use crate::commands::damaged;
 use crate::pair::{Pair, Twins};
 use crate::support::*;
 use proptest::collection::vec;
-use proptest::prelude::*;
 use proptest::sample::select;
 use std::cell::RefCell;
 use std::collections::BTreeSet;

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 use tidepool_core::keys::{Algorithm, AwsLc, Signatures};
-use wasmtime::{Caller, Config, Engine, Instance, Linker, Memory, Module, OptLevel, Store, Val, ValType};
+use wasmtime::{Caller, Config, Engine, Instance, Linker, Memory, Module, Store, Strategy, Val, ValType};
 
 const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../goshim/internal/bridge/tidepool.wasm");
 const WASI: &str = "wasi_snapshot_preview1";
@@ -10,7 +10,8 @@ const WASI: &str = "wasi_snapshot_preview1";
 const REPLY_ROOM: usize = 256;
 
 static MODULE: LazyLock<Module> = LazyLock::new(|| {
-    let engine = Engine::new(Config::new().cranelift_opt_level(OptLevel::None)).unwrap();
+    // Cranelift would take minutes, either to be optimised itself or to compile the file.
+    let engine = Engine::new(Config::new().strategy(Strategy::Winch)).unwrap();
     Module::new(&engine, std::fs::read(FILE).unwrap()).unwrap()
 });
 
