@@ -122,19 +122,23 @@ soak: build build-wasm ## churn on both bridges for SOAK, checking answers and m
 
 # Lint
 
-.PHONY: lint lint-rust lint-go lint-shell
-lint: lint-shell lint-rust lint-go ## the formatters' checks and the linters
+.PHONY: lint lint-rust lint-go lint-shell golangci-lint
+lint: lint-shell lint-go lint-rust ## the formatters' checks and the linters
 
+# Through Clippy's driver, this reuses the tests' dependencies. `cargo clippy` would check them for minutes.
 lint-rust:
 	cargo fmt --all --check
 	cargo fmt --check --manifest-path rust/fuzz/Cargo.toml
-	cargo clippy --workspace --all-targets --locked -- -D warnings
-	cargo clippy --manifest-path rust/fuzz/Cargo.toml --all-targets --locked -- -D warnings
-	$(SCRIPTS)/wasm-cargo clippy --locked -p tidepool-ffi -- -D warnings
+	RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings cargo test --no-run --workspace --locked
+	cargo clippy --manifest-path rust/fuzz/Cargo.toml --no-default-features --all-targets --locked -- -D warnings
+	$(SCRIPTS)/wasm-cargo clippy --release --locked -p tidepool-ffi -- -D warnings
 
+golangci-lint: $(GOLANGCI)
 $(GOLANGCI):
 	$(WASM) GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 
+# With Go's default, it spends much of its time collecting garbage.
+lint-go: export GOGC = 400
 lint-go: lib $(GOLANGCI)
 	@! gofmt -l goshim xcaddy tests | sed 's/$$/ needs gofmt/' | grep .
 	set -e; for module in $(GO_MODULES); do \
