@@ -8,8 +8,9 @@ export CARGO_TARGET_DIR ?= $(CURDIR)/target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
 # Any other flag or tag compiles Caddy from cold, so each bridge has one set for building, testing
-# and linting. The WASM set is stock xcaddy's own.
-TAGS := nobadger,nomysql,nopgx
+# and linting. The first three tags are xcaddy's. The others select what Go uses without cgo, so that
+# both bridges resolve names alike and share their compiled dependencies.
+TAGS := nobadger,nomysql,nopgx,netgo,osusergo
 USER_GOFLAGS := $(shell go env GOFLAGS 2>/dev/null)
 WASM := CGO_ENABLED=0 GOFLAGS='$(USER_GOFLAGS) -trimpath -tags=$(TAGS)'
 NATIVE := CGO_ENABLED=1 GOFLAGS='$(USER_GOFLAGS) -trimpath -tags=$(TAGS),tidepool_native'
@@ -38,7 +39,7 @@ build-wasm: ## bin/caddy-wasm, on the WebAssembly bridge; needs Go alone
 	$(WASM) $(BUILD_CADDY) -o ../bin/caddy-wasm
 
 # Unoptimised, Caddy compiles a third sooner. The runtime and wazero would then be too slow to test on.
-RACE := -race -gcflags='all=-N -l' -gcflags=std= -gcflags=github.com/tetratelabs/...=
+RACE := -race -gcflags='all=-N -l -dwarf=false' -gcflags=std=-dwarf=false -gcflags=github.com/tetratelabs/...=
 build-race: lib ## both binaries with the race detector
 	$(NATIVE) $(BUILD_CADDY) $(RACE) -o ../bin/caddy-race
 	$(WASM) CGO_ENABLED=1 $(BUILD_CADDY) $(RACE) -o ../bin/caddy-wasm-race
@@ -101,7 +102,7 @@ test-caddy: build build-wasm build-race ## the built binaries, as black boxes
 	$(WASM) go -C tests $(GO_TEST)
 
 test-xcaddy: build build-wasm ## the example, on the archive and on Caddys built by the wrapper and by stock xcaddy
-	xcaddy/test-builds "$$(xcaddy/dist "$(RELEASE)" bin/dist)"
+	XCADDY_GO_BUILD_FLAGS="-ldflags '-w -s' -trimpath -tags $(TAGS)" xcaddy/test-builds "$$(xcaddy/dist "$(RELEASE)" bin/dist)"
 
 test-bench: ## that the benchmarks compare equal work
 	$(WASM) go -C tests/bench $(GO_TEST)
