@@ -8,7 +8,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -20,9 +19,6 @@ import (
 	"tidepool.test/auth/goshim/internal/metrics"
 	"tidepool.test/auth/goshim/internal/place"
 )
-
-// Caddy drops the timer, and with it the old config, when that config's last socket closes.
-const keepSockets = caddy.Duration(100 * 365 * 24 * time.Hour)
 
 var noRoute = newRefusal(http.StatusNotFound, "no_route", "there is no such route or port")
 
@@ -50,7 +46,6 @@ func (p *Proxy) Provision(ctx caddy.Context) error {
 	}
 	// One upstream whose address varies: dynamic upstreams would take a global lock per request.
 	p.Upstreams = reverseproxy.UpstreamPool{{Dial: "{" + upstreamPlaceholder + "}"}}
-	p.StreamCloseDelay = cmp.Or(p.StreamCloseDelay, keepSockets)
 	namesProxy := strings.Contains(string(p.TransportRaw), `"network_proxy"`) || strings.Contains(string(p.TransportRaw), `"forward_proxy_url"`)
 	if err := p.Handler.Provision(ctx); err != nil {
 		return err
@@ -80,7 +75,8 @@ func (p *Proxy) checkOptions() error {
 
 // Cleanup implements caddy.CleanerUpper. It also follows a Provision that failed early.
 func (p *Proxy) Cleanup() error {
-	if p.Transport == nil {
+	// reverse_proxy's own closes the sockets. All else that it frees is our one upstream's name.
+	if p.Transport == nil || p.StreamCloseDelay == 0 {
 		return nil
 	}
 	return p.Handler.Cleanup()
