@@ -17,7 +17,10 @@ import (
 const (
 	countedRequests = 2000
 	oneLimit        = "limit each 1000000/h"
-	twoLimits       = oneLimit + "\nlimit all 1000000000/h by all"
+	// Its buckets never refill during a round, and each charge moves their expiry.
+	slowLimit = "limit each 1000000/100d"
+	newKeys   = oneLimit + " by {http.request.uuid}"
+	twoLimits = oneLimit + "\nlimit all 1000000000/h by all"
 )
 
 var (
@@ -33,8 +36,10 @@ func init() {
 		row{"Whole Caddy with one limit in Redis: share of in-process throughput, with Redis's time", share, noTarget,
 			wholeCaddy(againstInProcessLimit)},
 		row{"Limited requests for each second of Redis's CPU time", perSecond, noTarget, eachRound(capacity(oneServer, oneLimit))},
-		row{"The same, against one call a request", times, perBridge{4, 4}, eachRound(againstOneCallARequest)},
-		row{"The same on a Cluster of three shards", perSecond, noTarget, eachRound(capacity(threeShards, oneLimit))},
+		row{"The same, against one call a request", times, perBridge{4, 4}, eachRound(againstOneCallARequest(oneLimit))},
+		row{"The same, with buckets that are always in debt", times, noTarget, eachRound(againstOneCallARequest(slowLimit))},
+		row{"The same, with a new key for each request", times, noTarget, eachRound(againstOneCallARequest(newKeys))},
+		row{"Limited requests for each second of CPU time on a Cluster of three shards", perSecond, noTarget, eachRound(capacity(threeShards, oneLimit))},
 		row{"The same with a second limit, `by all`", perSecond, noTarget, eachRound(capacity(threeShards, twoLimits))},
 		row{"The busiest of three shards' share of the work", shareAtMost, perBridge{0.5, 0.5}, once(eachRound(busiestShard))},
 	)
@@ -147,13 +152,15 @@ func capacity(deploy deployment, limits string) func(*servers.Rig, settings, bri
 }
 
 // againstOneCallARequest compares with the first release, which made one.
-func againstOneCallARequest(rig *servers.Rig, s settings, _ bridge) (float64, error) {
-	released, err := redisCosts(rig, s, oneServer, oneLimit, filepath.Join(s.bin, "released", "caddy-wasm"))
-	if err != nil {
-		return 0, err
+func againstOneCallARequest(limits string) func(*servers.Rig, settings, bridge) (float64, error) {
+	return func(rig *servers.Rig, s settings, _ bridge) (float64, error) {
+		released, err := redisCosts(rig, s, oneServer, limits, filepath.Join(s.bin, "released", "caddy-wasm"))
+		if err != nil {
+			return 0, err
+		}
+		own, err := redisCosts(rig, s, oneServer, limits, "")
+		return servers.Sum(released) / servers.Sum(own), err
 	}
-	own, err := redisCosts(rig, s, oneServer, oneLimit, "")
-	return servers.Sum(released) / servers.Sum(own), err
 }
 
 func busiestShard(rig *servers.Rig, s settings, _ bridge) (float64, error) {

@@ -11,7 +11,8 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 )
 
-// maxJobsPerCall keeps Redis's other clients waiting briefly, and a script within Lua's 8,000 arguments.
+// maxJobsPerCall keeps Redis's other clients waiting briefly, a script within Lua's 8,000 arguments,
+// and a shape's index within a byte.
 const maxJobsPerCall = 100
 
 var (
@@ -21,11 +22,13 @@ var (
 	keysLayout string
 	//go:embed lua/layout_hashes.lua
 	hashesLayout string
+	//go:embed lua/at_once.lua
+	atOnceSource string
 	//go:embed lua/charge.lua
 	chargeSource string
 
-	chargeKeysScript   = newScript(bucketsSource + keysLayout + chargeSource)
-	chargeHashesScript = newScript(bucketsSource + hashesLayout + chargeSource)
+	chargeKeysScript   = newScript(bucketsSource + keysLayout + atOnceSource + chargeSource)
+	chargeHashesScript = newScript(bucketsSource + hashesLayout + atOnceSource + chargeSource)
 )
 
 // batch is one script call. Its JSON is the script's first argument, and its indexes start at 1.
@@ -33,9 +36,8 @@ var (
 type batch struct {
 	MaxKeys int     `json:"max_keys"`
 	Limits  []limit `json:"limits"`
-	// Most jobs are alike but for their keys, so each of Jobs is an index into Shapes.
+	// Most jobs are alike but for their keys, so they share these.
 	Shapes []shape `json:"shapes"`
-	Jobs   []int   `json:"jobs"`
 
 	// isMixed says that it is for a whole shard, and not for partition alone.
 	isMixed   bool
@@ -46,13 +48,15 @@ type batch struct {
 type shape struct {
 	Limits       []int `json:"limits"`
 	IsRefundable bool  `json:"is_refundable,omitempty"`
+	// IsAlone says that it is one plain charge, to a bucket that the batch names nowhere else.
+	IsAlone bool `json:"is_alone,omitempty"`
 	// These make it a refund.
 	ChargedAt    int64   `json:"charged_at,omitempty"`
 	EarlierDebts []int64 `json:"earlier_debts,omitempty"`
 }
 
 func newBatch(partition, maxKeys int) *batch {
-	return &batch{partition: partition, MaxKeys: maxKeys, Limits: []limit{}, Shapes: []shape{}, Jobs: []int{}}
+	return &batch{partition: partition, MaxKeys: maxKeys, Limits: []limit{}, Shapes: []shape{}}
 }
 
 // batchesOf keeps the order of each partition's jobs.
@@ -64,13 +68,29 @@ func batchesOf(jobs []*job, isMixed bool) (batches []*batch) {
 			b = newBatch(j.partition, j.maxKeys)
 			b.isMixed, batches = isMixed, append(batches, b)
 		}
-		b.add(j)
+		b.jobs = append(b.jobs, j)
 	}
 	return batches
 }
 
-func (b *batch) add(j *job) {
-	own := shape{IsRefundable: j.isRefundable}
+// describeJobs fills Limits and Shapes, and returns each job's index into Shapes.
+func (b *batch) describeJobs() []byte {
+	uses := make(map[string]int, len(b.jobs))
+	for _, j := range b.jobs {
+		for _, one := range j.charges {
+			uses[one.bucket]++
+		}
+	}
+	indexes := make([]byte, len(b.jobs))
+	for n, j := range b.jobs {
+		isAlone := len(j.charges) == 1 && uses[j.charges[0].bucket] == 1 && !j.isRefundable && !j.isRefund
+		indexes[n] = b.addShape(j, isAlone)
+	}
+	return indexes
+}
+
+func (b *batch) addShape(j *job, isAlone bool) byte {
+	own := shape{IsRefundable: j.isRefundable, IsAlone: isAlone}
 	for _, one := range j.charges {
 		index := slices.Index(b.Limits, one.limit)
 		if index < 0 {
@@ -82,15 +102,17 @@ func (b *batch) add(j *job) {
 		}
 	}
 	index := slices.IndexFunc(b.Shapes, func(other shape) bool {
-		return !j.isRefund && other.ChargedAt == 0 && other.IsRefundable == own.IsRefundable && slices.Equal(other.Limits, own.Limits)
+		isSameKind := other.IsRefundable == own.IsRefundable && other.IsAlone == own.IsAlone
+		return !j.isRefund && other.ChargedAt == 0 && isSameKind && slices.Equal(other.Limits, own.Limits)
 	})
 	if index < 0 {
 		index, b.Shapes = len(b.Shapes), append(b.Shapes, own)
 	}
-	b.Jobs, b.jobs = append(b.Jobs, index+1), append(b.jobs, j)
+	return byte(index + 1)
 }
 
 func (b *batch) call(m mode) *scriptCall {
+	shapeIndexes := b.describeJobs()
 	call, settings := &scriptCall{script: chargeKeysScript}, *b
 	if m == cluster {
 		call.script, settings.MaxKeys = chargeHashesScript, (b.MaxKeys+partitions-1)/partitions
@@ -100,7 +122,7 @@ func (b *batch) call(m mode) *scriptCall {
 	}
 	// Numbers and text always encode.
 	encoded, _ := json.Marshal(settings)
-	call.arguments = []any{encoded}
+	call.arguments = []any{encoded, shapeIndexes}
 	for _, j := range b.jobs {
 		for _, one := range j.charges {
 			if m == cluster {

@@ -1,15 +1,27 @@
--- The first of the charge script's three files. A layout follows, and then charge.lua.
+-- The first of the charge script's four files. A layout follows, then at_once.lua and charge.lua.
 -- A bucket is "SINCE DEBT INTERVAL": the microsecond at which it was written, and nanoseconds.
 -- On a Cluster, the microsecond of its last refundable charge may follow.
-
+local SINCE_DIGITS = 16
 -- A refund has come by then, or never will.
 local REFUND_WINDOW = 2000000
-local match, format, call = string.match, string.format, redis.call
+local match, format, sub, call = string.match, string.format, string.sub, redis.call
 
--- See batch.go.
-local batch = cjson.decode(ARGV[1])
 local time = call('TIME')
 local now = time[1] * 1000000 + time[2]
+local now_text = time[1] .. sub('00000' .. time[2], -6)
+
+-- See batch.go. Each job is the index of its shape.
+local batch, jobs = cjson.decode(ARGV[1]), { string.byte(ARGV[2], 1, -1) }
+local limits, shapes = batch.limits, batch.shapes
+for _, limit in ipairs(limits) do
+	limit.window = limit.interval * limit.burst
+	-- A bucket has room up to this debt.
+	limit.room = limit.window - limit.interval
+	-- Formatting a number is slow, so the texts that many buckets share are made once.
+	limit.ending = format(' %.0f', limit.interval)
+	limit.after_one = limit.ending .. limit.ending
+	limit.charged_once = now_text .. limit.after_one
+end
 
 -- A bucket is known by the index of the first charge that names it, or by its name if it is an overflow
 -- bucket. These columns hold its fields, since a table for each bucket would be much of a charge's cost.
@@ -34,14 +46,8 @@ local function parse(text)
 end
 
 local function encode(debt, limit, refundable)
-	if refundable and now - refundable < REFUND_WINDOW then
-		return format('%.0f %.0f %.0f %.0f', now, debt, limit.interval, refundable)
-	elseif debt ~= limit.interval then
-		return format('%.0f %.0f %.0f', now, debt, limit.interval)
-	end
-	-- Most buckets were full before their charge, and so now read alike.
-	limit.after_one = limit.after_one or format('%.0f %.0f %.0f', now, debt, debt)
-	return limit.after_one
+	local text = debt == limit.interval and limit.charged_once or format('%s %.0f%s', now_text, debt, limit.ending)
+	return refundable and now - refundable < REFUND_WINDOW and format('%s %.0f', text, refundable) or text
 end
 
 -- In milliseconds: until it has refilled, and a second more.

@@ -2,15 +2,6 @@
 -- verdicts; a test holds this arithmetic to the core's. `distribute` in batch.go reads the reply.
 local LOOKS_PER_NEW_KEY, LOOKS_WHEN_FULL, LOOKS_PER_SWEEP = 4, 32, 256
 
-local limits = batch.limits
-for _, limit in ipairs(limits) do
-	limit.window = limit.interval * limit.burst
-	-- A bucket has room up to this debt.
-	limit.room = limit.window - limit.interval
-	-- Matches a bucket that was last charged at this rate, and has no refundable charge.
-	limit.pattern = format('^(%%d+) (%%d+) %.0f$', limit.interval)
-end
-
 local function set_debt(bucket, debt, limit)
 	debt_of[bucket], interval_of[bucket], changed_by[bucket] = debt, limit.interval, limit
 end
@@ -74,29 +65,7 @@ local function own_bucket_if_room(overflow, index, limit)
 	return index
 end
 
-local debts, refusals, found = {}, {}, {}
-
--- The usual request has one limit, whose bucket has room and is new to this batch. Writing that at once
--- keeps it out of the columns, which saves about a tenth of Redis's time. Returns false for any other.
-local function charge_at_once(index, shape)
-	local limit, name = limits[shape.limits[1]], names[index]
-	if #shape.limits > 1 or shape.is_refundable or bucket_named[name] then
-		return false
-	end
-	local since, stored_debt = match(stored[index] or '', limit.pattern)
-	if not since then
-		return false
-	end
-	local debt, full_at = age(since, stored_debt)
-	if debt > limit.room then
-		return false
-	end
-	local text = encode(debt + limit.interval, limit)
-	layout.write(index, limit, text, debt + limit.interval, full_at)
-	-- A later charge of this batch reads the bucket from here.
-	bucket_named[name], stored[index], debts[index] = index, text, debt
-	return true
-end
+local refusals, found = {}, {}
 
 -- The request's charges follow the index `before`.
 local function charge(before, shape)
@@ -140,7 +109,7 @@ local function refund(before, shape)
 	end
 end
 
-local shapes, jobs, before = batch.shapes, batch.jobs, 0
+local before = 0
 for job = 1, #jobs do
 	local shape = shapes[jobs[job]]
 	if is_elsewhere[before + 1] then
@@ -149,7 +118,7 @@ for job = 1, #jobs do
 		end
 	elseif shape.charged_at then
 		refund(before, shape)
-	elseif not charge_at_once(before + 1, shape) then
+	elseif not debts[before + 1] then
 		charge(before, shape)
 	end
 	before = before + #shape.limits

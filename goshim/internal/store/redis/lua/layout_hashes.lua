@@ -1,11 +1,11 @@
 -- The layout on a Cluster: one hash for each partition. While a slot moves, Redis refuses a script
 -- that names several keys unless all of them exist, but a script with one key always runs.
 -- Fields: "LIMIT:KEY" is a bucket, "LIMIT~N" an overflow bucket, and "#LIMIT" counts the first kind.
--- ARGV, after the batch: a hash and a field for each charge, with those of one hash together.
+-- ARGV, after the batch and its jobs: a hash and a field for each charge, with those of one hash together.
 -- KEYS: the hash, or nothing if there are several. Those that this shard lacks are then left out.
 local hashes, read = {}, #KEYS > 0 and call or redis.pcall
-for index = 1, (#ARGV - 1) / 2 do
-	hashes[index], names[index] = ARGV[2 * index], ARGV[2 * index + 1]
+for index = 1, #ARGV / 2 - 1 do
+	hashes[index], names[index] = ARGV[2 * index + 1], ARGV[2 * index + 2]
 end
 local first = 1
 for last = 1, #names do
@@ -29,16 +29,20 @@ end
 
 -- 64 in each of 64 partitions. The field is what follows the hash's name.
 function layout.overflow_of(limit, index)
-	return hashes[index] .. limit.name .. '~' .. tonumber(string.sub(names[index], -2), 16) % 64
+	return hashes[index] .. limit.name .. '~' .. tonumber(sub(names[index], -2), 16) % 64
 end
 
 function layout.read_overflow(_, index, overflow)
-	return call('HGET', hashes[index], string.sub(overflow, #hashes[index] + 1))
+	return call('HGET', hashes[index], sub(overflow, #hashes[index] + 1))
+end
+
+function layout.rewrite(index, text)
+	call('HSET', hashes[index], names[index], text)
 end
 
 function layout.write(bucket, limit, text, debt, earlier_full_at)
 	local hash = hashes[overflow_user[bucket] or bucket]
-	call('HSET', hash, names[bucket] or string.sub(bucket, #hash + 1), text)
+	call('HSET', hash, names[bucket] or sub(bucket, #hash + 1), text)
 	if is_new[bucket] then
 		call('HINCRBY', hash, '#' .. limit.name, 1)
 	end
@@ -49,13 +53,14 @@ end
 
 function layout.finish_writing() end
 
--- It drops any limit's, so that one which is no longer used is emptied too.
+-- It drops any limit's, so that one which is no longer used is emptied too. A bucket stays for a second
+-- after it has refilled, or busy callers would drop each other's and each request would make one anew.
 function layout.drop_refilled(_, index, looks)
 	local hash = hashes[index] or KEYS[1]
 	local sample = call('HRANDFIELD', hash, looks, 'WITHVALUES')
 	for n = 1, #sample, 2 do
-		local name = sample[n]
-		if string.sub(name, 1, 1) ~= '#' and parse(sample[n + 1]) == 0 then
+		local name, _, _, full_at = sample[n], parse(sample[n + 1])
+		if sub(name, 1, 1) ~= '#' and full_at + 1000000 <= now then
 			call('HDEL', hash, name)
 			if not string.find(name, '~', 1, true) then
 				call('HINCRBY', hash, '#' .. match(name, '^(.*):'), -1)

@@ -21,26 +21,42 @@ end
 
 -- A name ends in hexadecimal digits, so there are 4,096 of these.
 function layout.overflow_of(limit, index)
-	return limit.name .. '~' .. string.sub(names[index], -3)
+	return limit.name .. '~' .. sub(names[index], -3)
 end
 
 function layout.read_overflow(limit, _, overflow)
-	return call('HGET', overflows_of(limit), overflow)
+	-- There are none until the cap is reached, so one question serves the whole batch.
+	limit.overflow_count = limit.overflow_count or call('HLEN', overflows_of(limit))
+	return limit.overflow_count > 0 and call('HGET', overflows_of(limit), overflow)
 end
 
-local longest_lives = {}
+-- It keeps the expiry, and costs much less than SET. The text must be no shorter than the last.
+function layout.rewrite(index, text)
+	call('SETRANGE', names[index], '0', text)
+end
+
+-- Formatting a number is slow, and the buckets of a batch mostly have the same few.
+local texts = {}
+local function text_of(number)
+	texts[number] = texts[number] or format('%.0f', number)
+	return texts[number]
+end
+
+-- For each limit: the longest life given, and ZADD's arguments for its new buckets.
+local longest_lives, additions = {}, {}
 function layout.write(bucket, limit, text, debt, earlier_full_at)
 	if overflow_user[bucket] then
 		call('HSET', overflows_of(limit), bucket, text)
 		keep_for(overflows_of(limit), life_of(debt))
 	elseif not needs_later_expiry(debt, earlier_full_at) and #text >= #stored[bucket] then
-		-- It keeps the expiry, and costs much less than SET.
-		call('SETRANGE', names[bucket], '0', text)
+		layout.rewrite(bucket, text)
 	else
 		local life = life_of(debt)
-		call('SET', names[bucket], text, 'PX', format('%.0f', life))
+		call('SET', names[bucket], text, 'PX', text_of(life))
 		if is_new[bucket] then
-			call('ZADD', layout.group_of(limit), format('%.0f', now / 1000 + life), names[bucket])
+			additions[limit] = additions[limit] or {}
+			table.insert(additions[limit], text_of(now / 1000 + life))
+			table.insert(additions[limit], names[bucket])
 		end
 		longest_lives[limit] = math.max(life, longest_lives[limit] or 0)
 	end
@@ -48,18 +64,24 @@ end
 
 function layout.finish_writing()
 	for limit, life in pairs(longest_lives) do
+		if additions[limit] then
+			call('ZADD', layout.group_of(limit), unpack(additions[limit]))
+		end
 		keep_for(layout.group_of(limit), life)
 	end
 end
 
 function layout.drop_refilled(limit, _, looks)
 	local keys, millisecond = layout.group_of(limit), math.floor(now / 1000)
-	for _, name in ipairs(call('ZRANGEBYSCORE', keys, '-inf', millisecond, 'LIMIT', 0, looks)) do
-		local life = call('PTTL', name)
-		if life == -2 then
-			call('ZREM', keys, name)
+	local due, gone = call('ZRANGEBYSCORE', keys, '-inf', text_of(millisecond), 'LIMIT', '0', looks), {}
+	for n, text in ipairs(#due > 0 and call('MGET', unpack(due)) or {}) do
+		if text then
+			call('ZADD', keys, text_of(millisecond + call('PTTL', due[n]) + 1), due[n])
 		else
-			call('ZADD', keys, format('%.0f', millisecond + life + 1), name)
+			table.insert(gone, due[n])
 		end
+	end
+	if #gone > 0 then
+		call('ZREM', keys, unpack(gone))
 	end
 end
