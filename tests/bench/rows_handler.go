@@ -2,6 +2,7 @@ package main
 
 import (
 	"net/http"
+	"strconv"
 	"testing"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -18,6 +19,8 @@ func init() {
 	rows := []row{
 		{"The handler alone against golang-jwt's: a token seen before", times, perBridge{7, 3.5},
 			goBenchmark("seen", inprocess.Speedup, seenToken)},
+		{"The same under a scope map, with a new path each time", times, noTarget,
+			goBenchmark("new-path", inprocess.Speedup, newPathUnderScopeMap)},
 		{"A new HS256 token", times, perBridge{2.5, 1.1},
 			goBenchmark("new-HS256", inprocess.Speedup, newToken("HS256", warmUpRequests))},
 	}
@@ -42,6 +45,21 @@ func init() {
 func seenToken(b *testing.B) {
 	key := tokens.NewKey("HS256")
 	againstGolangJWT(b, key, seenTokens(key))
+}
+
+// A scope map reads the path, so the gate has no verdict to repeat. The baseline has no map to check.
+func newPathUnderScopeMap(b *testing.B) {
+	key := tokens.NewKey("HS256")
+	ours := seenTokens(key)
+	authorize := ours.Prepare
+	ours.Prepare = func(n int, r *http.Request) {
+		authorize(n, r)
+		r.URL.Path += "/" + strconv.Itoa(n)
+	}
+	theirs := ours
+	ours.Handler = inprocess.Load(b, tidepoolAuth(keyOption(b, key)+"\nallow GET /api/*"))
+	theirs.Handler, theirs.WarmUp = baselineAuth(key), tokens.Users
+	inprocess.Compare(b, ours, theirs)
 }
 
 // No token is sent twice, so none can be in a cache, whatever its size.

@@ -33,13 +33,18 @@ fn segments_lost(path: &[u8], original: &[u8]) -> usize {
 }
 
 fn check_spelling(path: &[u8], depth: usize) -> Result<(), Refusal> {
-    if path.iter().any(|b| matches!(b, b'.' | b'%')) && has_dot_segment(path) {
+    if may_have_dots(path) && has_dot_segment(path) {
         return Err(Reason::BadPath.because("the path has a dot segment"));
     }
     if depth == 0 || path.is_empty() || path == b"/" {
         return Ok(());
     }
     segments(path.strip_suffix(b"/").unwrap_or(path)).take(depth).try_for_each(check_naming_segment)
+}
+
+/// A quick look, which spares most paths their decoding.
+fn may_have_dots(path: &[u8]) -> bool {
+    path.iter().any(|b| matches!(b, b'.' | b'%'))
 }
 
 fn has_dot_segment(path: &[u8]) -> bool {
@@ -155,7 +160,8 @@ impl<'a> Readings<'a> {
 
     /// Dots that only some servers resolve: `..;` (Java), `..\` (Windows), or encoded twice.
     pub fn hides_dot_segment(&self) -> bool {
-        decode(self.get(Reading::Decoded)).split(|b| matches!(b, b'/' | b'\\' | b';')).any(|part| part == b"..")
+        let decoded = self.get(Reading::Decoded);
+        may_have_dots(decoded) && decode(decoded).split(|b| matches!(b, b'/' | b'\\' | b';')).any(|part| part == b"..")
     }
 }
 

@@ -126,6 +126,11 @@ impl Auth {
         if !is_seen_before || reads_url || may_be_preflight {
             return None;
         }
+        if self.policy.fixed_path_depth().is_none()
+            && !is_worth_keeping(valid.verified.paths_judged.fetch_add(1, Ordering::Relaxed))
+        {
+            return None;
+        }
         let mut end = identity.expires;
         if identity.api_key.is_some() {
             // The first verdict of each second also reports the key's use.
@@ -138,6 +143,12 @@ impl Auth {
         let start = now.plus(-SECOND).max(identity.not_before.plus(-self.policy.leeway));
         (now < end).then_some(start..end)
     }
+}
+
+/// A caller who keeps naming new URLs would pay for verdicts that are never asked for, and push out
+/// others'. So after the first few only a sample is kept, which soon has any URL that does recur.
+fn is_worth_keeping(paths_judged: u32) -> bool {
+    paths_judged < 32 || paths_judged.is_multiple_of(16)
 }
 
 fn has_any(mut fields: &[u8], tags: &[u8]) -> bool {
@@ -161,5 +172,11 @@ mod tests {
         let stands = |fields| kept.stands_for(&Likeness { fields, hash: 7, generation: 1 }, Time(1));
         assert_eq!([&b"alice"[..], b"alicf", b"aliceP", b""].map(stands), [true, false, false, false]);
         assert!(kept.size() > kept.bytes.len());
+    }
+
+    #[test]
+    fn a_caller_with_endless_urls_gets_few_verdicts_kept() {
+        assert!((0..32).all(is_worth_keeping));
+        assert_eq!((32..1632).filter(|&judged| is_worth_keeping(judged)).count(), 100);
     }
 }
