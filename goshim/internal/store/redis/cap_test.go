@@ -145,6 +145,32 @@ func TestARefundGivesBackOnlyWhatIsStillOwed(t *testing.T) {
 	}
 }
 
+func TestOverlappingRefundsAreExactToWithinTheirDelay(t *testing.T) {
+	const delay = 20 * time.Millisecond
+	for _, admitted := range []int{0, 1, 3} {
+		r := newRig(t, startRedis(t), cluster)
+		field := r.fieldOf(0, []rule{{Name: "chat", Rate: "1/s", Burst: 50, By: "all"}})
+		var refunded []*job
+		for range 30 {
+			refunded = append(refunded, r.jobOf(field))
+		}
+		r.run(refunded...)
+		r.elapsed += delay
+		for range admitted {
+			r.run(r.jobOf(field))
+		}
+		for _, each := range refunded {
+			each.isRefund = true
+			r.run(each)
+		}
+		last, exact := r.jobOf(field), time.Duration(admitted)*time.Second
+		r.run(last)
+		if got := time.Duration(last.charges[0].debt); got > exact || got < exact-delay {
+			t.Errorf("with %d admitted, the debt is %v, want %v or up to %v less", admitted, got, exact, delay)
+		}
+	}
+}
+
 func TestARefusalIsCertainOnlyOnceNoRefundCanCome(t *testing.T) {
 	r := newRig(t, startRedis(t), cluster)
 	field := r.fieldOf(0, []rule{{Name: "chat", Rate: "1/h", By: "all"}})
