@@ -1,4 +1,4 @@
-//! A client's trailers and upgrades cannot pass for the edge's word.
+//! A client's headers, trailers and upgrades cannot pass for the edge's word.
 
 use crate::support::*;
 
@@ -16,6 +16,16 @@ fn a_trailer_cannot_have_a_name_that_the_edge_sets_or_reads() {
         trailers = trailers.header(name, "forged");
     }
     assert_eq!(host.ask(&gate, &trailers).texts(OUT_REMOVE_HEADER), forbidden);
+}
+
+#[test]
+fn another_blocks_claim_header_is_removed_unless_an_earlier_gate_has_set_it() {
+    let host = Host::with(json!({"claim_headers": ["X-Org", "X-Team"]}), &[]);
+    let gate = host.auth(json!({}));
+    let request = bearer(&token(json!({}))).headers(&[("X-Org", "forged"), ("X-Team", "blue"), ("X-Other", "kept")]);
+    let removed = |request: &Message| host.ask(&gate, request).texts(OUT_REMOVE_HEADER).join(" ");
+    assert_eq!(removed(&request), "X-Org X-Team");
+    assert_eq!(removed(&request.with(IN_GATE_HEADERS, "X-Team")), "X-Org");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use crate::support::*;
 use tidepool_core::object::Object;
+use tidepool_core::time::Time;
 
 const TENANT: &str = "11111111-2222-3333-4444-555555555555";
 const METADATA: &str = "https://{host}/.well-known/oauth-protected-resource";
@@ -78,7 +79,7 @@ fn explain_names_the_option_that_would_admit_a_token() {
         (json!({}), typed("logout+jwt", json!({})), ""),
         (needs_read.clone(), with(json!({"groups": ["x"], "roles": ["read", "y"]})), "scope_claim roles"),
         (needs_read.clone(), with(json!({"a": {"b": {"c": ["read"]}}})), "scope_claim a.b.c"),
-        (needs_read.clone(), with(json!({"a": {"b": {"c": {"d": "read"}}}})), ""),
+        (needs_read.clone(), with(json!({"a": {"b": {"c": {"d": ["read"]}}}})), ""),
         (needs_read.clone(), with(json!({"sub": "read"})), ""),
         (json!({"require_scope": ["a", "b"]}), with(json!({"roles": ["a", "b"]})), "scope_claim roles"),
         (json!({"require_claim": team}), with(json!({"team": "y"})), "y among the values of require_claim team"),
@@ -113,4 +114,26 @@ fn explain_names_the_keys_that_a_token_needs() {
     assert_eq!(remedy(&bound, from("b")), "issuer b");
     assert_eq!(remedy(&bound, token(json!({"iss": "https://b.example"}))), "issuer https://b.example");
     assert_eq!(remedy(&host.auth_trusting(&set), token(json!({}))), "secret, with its signer's");
+}
+
+#[test]
+fn explain_asks_the_block_whose_own_keys_signed_a_token_for_another_audience() {
+    let (host, key) = (Host::new(), Key::ed25519(1));
+    let gate = host.auth_trusting(&public_keys(key.pem()));
+    let explanation = explain(&host, &gate, &key.token("EdDSA", json!({"aud": "other"})));
+    assert_eq!((&explanation["code"], &*remedy_in(&explanation)), (&json!("wrong_audience"), "audience other"));
+}
+
+#[test]
+fn a_block_assesses_only_the_tokens_that_concern_it() {
+    let host = Host::new();
+    let assess = |policy: Value, changes: Value| {
+        let Object::Auth(auth) = host.auth(policy) else { unreachable!() };
+        let outcome = auth.assess(token(changes).as_bytes(), None, Time(host.now()));
+        outcome.map(|outcome| outcome.map_or_else(|refusal| refusal.reason.code(), |()| "pass"))
+    };
+    assert_eq!(assess(json!({}), json!({})), Some("pass"));
+    assert_eq!(assess(json!({}), json!({"exp": START - 600})), Some("expired"));
+    assert_eq!(assess(json!({}), json!({"aud": "other"})), None);
+    assert_eq!(assess(json!({"audience_claim": ["app"]}), json!({"aud": "other", "app": AUDIENCE})), Some("pass"));
 }

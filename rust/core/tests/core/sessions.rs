@@ -173,3 +173,11 @@ fn a_session_opens_only_the_audience_that_its_link_matched() {
     assert_eq!(judge(&host, &chat, welcome.cookie()), "pass");
     assert_ne!(judge(&host, &mail, welcome.cookie()), "pass");
 }
+
+#[test]
+fn a_new_session_opens_on_a_node_whose_clock_is_behind() {
+    let (host, [gate]) = Host::serving(&[], [json!({"session": {}, "leeway": 0})]);
+    let cookie = host.ask(&gate, &link("/", json!({"iat": START, "nbf": START}))).cookie().to_owned();
+    host.advance(-60 * SECOND);
+    assert_eq!(judge(&host, &gate, &cookie), "pass");
+}

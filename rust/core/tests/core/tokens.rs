@@ -104,6 +104,11 @@ fn sixteen_kibibytes_is_the_most() {
     let (fitting, over): (Vec<_>, Vec<_>) = padded.take(100).partition(|token| token.len() <= 16 << 10);
     assert_eq!(judge(fitting.last().unwrap()), "pass");
     assert_eq!(judge(&over[0]), "malformed");
+
+    let (host, wrapped) = (Host::new(), base64url(fitting.last().unwrap()));
+    let offer = format!("base64url.bearer.authorization.k8s.io.{wrapped}");
+    let request = websocket("/").header("Sec-Websocket-Protocol", &offer);
+    assert_eq!(host.serve(&host.auth(json!({})), request).code(), "pass", "wrapped, it is a third longer");
 }
 
 #[test]

@@ -161,9 +161,61 @@ fn has_any(mut fields: &[u8], tags: &[u8]) -> bool {
     false
 }
 
+// A repeated verdict looks like a new one, so only from inside can a test see that any is repeated.
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::object::{Links, Object};
+    use jsonwebtoken::{EncodingKey, Header};
+    use serde_json::{Value, json};
+
+    const NOW: Time = Time(1000 * SECOND);
+
+    fn request(path: &str, query: &str) -> Vec<u8> {
+        let claims = json!({"sub": "alice", "aud": "svc:chat", "nbf": 1000, "exp": 2000});
+        let key = EncodingKey::from_secret(&[0; 33]).unwrap();
+        let token = jsonwebtoken::encode(&Header::default(), &claims, &key).unwrap();
+        let mut message = Vec::new();
+        let mut out = Writer(&mut message);
+        for (tag, value) in [(IN_PATH, path), (IN_ORIGINAL_PATH, path), (IN_QUERY, query), (IN_METHOD, "GET")] {
+            out.field(tag, value.as_bytes());
+        }
+        out.header(IN_HEADER, "Authorization", format!("Bearer {token}").as_bytes());
+        message
+    }
+
+    /// Whether a gate that has answered the `earlier` requests would repeat a verdict for `next`.
+    fn repeats(allow: Value, earlier: &[Vec<u8>], next: &[u8], now: Time) -> bool {
+        let open = |spec, links| Object::open(serde_json::from_value(spec).unwrap(), &Links(links)).unwrap();
+        let edge = json!({"seed": ([7; 16]), "keys": {"general": {"secrets": ["A".repeat(44)]}}});
+        let policy = json!({"audience": ["svc:chat"], "allow": allow, "leeway": 5 * SECOND});
+        let gate = open(json!({"auth": {"edge": 0, "policy": policy}}), vec![open(json!({"edge": edge}), vec![])]);
+        earlier.iter().for_each(|message| gate.ask(message, NOW, &mut Vec::new()).unwrap());
+        let Object::Auth(auth) = gate else { unreachable!() };
+        auth.likeness(next).is_some_and(|likeness| auth.repeat(&likeness, now, &mut Writer(&mut Vec::new())))
+    }
+
+    #[test]
+    fn a_callers_second_verdict_is_repeated_for_other_urls() {
+        let (earlier, next) = ([request("/a", ""), request("/b", "x=1")], request("/c", "y=2"));
+        assert!(!repeats(json!([]), &earlier[..1], &next, NOW));
+        assert!(repeats(json!([]), &earlier, &next, NOW));
+        assert!(repeats(json!([]), &earlier, &next, NOW.plus(-SECOND / 2)), "a request that was overtaken");
+    }
+
+    #[test]
+    fn under_a_scope_map_a_verdict_is_repeated_for_its_own_url_alone() {
+        let (allow, earlier) = (json!([{"method": "GET", "path": "/*"}]), [request("/a", ""), request("/b", "")]);
+        assert!(repeats(allow.clone(), &earlier, &earlier[1], NOW));
+        assert!(!repeats(allow, &earlier, &request("/c", ""), NOW));
+    }
+
+    #[test]
+    fn a_long_message_is_not_kept() {
+        let mut long = request("/a", "");
+        Writer(&mut long).header(IN_HEADER, "X-Padding", &[b'x'; MAX_KEPT_BYTES]);
+        assert!(!repeats(json!([]), &[long.clone(), long.clone()], &long, NOW));
+    }
 
     #[test]
     fn a_request_with_the_same_hash_gets_no_verdict() {
