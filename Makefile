@@ -143,7 +143,7 @@ bench: build build-wasm build-released ## the table of ratios; BENCH='-quick -gr
 fuzz: ## each fuzz target for five minutes; not part of test-all
 	rust/fuzz/run
 
-mutants: ## list the changes to the core's gate that its tests miss; takes hours, and is not part of test-all
+mutants: ## list the changes to the core's gate that its tests miss; takes over an hour, and is not part of test-all
 	cargo mutants --version >/dev/null 2>&1 || cargo install --locked cargo-mutants
 	env -u CARGO_TARGET_DIR cargo mutants -p tidepool-core -f 'rust/core/src/gate/**' --output "$(CARGO_TARGET_DIR)"
 
