@@ -33,7 +33,9 @@ fn modules_import_only_from_lower_layers() {
     for (module, layer) in &layers {
         for file in files_in(source.join(module)) {
             let text = fs::read_to_string(&file).unwrap();
-            let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
+            // Unit tests are no part of the library, and may build what they test from any layer.
+            let library = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
+            let code = library.lines().filter(|line| !line.trim_start().starts_with("//"));
             for path in code.flat_map(|line| line.split("crate::").skip(1)) {
                 let imported = path.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap();
                 let is_allowed =
