@@ -118,7 +118,7 @@ func (s *Store) withUsage(stored []StoredRoute, needsAllNodes bool) ([]Route, er
 	routes := make([]Route, len(stored))
 	for index, usage := range usages {
 		route := stored[index].Route
-		if activity := s.traffic.find(route.Name); activity != nil {
+		if activity := s.traffic.routes.find(route.Name); activity != nil {
 			usage = usage.Plus(activity.unstored())
 			route.Connections, route.Healthy = activity.requests.Len(), activity.healthy.Load()
 		}

@@ -2,37 +2,20 @@ package store
 
 import (
 	"net/http"
-	"slices"
-	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"tidepool.test/auth/goshim/internal/connpool"
 	"tidepool.test/auth/goshim/internal/inflight"
-	"tidepool.test/auth/goshim/internal/store/record"
 )
 
-// traffic is what runs through the routes. One that was never used has no entry.
+// traffic is what runs through the routes.
 type traffic struct {
-	routes sync.Map
+	routes activities
 	// storing keeps a reader from counting bytes both in memory and on disk.
 	storing sync.RWMutex
 	// pools holds each running proxy's *connpool.Pools as a key.
 	pools sync.Map
-}
-
-type activity struct {
-	inflight.Usage
-	requests inflight.Set[Destination]
-	healthy  atomic.Pointer[bool]
-	// upstreams has each address that the route has led to since it last changed. It is a slice,
-	// since the garbage collector would have to walk a map for each of many thousand routes.
-	upstreams      []string
-	upstreamsMutex sync.Mutex
-	// What the disk and Redis last got.
-	storedActivity    int64
-	storedConnections int
 }
 
 // Destination is where a router sent a request.
@@ -65,7 +48,7 @@ func (s *Store) Version() uint64 { return s.version.Load() }
 // Track counts a request in, and keeps it where a change to its route can close it. It reports
 // false if the table has changed since the destination was read from it. Either way, defer End.
 func (s *Store) Track(w http.ResponseWriter, request *http.Request, to Destination, isActivity bool) (RoutedRequest, *http.Request, bool) {
-	a := s.activityOf(to.Name)
+	a := s.traffic.routes.findOrAdd(to.Name)
 	a.noteUpstream(to.Upstream)
 	usage := &a.Usage
 	if !isActivity {
@@ -96,8 +79,8 @@ func (r RoutedRequest) DialFailed() {
 
 // Requests counts the requests and sockets that are open on all routes.
 func (s *Store) Requests() (count int) {
-	for _, a := range s.traffic.routes.Range {
-		count += a.(*activity).requests.Len()
+	for _, a := range s.traffic.routes.snapshot() {
+		count += a.requests.Len()
 	}
 	return count
 }
@@ -106,13 +89,13 @@ func (s *Store) Requests() (count int) {
 // that a workspace can be moved under its open terminals.
 func (s *Store) reviewRequests(changes []routeChange) {
 	for _, change := range changes {
-		a := s.traffic.find(change.Name)
+		a := s.traffic.routes.find(change.Name)
 		if a == nil {
 			continue
 		}
 		s.dropIdleConnections(a)
 		if change.Kind == routeDeleted {
-			s.traffic.routes.Delete(change.Name)
+			s.traffic.routes.remove(change.Name)
 		}
 		if change.Kind != routePut {
 			// All of them, even if a later record has given the name to another route.
@@ -147,8 +130,8 @@ func (s *Store) dropIdleConnections(a *activity) {
 }
 
 func (s *Store) closeRequests() {
-	for _, a := range s.traffic.routes.Range {
-		a.(*activity).requests.CloseUnless(func(Destination) bool { return false })
+	for _, a := range s.traffic.routes.snapshot() {
+		a.requests.CloseUnless(func(Destination) bool { return false })
 	}
 }
 
@@ -193,38 +176,5 @@ func (s *Store) mayReach(to Destination, isRetry bool) bool {
 
 // NoteVisit counts as activity a request that is not sent on yet, so that its route does not look idle.
 func (s *Store) NoteVisit(name string) {
-	s.activityOf(name).LastActivity.Store(time.Now().UnixNano())
-}
-
-func (s *Store) activityOf(name string) *activity {
-	if a := s.traffic.find(name); a != nil {
-		return a
-	}
-	entry, _ := s.traffic.routes.LoadOrStore(strings.Clone(name), new(activity))
-	return entry.(*activity)
-}
-
-func (t *traffic) find(name string) *activity {
-	entry, _ := t.routes.Load(name)
-	a, _ := entry.(*activity)
-	return a
-}
-
-func (a *activity) noteUpstream(address string) {
-	a.upstreamsMutex.Lock()
-	defer a.upstreamsMutex.Unlock()
-	if !slices.Contains(a.upstreams, address) {
-		a.upstreams = append(a.upstreams, strings.Clone(address))
-	}
-}
-
-func (a *activity) takeUpstreams() (addresses []string) {
-	a.upstreamsMutex.Lock()
-	defer a.upstreamsMutex.Unlock()
-	addresses, a.upstreams = a.upstreams, nil
-	return addresses
-}
-
-func (a *activity) unstored() record.Usage {
-	return record.Usage{BytesIn: a.BytesIn.Load(), BytesOut: a.BytesOut.Load(), LastActivity: a.LastActivity.Load()}
+	s.traffic.routes.findOrAdd(name).LastActivity.Store(time.Now().UnixNano())
 }

@@ -1,10 +1,10 @@
 package store
 
 import (
-	"maps"
 	"slices"
 	"time"
 
+	"tidepool.test/auth/goshim/internal/store/disk"
 	"tidepool.test/auth/goshim/internal/store/record"
 	"tidepool.test/auth/goshim/internal/store/redis"
 )
@@ -34,14 +34,14 @@ func (s *Store) storeUsage() error {
 func (s *Store) flushUsage() (busy []string, err error) {
 	s.traffic.storing.Lock()
 	defer s.traffic.storing.Unlock()
-	changed := map[string]record.Usage{}
-	for name, entry := range s.traffic.routes.Range {
-		a := entry.(*activity)
+	used := s.traffic.routes.snapshot()
+	var changed []disk.RouteUsage
+	for name, a := range used {
 		connections := a.requests.Len()
 		if usage := a.unstored(); usage != (record.Usage{LastActivity: a.storedActivity}) {
-			changed[name.(string)] = usage
+			changed = append(changed, disk.RouteUsage{Route: name, Usage: usage})
 		} else if connections+a.storedConnections > 0 {
-			busy = append(busy, name.(string))
+			busy = append(busy, name)
 		}
 		a.storedConnections = connections
 	}
@@ -51,13 +51,14 @@ func (s *Store) flushUsage() (busy []string, err error) {
 	if err := s.db.Load().AddUsage(changed); err != nil {
 		return nil, err
 	}
-	for name, usage := range changed {
-		a := s.traffic.find(name)
+	for _, usage := range changed {
+		a := used[usage.Route]
 		a.BytesIn.Add(-usage.BytesIn)
 		a.BytesOut.Add(-usage.BytesOut)
 		a.storedActivity = usage.LastActivity
+		busy = append(busy, usage.Route)
 	}
-	return slices.AppendSeq(busy, maps.Keys(changed)), nil
+	return busy, nil
 }
 
 func (p *replica) report(names []string) error {
@@ -76,7 +77,7 @@ func (p *replica) report(names []string) error {
 		totals := map[string]redis.Traffic{}
 		for index, name := range batch {
 			traffic := redis.Traffic{Usage: usages[index]}
-			if a := p.traffic.find(name); a != nil {
+			if a := p.traffic.routes.find(name); a != nil {
 				traffic.Connections = a.storedConnections
 			}
 			totals[name] = traffic

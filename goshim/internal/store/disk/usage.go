@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"slices"
+	"strings"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -24,11 +26,19 @@ type Addition struct {
 	Reading  json.RawMessage `json:"reading"`
 }
 
-// AddUsage adds traffic to that of each route.
-func (db *DB) AddUsage(more map[string]record.Usage) error {
+// RouteUsage is some of a route's traffic.
+type RouteUsage struct {
+	Route string
+	record.Usage
+}
+
+// AddUsage adds traffic to that of each route. It sorts its argument.
+func (db *DB) AddUsage(more []RouteUsage) error {
+	// Out of order, bbolt would take quadratic time over routes that had no traffic before.
+	slices.SortFunc(more, func(a, b RouteUsage) int { return strings.Compare(a.Route, b.Route) })
 	return db.update(func(tx *bbolt.Tx) error {
-		for name, usage := range more {
-			if err := addUsage(tx, name, usage); err != nil {
+		for _, own := range more {
+			if err := addUsage(tx, own.Route, own.Usage); err != nil {
 				return err
 			}
 		}
@@ -63,15 +73,13 @@ func (db *DB) AddReadings(gateway string, additions []Addition, now time.Time) e
 }
 
 func addUsage(tx *bbolt.Tx, name string, usage record.Usage) error {
-	if tx.Bucket(recordsBucket).Get([]byte(record.RoutePrefix+name)) == nil && !hasTenure(tx, name) {
+	bucket, key := tx.Bucket(usageBucket), []byte(name)
+	// A route's usage is deleted with it, so only a first count needs the route looked up.
+	stored := bucket.Get(key)
+	if stored == nil && tx.Bucket(recordsBucket).Get([]byte(record.RoutePrefix+name)) == nil && !hasTenure(tx, name) {
 		return nil
 	}
-	bucket, key := tx.Bucket(usageBucket), []byte(name)
-	content, err := binary.Append(nil, binary.BigEndian, readUsage(key, bucket.Get(key)).Plus(usage))
-	if err != nil {
-		return err
-	}
-	return bucket.Put(key, seal(key, content))
+	return bucket.Put(key, sealUsage(key, readUsage(key, stored).Plus(usage)))
 }
 
 func clearUsage(tx *bbolt.Tx, name string) error {
@@ -123,9 +131,23 @@ func (db *DB) Readings(gateway string, names []string) ([]json.RawMessage, error
 
 func readingKey(route, gateway string) []byte { return []byte(route + "/" + gateway) }
 
-func readUsage(key, sealed []byte) (usage record.Usage) {
-	if content, ok := unseal(key, sealed); ok {
-		_, _ = binary.Decode(content, binary.BigEndian, &usage)
+// A stored usage is three big-endian int64s. They are spelt out, since reflection is slow for
+// thousands of routes every few seconds.
+const usageSize = 3 * 8
+
+func sealUsage(key []byte, usage record.Usage) []byte {
+	content := make([]byte, 0, usageSize)
+	for _, count := range []int64{usage.BytesIn, usage.BytesOut, usage.LastActivity} {
+		content = binary.BigEndian.AppendUint64(content, uint64(count))
 	}
-	return usage
+	return seal(key, content)
+}
+
+func readUsage(key, sealed []byte) record.Usage {
+	content, ok := unseal(key, sealed)
+	if !ok || len(content) < usageSize {
+		return record.Usage{}
+	}
+	count := func(index int) int64 { return int64(binary.BigEndian.Uint64(content[8*index:])) }
+	return record.Usage{BytesIn: count(0), BytesOut: count(1), LastActivity: count(2)}
 }
