@@ -86,6 +86,18 @@ impl Upstream {
     pub fn with_port(&self, port: u16) -> Self {
         Self { host: self.host.clone(), port }
     }
+
+    /// Appends the text that `Display` gives. Each routed request needs it, and `fmt` is slow for an address.
+    pub(crate) fn append_to(&self, text: &mut Vec<u8>) {
+        let Host::Address(IpAddr::V4(address)) = self.host else {
+            return text.extend_from_slice(self.to_string().as_bytes());
+        };
+        for (octet, separator) in address.octets().into_iter().zip(*b"...:") {
+            text.extend_from_slice(itoa::Buffer::new().format(octet).as_bytes());
+            text.push(separator);
+        }
+        text.extend_from_slice(itoa::Buffer::new().format(self.port).as_bytes());
+    }
 }
 
 impl TryFrom<String> for Upstream {

@@ -78,13 +78,20 @@ pub fn split_after(path: &[u8], depth: usize) -> (&[u8], &[u8]) {
 
 /// A path as a `Location` that no browser reads as another host, as it would `//x` and `/\x`.
 pub fn as_location(path: &[u8]) -> Vec<u8> {
+    let mut location = Vec::new();
+    append_location(path, &mut location);
+    location
+}
+
+pub(crate) fn append_location(path: &[u8], location: &mut Vec<u8>) {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'\\').add(b'?').add(b'#');
     let start: &[u8] = match path {
         [b'/', b'/', ..] => b"/.",
         [b'/', ..] => b"",
         _ => b"/",
     };
-    start.iter().copied().chain(percent_encode(path, ESCAPED).flat_map(str::bytes)).collect()
+    location.extend_from_slice(start);
+    percent_encode(path, ESCAPED).for_each(|part| location.extend_from_slice(part.as_bytes()));
 }
 
 /// A URL on the same host, whatever the path.

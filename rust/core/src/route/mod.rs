@@ -3,6 +3,7 @@
 mod batch;
 mod block;
 mod change;
+mod entries;
 mod fence;
 mod gateway;
 mod holds;

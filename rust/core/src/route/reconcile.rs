@@ -2,7 +2,8 @@
 
 use super::Routes;
 use super::block::Blocks;
-use super::table::{Entry, KEY_PREFIX};
+use super::entries::Entry;
+use super::table::KEY_PREFIX;
 use crate::error::Result;
 use crate::record::{Plan, Record};
 use crate::time::Time;

@@ -150,7 +150,7 @@ fn write_match(table: &Table, rank: u32, captures: Captures, is_by_host: bool, o
         // With no upstream, a host that does not know this tag dials nothing either.
         out.flag(OUT_ROUTE_ASLEEP);
     } else {
-        out.field(OUT_ROUTE_UPSTREAM, upstream.to_string().as_bytes());
+        out.nested(OUT_ROUTE_UPSTREAM, |out| upstream.append_to(out.0));
     }
     if let Some(protocol) = entry.route.protocol_of(upstream.port) {
         out.field(OUT_ROUTE_PROTOCOL, protocol.name().as_bytes());
@@ -171,7 +171,7 @@ fn write_prefix(request: &Request, depth: usize, out: &mut Writer) {
     out.field(OUT_ROUTE_PREFIX, prefix);
     let outer =
         request.original_path.and_then(|original| original.strip_suffix(rest)).filter(|outer| outer.ends_with(prefix));
-    out.field(OUT_ROUTE_OUTER_PREFIX, &path::as_location(outer.unwrap_or(prefix)));
+    out.nested(OUT_ROUTE_OUTER_PREFIX, |out| path::append_location(outer.unwrap_or(prefix), out.0));
     // No WebSocket client follows a redirect.
     if rest.is_empty() && !request.is_websocket() {
         out.flag(OUT_ROUTE_BARE);

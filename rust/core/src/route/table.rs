@@ -1,6 +1,7 @@
 //! The routes in memory, and the questions that a host asks of them.
 
 use super::block::Blocks;
+use super::entries::{Entries, Entry};
 use super::holds::{Holds, NamedReservation, RESERVATION_PREFIX, RestingBlock};
 use super::record::Route;
 use super::source::{Claims, Source};
@@ -14,7 +15,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
-use std::ops::Bound;
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub(super) const KEY_PREFIX: &str = "route/";
@@ -26,7 +26,7 @@ pub struct Routes(RwLock<Table>);
 
 #[derive(Default)]
 pub(super) struct Table {
-    routes: BTreeMap<Box<[u8]>, Box<Entry>>,
+    routes: Entries,
     /// Each custom host's stored route. Records may come in any order, so for a while there can be several.
     hosts: BTreeMap<Box<[u8]>, SmallVec<[Box<str>; 1]>>,
     /// The stored routes' blocks.
@@ -62,19 +62,6 @@ pub(super) enum ChangeKind {
     /// A put after which the route's open requests lead nowhere: its container has stopped.
     Interrupted,
     Deleted,
-}
-
-#[derive(Serialize)]
-pub(super) struct Entry {
-    pub name: Box<str>,
-    pub stamp: i64,
-    #[serde(flatten)]
-    pub route: Route,
-    /// A stored route has none.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub source: Option<Source>,
-    #[serde(skip)]
-    pub quota: Option<Quota>,
 }
 
 #[derive(Deserialize)]
@@ -202,7 +189,7 @@ impl Routes {
 
 impl Table {
     pub fn get(&self, name: &[u8]) -> Option<&Entry> {
-        self.routes.get(name).map(|entry| &**entry)
+        self.routes.get(name)
     }
 
     pub fn require(&self, name: &str) -> Result<&Entry> {
@@ -211,7 +198,7 @@ impl Table {
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
-        self.routes.values().map(|entry| &**entry)
+        self.routes.iter()
     }
 
     pub fn holder_of(&self, host: &[u8]) -> Option<&str> {
@@ -237,8 +224,7 @@ impl Table {
     }
 
     fn page(&self, after: &str) -> impl Iterator<Item = &Entry> {
-        let rest = self.routes.range::<[u8], _>((Bound::Excluded(after.as_bytes()), Bound::Unbounded));
-        rest.take(PAGE).map(|(_, entry)| &**entry)
+        self.routes.after(after).take(PAGE)
     }
 
     fn apply_to_holds(&mut self, record: &Record) -> Result<Option<RestingBlock>> {
@@ -297,10 +283,10 @@ impl Table {
 
     pub fn insert(&mut self, name: &str, stamp: i64, route: Route, source: Option<Source>) {
         let quota = route.limit.as_deref().and_then(|rate| Quota::parse(rate, None).ok());
-        self.routes.insert(name.as_bytes().into(), Box::new(Entry { name: name.into(), stamp, route, source, quota }));
+        self.routes.insert(Entry { name: name.into(), stamp, route, source, quota });
     }
 
     pub fn remove(&mut self, name: &str) -> Option<Box<Entry>> {
-        self.routes.remove(name.as_bytes())
+        self.routes.remove(name)
     }
 }

@@ -128,3 +128,12 @@ fn router_and_audience_agree_however_the_path_is_spelt() {
     });
     assert!(passed.get() > 50, "only {passed:?} passed");
 }
+
+#[test]
+fn an_upstream_is_dialled_as_it_was_written() {
+    let (host, []) = Host::serving(&["/<name>"], []);
+    for upstream in ["10.0.0.1:1", "192.168.100.255:65535", "10.20.0.9:8080", "[fd00::1]:80"] {
+        host.put_route("a", json!({"upstream": upstream})).unwrap();
+        assert_eq!(host.route(&get("/a")).text(OUT_ROUTE_UPSTREAM), Some(upstream));
+    }
+}
