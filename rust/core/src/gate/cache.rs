@@ -7,7 +7,7 @@ use crate::recent::{Recent, Weighed};
 use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 use std::hash::Hasher;
-use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 const SHARDS: usize = 32;
@@ -21,20 +21,11 @@ pub struct Verified {
     pub unrevoked_in: AtomicU64,
     /// The second in which the host was last told of its use.
     pub reported_in: AtomicI64,
-    /// How many of its requests were judged in full by a gate that reads the whole path.
-    pub paths_judged: AtomicU32,
 }
 
 impl Verified {
     pub fn new(identity: Identity, text: &[u8], generation: u64) -> Arc<Self> {
-        Arc::new(Self {
-            identity,
-            text: text.into(),
-            generation,
-            unrevoked_in: 0.into(),
-            reported_in: 0.into(),
-            paths_judged: 0.into(),
-        })
+        Arc::new(Self { identity, text: text.into(), generation, unrevoked_in: 0.into(), reported_in: 0.into() })
     }
 }
 

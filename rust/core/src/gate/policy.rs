@@ -52,7 +52,7 @@ pub struct Policy {
     /// Blocks with the same rate share their counters, under this name.
     pub(super) failures: Option<(String, Quota)>,
     /// How many leading path segments the audiences read by number.
-    path_depth: usize,
+    pub(super) path_depth: usize,
     /// The audiences' placeholders that are captures of a regular expression.
     captures: Vec<Part>,
     placeholders: Placeholders,
@@ -191,10 +191,9 @@ impl Policy {
         names
     }
 
-    /// How many leading segments the path rule looks at, if a pass depends on the URL through that
-    /// rule alone.
-    pub(super) fn fixed_path_depth(&self) -> Option<usize> {
-        (self.scope_map.is_none() && self.captures.is_empty()).then_some(self.path_depth)
+    /// Whether a pass depends on more of the URL than the path rule reads at `path_depth`.
+    pub(super) fn reads_whole_url(&self) -> bool {
+        self.scope_map.is_some() || !self.captures.is_empty()
     }
 
     /// How many leading segments of this request's path an audience reads. Where a capture came

@@ -33,9 +33,6 @@ fn modules_import_only_from_lower_layers() {
     for (module, layer) in &layers {
         for file in files_in(source.join(module)) {
             let text = fs::read_to_string(&file).unwrap();
-            // A unit test may open what it tests through `object`, as a host does.
-            let (library, tests) = text.split_once("#[cfg(test)]\nmod tests {").unwrap_or((&text, ""));
-            let text = library.to_owned() + &tests.replace("crate::object::", "");
             let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
             for path in code.flat_map(|line| line.split("crate::").skip(1)) {
                 let imported = path.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap();

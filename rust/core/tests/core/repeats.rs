@@ -17,7 +17,8 @@ enum Step {
 }
 
 fn steps() -> impl Strategy<Value = Vec<Step>> {
-    let paths = || select(&["/", "/a", "/a/b", "/open", "/open/../a", "/a/%2e%2e/b", "//a", "/a%2Fb", "/a\\b"][..]);
+    let odd = ["/open/../a", "/a/%2e%2e/b", "//a", "/a%2Fb", "/a\\b", "/a/B", "/a/b;x", "/a/b/", "/a/..;/b"];
+    let paths = || prop_oneof![select(&["/", "/a", "/a/b", "/a/c", "/open", "/a/graphql"][..]), select(odd.to_vec())];
     let method = prop_oneof![8 => Just("GET"), 1 => Just("POST"), 1 => Just("OPTIONS")];
     let original = prop::option::weighted(0.1, paths());
     let request = (0..3usize, method, paths(), 0..8usize, original)
@@ -37,6 +38,8 @@ fn policies() -> Vec<Value> {
         json!({"limits": [{"name": "own", "rate": "5/s"}], "close_on_expiry": true}),
         json!({"public": ["/open"], "allow_preflight": true}),
         json!({"allow": allow(&["GET /a/* read", "POST /a write"])}),
+        json!({"allow": allow(&["* /a/* read", "PUT /a/c write", "GET /a/b write"]), "public": ["/open"]}),
+        json!({"allow": allow(&["* /* read", "query me read"]), "graphql": ["/a/graphql"]}),
         json!({"session": {}}),
     ]
 }
@@ -60,7 +63,7 @@ fn no_history_changes_a_verdict() {
     let callers = [&short, &long, "sk_a"];
     let in_query = [format!("token={short}"), format!("token={long}"), format!("a=1& token={long}")];
     let queries = [&["", "a=1", "a=2 ", "_method=PUT", "token=junk"].map(String::from)[..], &in_query].concat();
-    check(48, (select(policies()), steps()), |(policy, steps)| {
+    check(64, (select(policies()), steps()), |(policy, steps)| {
         let host = Host::with(json!({"cookies": cookies_of(std::slice::from_ref(&policy))}), &[]);
         let keys = open(json!({"api_keys": {}}), &[]).unwrap();
         load(&keys, KEYS).unwrap();
@@ -98,6 +101,24 @@ fn an_original_path_after_the_other_fields_is_judged_with_the_path() {
     let request = |path| get(path).bearer(&token).with(IN_PLACEHOLDER, "chat").with(IN_ORIGINAL_PATH, "/x/Chat");
     assert_eq!([(); 3].map(|()| host.ask(&gate, &request("/chat/a")).code()), ["pass"; 3]);
     assert_eq!(host.ask(&gate, &request("/chat")).code(), "bad_path");
+}
+
+#[test]
+fn a_capture_is_looked_for_in_each_path() {
+    let (host, token) = (Host::new(), token(json!({})));
+    let gate = host.auth(json!({"audience": ["svc:{http.regexp.name.1}"]}));
+    let code = |path| host.ask(&gate, &get(path).bearer(&token).with(IN_PLACEHOLDER, "chat")).code();
+    assert_eq!(["/x/chat/a", "/x/chat/b", "/x/chat/c"].map(code), ["pass"; 3]);
+    assert_eq!(["/x/Chat/a", "/x//chat", "/x/chat/A"].map(code), ["bad_path", "bad_path", "pass"]);
+}
+
+#[test]
+fn a_pass_for_one_path_opens_no_graphql_endpoint() {
+    let (host, token) = (Host::new(), token(json!({})));
+    let gate = host.auth(json!({"allow": allow(&["POST /*", "query me"]), "graphql": ["/graphql"]}));
+    let post = |path| get(path).method("POST").header("Content-Type", "application/json").bearer(&token);
+    assert_eq!(["/a", "/b", "/c"].map(|path| host.ask(&gate, &post(path)).code()), ["pass"; 3]);
+    assert!(host.ask(&gate, &post("/graphql")).has(OUT_NEED_BODY));
 }
 
 #[test]

@@ -69,7 +69,7 @@ impl Auth {
         }
     }
 
-    fn authorize(&self, valid: &Valid, request: &Request) -> Result<(), Stop> {
+    pub(super) fn authorize(&self, valid: &Valid, request: &Request) -> Result<(), Stop> {
         if valid.is_cross_origin {
             let message = "a page of another origin made this request; allow_origin must name it";
             return Err(Stop::Refuse(Reason::CrossOrigin.because(message)));

@@ -30,8 +30,7 @@ use crate::time::Time;
 use crate::wire::tags::{IN_LEDGER_TIME, OUTCOME_PASS};
 use crate::wire::{self, BadMessage, Writer};
 use admission::Decision;
-use repeat::KeptVerdict;
-use std::ops::Range;
+use repeat::{KeptVerdict, Terms};
 use std::sync::Arc;
 
 const CREDENTIAL_CACHE_BYTES: usize = 16 << 20;
@@ -105,9 +104,9 @@ impl Auth {
         if likeness.as_ref().is_some_and(|likeness| self.repeat(likeness, now, out)) {
             return Ok(());
         }
-        let times = self.answer_anew(message, now, out)?;
-        if let Some((likeness, times)) = likeness.zip(times) {
-            self.keep_verdict(&likeness, out.0, times);
+        let terms = self.answer_anew(message, now, out)?;
+        if let Some((likeness, terms)) = likeness.zip(terms) {
+            self.keep_verdict(&likeness, out.0, terms);
         }
         Ok(())
     }
@@ -119,7 +118,7 @@ impl Auth {
         message: &[u8],
         now: Time,
         out: &mut Writer,
-    ) -> std::result::Result<Option<Range<Time>>, BadMessage> {
+    ) -> std::result::Result<Option<Terms>, BadMessage> {
         let mut request = Request::default();
         wire::read_request(message, &mut request)?;
         if request.is_reply() {
@@ -138,8 +137,8 @@ impl Auth {
         Ok(None)
     }
 
-    /// Returns the times at which a like request would get the same verdict, if it is worth keeping.
-    fn judge(&self, request: &Request, now: Time, out: &mut Writer) -> Option<Range<Time>> {
+    /// Returns the terms on which a like request would get the same verdict, if it is worth keeping.
+    fn judge(&self, request: &Request, now: Time, out: &mut Writer) -> Option<Terms> {
         let mut credentials = Credentials::new();
         self.find_credentials(request, &mut credentials);
 
@@ -169,15 +168,15 @@ impl Auth {
         };
 
         // 3. Tell the host what to do.
-        let times = match decision {
+        let terms = match decision {
             // Of several credentials, another may win later.
             Decision::Pass(Admission::Authenticated(valid)) if credentials.len() == 1 => {
-                self.times_of_same_pass(valid, request, now)
+                self.terms_of_same_pass(valid, request, now)
             }
             _ => None,
         };
         self.write_verdict(&decision, caller.as_ref().ok(), &credentials, request, now, out);
-        times
+        terms
     }
 
     pub fn check_trailers(&self, trailers: &Request, out: &mut Writer) {

@@ -1,6 +1,7 @@
 //! A caller's next request is usually their last one with another path and query. The gate keeps
 //! its verdict on such a request, and gives it again for as long as nothing else that went into it
-//! has changed. The path, the query, the time, the keys and the revocations are checked each time.
+//! has changed. The path, the query, the scope map, the time, the keys and the revocations are
+//! checked each time.
 
 use super::Auth;
 use crate::gate::cache::same;
@@ -10,8 +11,9 @@ use crate::http::{Request, path, query};
 use crate::recent::Weighed;
 use crate::time::{SECOND, Time};
 use crate::wire::tags::*;
-use crate::wire::{Writer, split_field};
+use crate::wire::{Writer, read_request, split_field};
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 /// A longer message has a body, or would crowd out many others.
@@ -19,33 +21,49 @@ const MAX_KEPT_BYTES: usize = 8 << 10;
 
 /// What a verdict is kept under.
 pub(super) struct Likeness<'a> {
-    /// The message, less the fields that have been checked apart and can change nothing else.
+    message: &'a [u8],
+    /// The message less its URL, which is checked apart and can change nothing else.
     fields: &'a [u8],
     hash: u64,
     /// Changes whenever a key or a revocation does.
     generation: u64,
 }
 
+#[derive(Clone)]
 pub(super) struct KeptVerdict {
     /// The likeness's fields, then the verdict.
-    bytes: Box<[u8]>,
+    bytes: Arc<[u8]>,
     verdict_start: usize,
     generation: u64,
+    terms: Terms,
+}
+
+/// When a like request gets the same pass.
+#[derive(Clone)]
+pub(super) struct Terms {
     times: Range<Time>,
+    /// Kept by a gate that reads the whole URL, which must judge each one for this caller.
+    caller: Option<Valid>,
 }
 
 impl KeptVerdict {
     #[inline]
     fn stands_for(&self, likeness: &Likeness, now: Time) -> bool {
         self.generation == likeness.generation
-            && self.times.contains(&now)
+            && self.terms.times.contains(&now)
             && same(&self.bytes[..self.verdict_start], likeness.fields)
+    }
+
+    #[inline]
+    fn write(&self, out: &mut Writer) {
+        out.0.extend_from_slice(&self.bytes[self.verdict_start..]);
     }
 }
 
 impl Weighed for KeptVerdict {
     fn size(&self) -> usize {
-        self.bytes.len() + 2 * size_of::<Self>()
+        let credential = self.terms.caller.as_ref().map_or(0, |caller| caller.verified.size());
+        self.bytes.len() + 2 * size_of::<Self>() + credential
     }
 }
 
@@ -56,18 +74,15 @@ impl Auth {
         if message.len() > MAX_KEPT_BYTES {
             return None;
         }
-        let fields = match self.policy.fixed_path_depth() {
-            Some(depth) => self.without_url(message, depth)?,
-            None => message,
-        };
+        let fields = self.without_url(message)?;
         // Read before the verdict is made, so that one from old keys is never filed as new.
         let generation = self.key_generation() + self.edge.revocations.generation();
-        Some(Likeness { fields, hash: self.verdicts.hash(fields), generation })
+        Some(Likeness { message, fields, hash: self.verdicts.hash(fields), generation })
     }
 
     /// Skips the path and query at the message's start, provided that the path is well spelt and
     /// the query needs no edit. A host that sends them later gets no verdict repeated.
-    fn without_url<'a>(&self, message: &'a [u8], depth: usize) -> Option<&'a [u8]> {
+    fn without_url<'a>(&self, message: &'a [u8]) -> Option<&'a [u8]> {
         let (mut path, mut original_path, mut others) = (&b""[..], None, message);
         while let Some((tag, value, rest)) = split_field(others) {
             match tag {
@@ -79,7 +94,7 @@ impl Auth {
             }
             others = rest;
         }
-        path::check_both(path, original_path, depth).ok()?;
+        path::check_both(path, original_path, self.policy.path_depth).ok()?;
         Some(others)
     }
 
@@ -94,14 +109,27 @@ impl Auth {
     #[inline]
     pub(super) fn repeat(&self, likeness: &Likeness, now: Time, out: &mut Writer) -> bool {
         let stands = |kept: &KeptVerdict| kept.stands_for(likeness, now);
-        let write = |kept: &KeptVerdict| out.0.extend_from_slice(&kept.bytes[kept.verdict_start..]);
-        self.verdicts.with(likeness.hash, stands, write).is_some()
+        if !self.policy.reads_whole_url() {
+            return self.verdicts.with(likeness.hash, stands, |kept| kept.write(out)).is_some();
+        }
+        // A copy, so that no other request waits for the cache while this URL is judged.
+        let kept = self.verdicts.with(likeness.hash, stands, KeptVerdict::clone);
+        let allowed = kept.filter(|kept| self.allows_url(likeness.message, &kept.terms));
+        allowed.map(|kept| kept.write(out)).is_some()
     }
 
-    pub(super) fn keep_verdict(&self, likeness: &Likeness, verdict: &[u8], times: Range<Time>) {
+    /// Runs the two checks of `judge` that read more of the URL than `without_url` has.
+    #[inline(never)]
+    fn allows_url(&self, message: &[u8], terms: &Terms) -> bool {
+        let mut request = Request::default();
+        read_request(message, &mut request).is_ok()
+            && path::check(&request, self.policy.segments_read(&request)).is_ok()
+            && terms.caller.as_ref().is_some_and(|caller| self.authorize(caller, &request).is_ok())
+    }
+
+    pub(super) fn keep_verdict(&self, likeness: &Likeness, verdict: &[u8], terms: Terms) {
         // The path rule reads the two paths together, so a verdict on half of the URL is not kept.
-        let is_url_split = has_any(likeness.fields, &[IN_PATH, IN_ORIGINAL_PATH, IN_QUERY, IN_ORIGINAL_QUERY])
-            && self.policy.fixed_path_depth().is_some();
+        let is_url_split = has_any(likeness.fields, &[IN_PATH, IN_ORIGINAL_PATH, IN_QUERY, IN_ORIGINAL_QUERY]);
         if is_url_split || has_any(&verdict[1..], &[OUT_QUERY, OUT_ORIGINAL_QUERY]) {
             return;
         }
@@ -109,13 +137,13 @@ impl Auth {
             bytes: [likeness.fields, verdict].concat().into(),
             verdict_start: likeness.fields.len(),
             generation: likeness.generation,
-            times,
+            terms,
         };
         self.verdicts.insert(likeness.hash, kept);
     }
 
     /// When the pass that `valid` is about to get would be the same for a like request, if ever.
-    pub(super) fn times_of_same_pass(&self, valid: &Valid, request: &Request, now: Time) -> Option<Range<Time>> {
+    pub(super) fn terms_of_same_pass(&self, valid: &Valid, request: &Request, now: Time) -> Option<Terms> {
         let identity = valid.identity();
         // A token that is seen only once is not worth keeping a verdict for.
         let is_seen_before = valid.was_cached;
@@ -123,12 +151,8 @@ impl Auth {
         let reads_url = valid.is_from_url || identity.confirmed.is_some();
         // A _method parameter decides whether this is a preflight.
         let may_be_preflight = request.method == b"OPTIONS";
-        if !is_seen_before || reads_url || may_be_preflight {
-            return None;
-        }
-        if self.policy.fixed_path_depth().is_none()
-            && !is_worth_keeping(valid.verified.paths_judged.fetch_add(1, Ordering::Relaxed))
-        {
+        // A body would have to be judged again too, and that is most of the work.
+        if !is_seen_before || reads_url || may_be_preflight || request.body.is_some() {
             return None;
         }
         let mut end = identity.expires;
@@ -141,14 +165,8 @@ impl Auth {
         }
         // From a little earlier, since requests overtake each other between the host's clock and here.
         let start = now.plus(-SECOND).max(identity.not_before.plus(-self.policy.leeway));
-        (now < end).then_some(start..end)
+        (now < end).then(|| Terms { times: start..end, caller: self.policy.reads_whole_url().then(|| valid.clone()) })
     }
-}
-
-/// A caller who keeps naming new URLs would pay for verdicts that are never asked for, and push out
-/// others'. So after the first few only a sample is kept, which soon has any URL that does recur.
-fn is_worth_keeping(paths_judged: u32) -> bool {
-    paths_judged < 32 || paths_judged.is_multiple_of(16)
 }
 
 fn has_any(mut fields: &[u8], tags: &[u8]) -> bool {
@@ -165,11 +183,21 @@ fn has_any(mut fields: &[u8], tags: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::object::{Links, Object};
+    use crate::edge::Edge;
+    use crate::gate::Policy;
+    use crate::link::Linked;
     use jsonwebtoken::{EncodingKey, Header};
     use serde_json::{Value, json};
 
     const NOW: Time = Time(1000 * SECOND);
+
+    struct NoLinks;
+
+    impl<T> Linked<T> for NoLinks {
+        fn linked(&self, _: usize) -> crate::error::Result<Arc<T>> {
+            unreachable!()
+        }
+    }
 
     fn request(path: &str, query: &str) -> Vec<u8> {
         let claims = json!({"sub": "alice", "aud": "svc:chat", "nbf": 1000, "exp": 2000});
@@ -186,12 +214,12 @@ mod tests {
 
     /// Whether a gate that has answered the `earlier` requests would repeat a verdict for `next`.
     fn repeats(allow: Value, earlier: &[Vec<u8>], next: &[u8], now: Time) -> bool {
-        let open = |spec, links| Object::open(serde_json::from_value(spec).unwrap(), &Links(links)).unwrap();
         let edge = json!({"seed": ([7; 16]), "keys": {"general": {"secrets": ["A".repeat(44)]}}});
+        let edge = Edge::new(serde_json::from_value(edge).unwrap(), &NoLinks).unwrap();
         let policy = json!({"audience": ["svc:chat"], "allow": allow, "leeway": 5 * SECOND});
-        let gate = open(json!({"auth": {"edge": 0, "policy": policy}}), vec![open(json!({"edge": edge}), vec![])]);
-        earlier.iter().for_each(|message| gate.ask(message, NOW, &mut Vec::new()).unwrap());
-        let Object::Auth(auth) = gate else { unreachable!() };
+        let policy = Policy::new(&serde_json::from_value(policy).unwrap()).unwrap();
+        let auth = Auth { policy, ..Auth::for_any_audience(Arc::new(edge)).unwrap() };
+        earlier.iter().for_each(|message| auth.answer(message, NOW, &mut Writer(&mut Vec::new())).unwrap());
         auth.likeness(next).is_some_and(|likeness| auth.repeat(&likeness, now, &mut Writer(&mut Vec::new())))
     }
 
@@ -204,10 +232,19 @@ mod tests {
     }
 
     #[test]
-    fn under_a_scope_map_a_verdict_is_repeated_for_its_own_url_alone() {
-        let (allow, earlier) = (json!([{"method": "GET", "path": "/*"}]), [request("/a", ""), request("/b", "")]);
-        assert!(repeats(allow.clone(), &earlier, &earlier[1], NOW));
-        assert!(!repeats(allow, &earlier, &request("/c", ""), NOW));
+    fn under_a_scope_map_a_verdict_is_repeated_for_the_urls_that_it_allows() {
+        let allow = json!([{"method": "GET", "path": "/a/*"}, {"method": "GET", "path": "/a/b", "scopes": ["b"]}]);
+        let earlier = [request("/a/1", ""), request("/a/2", "")];
+        let urls = [("/a/3", "x=1"), ("/a/b", ""), ("/b", ""), ("/a/3", "_method=PUT")];
+        let repeated = urls.map(|(path, query)| repeats(allow.clone(), &earlier, &request(path, query), NOW));
+        assert_eq!(repeated, [true, false, false, false]);
+    }
+
+    #[test]
+    fn a_body_is_not_kept() {
+        let mut with_body = request("/a", "");
+        Writer(&mut with_body).field(IN_BODY, b"{}");
+        assert!(!repeats(json!([]), &[with_body.clone(), with_body.clone()], &with_body, NOW));
     }
 
     #[test]
@@ -219,16 +256,10 @@ mod tests {
 
     #[test]
     fn a_request_with_the_same_hash_gets_no_verdict() {
-        let kept =
-            KeptVerdict { bytes: (*b"alicePASS").into(), verdict_start: 5, generation: 1, times: Time(0)..Time(9) };
-        let stands = |fields| kept.stands_for(&Likeness { fields, hash: 7, generation: 1 }, Time(1));
+        let terms = Terms { times: Time(0)..Time(9), caller: None };
+        let kept = KeptVerdict { bytes: (*b"alicePASS").into(), verdict_start: 5, generation: 1, terms };
+        let stands = |fields| kept.stands_for(&Likeness { message: fields, fields, hash: 7, generation: 1 }, Time(1));
         assert_eq!([&b"alice"[..], b"alicf", b"aliceP", b""].map(stands), [true, false, false, false]);
         assert!(kept.size() > kept.bytes.len());
-    }
-
-    #[test]
-    fn a_caller_with_endless_urls_gets_few_verdicts_kept() {
-        assert!((0..32).all(is_worth_keeping));
-        assert_eq!((32..1632).filter(|&judged| is_worth_keeping(judged)).count(), 100);
     }
 }
