@@ -3,6 +3,7 @@
 use super::record::Route;
 use super::source::Source;
 use crate::quota::Quota;
+use compact_str::CompactString;
 use hashbrown::HashTable;
 use serde::Serialize;
 use std::collections::BTreeSet;
@@ -11,7 +12,7 @@ use std::ops::Bound;
 
 #[derive(Serialize)]
 pub(super) struct Entry {
-    pub name: Box<str>,
+    pub name: CompactString,
     pub stamp: i64,
     #[serde(flatten)]
     pub route: Route,
@@ -27,7 +28,7 @@ pub(super) struct Entry {
 pub(super) struct Entries {
     by_name: HashTable<Box<Entry>>,
     hasher: RandomState,
-    names: BTreeSet<Box<str>>,
+    names: BTreeSet<CompactString>,
 }
 
 impl Entries {
@@ -59,7 +60,7 @@ impl Entries {
 
     pub fn remove(&mut self, name: &str) -> Option<Box<Entry>> {
         self.names.remove(name);
-        let found = self.by_name.find_entry(self.hasher.hash_one(name.as_bytes()), |entry| *entry.name == *name);
+        let found = self.by_name.find_entry(self.hasher.hash_one(name.as_bytes()), |entry| entry.name == name);
         Some(found.ok()?.remove().0)
     }
 }
