@@ -2,6 +2,7 @@ package credentials
 
 import (
 	"net/http"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -85,6 +86,16 @@ func TestScopeMap(t *testing.T) {
 					reply.Blocked().Is(403)
 				}
 			}
+		}
+	})
+
+	suite.Case("a caller whose verdict is repeated", layered, func(t *testing.T, site h.Site) {
+		site = site.With(operator("read"))
+		// Enough rounds for each WebAssembly instance that answers to have kept a verdict.
+		for round := range 10 {
+			site.Get(t, "/x/"+strconv.Itoa(round)).Passes()
+			forbidden(t, site.Get(t, "/admin/x"))
+			forbidden(t, site.Get(t, "/x?_method=DELETE"))
 		}
 	})
 

@@ -14,8 +14,10 @@ import (
 // activities has an entry for each route that has been used. The garbage collector walks them all,
 // many times a second under load, so each is few objects: a sync.Map would add two.
 type activities struct {
-	mutex  sync.RWMutex
-	byName map[string]*activity
+	// changing is taken before mutex. A writer that waited for a snapshot on mutex would block every reader.
+	changing sync.Mutex
+	mutex    sync.RWMutex
+	byName   map[string]*activity
 }
 
 // find returns nil for a route that has not been used.
@@ -29,6 +31,8 @@ func (all *activities) findOrAdd(name string) *activity {
 	if a := all.find(name); a != nil {
 		return a
 	}
+	all.changing.Lock()
+	defer all.changing.Unlock()
 	all.mutex.Lock()
 	defer all.mutex.Unlock()
 	if all.byName == nil {
@@ -41,15 +45,17 @@ func (all *activities) findOrAdd(name string) *activity {
 }
 
 func (all *activities) remove(name string) {
+	all.changing.Lock()
+	defer all.changing.Unlock()
 	all.mutex.Lock()
 	defer all.mutex.Unlock()
 	delete(all.byName, name)
 }
 
-// snapshot is for walking them. Requests may wait for the copy, but not for the walk.
+// snapshot is for walking them. Only a route's first request may wait for the copy.
 func (all *activities) snapshot() map[string]*activity {
-	all.mutex.RLock()
-	defer all.mutex.RUnlock()
+	all.changing.Lock()
+	defer all.changing.Unlock()
 	return maps.Clone(all.byName)
 }
 
