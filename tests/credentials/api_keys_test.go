@@ -185,7 +185,7 @@ func TestHundredThousandKeys(t *testing.T) {
 		c.Site().Get(t, "/", apiKey("sk_100000")).Refused(401, "unknown_key")
 
 		c.Site().Get(t, "/", apiKey("sk_last")).Passes()
-		replaceFile(t, c, "keys.json", "{"+file.String()+`"sk_next":{"name":"next"}}`)
+		c.ReplaceFile(t, "keys.json", "{"+file.String()+`"sk_next":{"name":"next"}}`)
 		h.Await(t, "the key to go", func() bool { return c.Site().Get(t, "/", apiKey("sk_last")).Status == 401 })
 		c.Site().Get(t, "/", apiKey("sk_99999")).Passes()
 	})

@@ -6,7 +6,6 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/http"
-	"os"
 	"strings"
 	"testing"
 	"time"
@@ -83,13 +82,6 @@ func keyFile(keys ...string) string {
 		file[key] = h.Object{"name": strings.TrimPrefix(key, "sk_")}
 	}
 	return file.JSON()
-}
-
-// replaceFile swaps a file's contents at once.
-func replaceFile(t *testing.T, c *h.Caddy, name, content string) {
-	t.Helper()
-	c.WriteFile(t, name+".new", content)
-	require.NoError(t, os.Rename(c.Path(name+".new"), c.Path(name)))
 }
 
 // awaitStatus polls until a change to a file holds, which it must within fileDelay.

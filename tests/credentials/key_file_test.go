@@ -26,7 +26,7 @@ func TestKeyFileChanges(t *testing.T) {
 		site.Get(t, "/", apiKey("sk_a")).Refused(429, "rate_limited")
 
 		t.Log("what it has used outlives a change of the file")
-		replaceFile(t, c, "keys.json", `{"sk_a":{"name":"a","scopes":"read","limit":"1/h"},"sk_b":{"name":"b","scopes":"read"}}`)
+		c.ReplaceFile(t, "keys.json", `{"sk_a":{"name":"a","scopes":"read","limit":"1/h"},"sk_b":{"name":"b","scopes":"read"}}`)
 		awaitStatus(t, site, 200, apiKey("sk_b"))
 		site.Get(t, "/", apiKey("sk_a")).Refused(429, "rate_limited")
 
@@ -127,7 +127,7 @@ func TestKeyFileBreaks(t *testing.T) {
 		c.Start(t, config(sites...))
 
 		for _, file := range brokenKeyFiles {
-			replaceFile(t, c, file.name, file.content)
+			c.ReplaceFile(t, file.name, file.content)
 		}
 		require.NoError(t, os.Remove(c.Path("removed")))
 		require.NoError(t, os.Truncate(c.Path("huge"), 64<<20+1))
@@ -144,7 +144,7 @@ func TestKeyFileBreaks(t *testing.T) {
 		c.SiteOn(portFor("comma")).Get(t, "/", apiKey("sk_good")).Passes()
 
 		for name := range causes {
-			replaceFile(t, c, name, keyFile("sk_mended"))
+			c.ReplaceFile(t, name, keyFile("sk_mended"))
 		}
 		for name := range causes {
 			awaitSource(t, c, name, true)

@@ -27,7 +27,7 @@ func TestPublicKeyFileChanges(t *testing.T) {
 		awaitError(t, c, "issuer.pem", "no such file")
 		site.Get(t, "/", second.bearer(chat("bob"))).Passes()
 
-		replaceFile(t, c, "issuer.pem", keySet(third))
+		c.ReplaceFile(t, "issuer.pem", keySet(third))
 		awaitStatus(t, site, 200, third.bearer(chat("alice")))
 		site.Get(t, "/", second.bearer(chat("bob"))).Refused(401, "unknown_key")
 	})
@@ -51,7 +51,7 @@ func TestPublicKeyFileBreaks(t *testing.T) {
 		}
 		c.Start(t, config(sites...))
 		for name, content := range files {
-			replaceFile(t, c, name, content)
+			c.ReplaceFile(t, name, content)
 		}
 		for name := range files {
 			t.Run(name, func(t *testing.T) {

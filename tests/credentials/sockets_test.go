@@ -100,7 +100,7 @@ func TestSocketsOfAnEarlierConfigClose(t *testing.T) {
 		revoked.assertEndWithin(t, closeDelay)
 		removed.assertOpen(t)
 
-		replaceFile(t, c, "keys.json", keyFile("sk_stays"))
+		c.ReplaceFile(t, "keys.json", keyFile("sk_stays"))
 		removed.assertEndWithin(t, closeDelay)
 		spared.assertOpen(t)
 		kept.assertOpen(t)
@@ -117,11 +117,11 @@ func TestRemovingAKeyClosesItsSockets(t *testing.T) {
 		awaitSource(t, c, "keys.json", false)
 		goes.assertOpen(t)
 
-		replaceFile(t, c, "keys.json", h.Object{hashed("sk_stays"): h.Object{"name": "stays"}}.JSON())
+		c.ReplaceFile(t, "keys.json", h.Object{hashed("sk_stays"): h.Object{"name": "stays"}}.JSON())
 		goes.assertEndWithin(t, closeDelay)
 		stays.assertOpen(t)
 
-		replaceFile(t, c, "keys.json", "{}")
+		c.ReplaceFile(t, "keys.json", "{}")
 		stays.assertEndWithin(t, closeDelay)
 		token.assertOpen(t)
 	})
@@ -134,8 +134,8 @@ func TestRemovingAKeyFromAMovedFileClosesItsSockets(t *testing.T) {
 		c.WriteFile(t, "moved.json", c.ReadFile(t, "keys.json"))
 		c.Reload(t, bothProxies("moved.json"))
 
-		replaceFile(t, c, "keys.json", "{}")
-		replaceFile(t, c, "moved.json", "{}")
+		c.ReplaceFile(t, "keys.json", "{}")
+		c.ReplaceFile(t, "moved.json", "{}")
 		awaitStatus(t, c.Site(), 401, apiKey("sk_goes"))
 		goes.assertEndWithin(t, closeDelay)
 	})

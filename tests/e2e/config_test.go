@@ -6,7 +6,6 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
 	h "tidepool.test/auth/tests/harness"
 )
@@ -91,24 +90,14 @@ func (m mistake) assertExplainedBy(t *testing.T, c *h.Caddy, message string) {
 	}
 }
 
-// validate runs `caddy validate` on a Caddyfile of its own, beside any running server.
-func validate(t *testing.T, c *h.Caddy, caddyfile string) h.Result {
-	t.Helper()
-	c.WriteFile(t, "candidate/Caddyfile", c.Render(caddyfile))
-	return c.Exec(t, "validate", "--config", "candidate/Caddyfile")
-}
-
 func TestMistakesFailValidate(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
 		writeKeyFiles(t, c)
-		validate(t, c, inAuth("public_key good.pem", "limit chat 1/m")).Succeeds()
+		c.Validate(t, inAuth("public_key good.pem", "limit chat 1/m")).Succeeds()
 
 		for _, each := range mistakes {
 			t.Run(each.name, func(t *testing.T) {
-				result := validate(t, c, each.caddyfile)
-				require.NotZero(t, result.ExitCode)
-				lines := strings.Split(strings.TrimSpace(result.Stderr), "\n")
-				each.assertExplainedBy(t, c, lines[len(lines)-1])
+				each.assertExplainedBy(t, c, c.Validate(t, each.caddyfile).Complaint())
 			})
 		}
 	})

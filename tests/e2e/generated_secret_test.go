@@ -51,7 +51,7 @@ func TestGeneratedSecret(t *testing.T) {
 		})
 
 		t.Run("is not written by validate", func(t *testing.T) {
-			validate(t, c, oneSite("tidepool {\nstate_dir untouched\n}", chatAuth)).Succeeds()
+			c.Validate(t, oneSite("tidepool {\nstate_dir untouched\n}", chatAuth)).Succeeds()
 			assert.NoDirExists(t, c.Path("untouched"))
 		})
 

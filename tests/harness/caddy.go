@@ -72,6 +72,13 @@ func (c *Caddy) WriteFile(t testing.TB, name, content string) {
 	require.NoError(t, os.WriteFile(c.Path(name), []byte(content), 0o600))
 }
 
+// ReplaceFile is [Caddy.WriteFile] in one step, so that no reader sees half of it.
+func (c *Caddy) ReplaceFile(t testing.TB, name, content string) {
+	t.Helper()
+	c.WriteFile(t, name+".new", content)
+	require.NoError(t, os.Rename(c.Path(name+".new"), c.Path(name)))
+}
+
 // ReadFile reads a file in the working directory.
 func (c *Caddy) ReadFile(t testing.TB, name string) string {
 	t.Helper()

@@ -42,6 +42,21 @@ func (c *Caddy) CLI(t testing.TB, args ...string) Result {
 	return c.Exec(t, append(append([]string{"tidepool"}, args...), "--address", c.Admin().Address)...)
 }
 
+// Validate runs `caddy validate` on a Caddyfile, completed by [Caddy.Render]. Unlike a start, it dials nothing.
+func (c *Caddy) Validate(t testing.TB, caddyfile string) Result {
+	t.Helper()
+	c.WriteFile(t, "candidate/Caddyfile", c.Render(caddyfile))
+	return c.Exec(t, "validate", "--config", "candidate/Caddyfile")
+}
+
+// Complaint asserts a non-zero exit status, and returns the last line on stderr, which follows any log.
+func (r Result) Complaint() string {
+	r.t.Helper()
+	require.NotZero(r.t, r.ExitCode, "it succeeded: %s", r.Stderr)
+	text := strings.TrimSpace(r.Stderr)
+	return text[strings.LastIndex(text, "\n")+1:]
+}
+
 // Succeeds asserts exit status 0, and returns the output.
 func (r Result) Succeeds() string {
 	r.t.Helper()

@@ -87,7 +87,9 @@ func passWith(header http.Header) http.HandlerFunc {
 // user may open these audiences, or with none named, all.
 func user(name string, audiences ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if len(audiences) > 0 && !slices.Contains(audiences, r.Header.Get("X-Tidepool-Audience")) {
+		audience := r.Header.Get(audienceHeader)
+		w.Header().Set(audienceHeader, audience)
+		if len(audiences) > 0 && !slices.Contains(audiences, audience) {
 			w.WriteHeader(http.StatusForbidden)
 			return
 		}

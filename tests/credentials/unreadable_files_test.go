@@ -1,0 +1,190 @@
+//go:build slow
+
+package credentials
+
+import (
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+// unreadableGrace is how long the last good keys of an unreadable file stay.
+const unreadableGrace = 5 * time.Second
+
+// deleted stands for the content of a file that is gone.
+const deleted = "\x00deleted"
+
+func spoil(t *testing.T, c *h.Caddy, name, content string) {
+	t.Helper()
+	if content == deleted {
+		require.NoError(t, os.Remove(c.Path(name)))
+	} else {
+		c.ReplaceFile(t, name, content)
+	}
+}
+
+func TestAKeyFileStaysUnreadable(t *testing.T) {
+	stays, goes := entry("stays", `"scopes": ["read"]`), entry("goes", `"scopes": ["read"]`)
+	// sk_goes passes in none of them, and sk_stays in those that hold its entry.
+	files := map[string]string{
+		"comma":         "{\n" + stays + ",\n}\n",
+		"missing-comma": "{\n" + stays + "\n" + entry("added") + "\n}\n",
+		"cut-off":       "{\n" + stays + ",\n" + strings.TrimSuffix(goes, "}"),
+		"slashes":       "{\n" + stays + ",\n// " + goes + "\n}\n",
+		"hash":          "{\n" + stays + ",\n  # " + goes + "\n}\n",
+		"stars":         "{\n" + stays + ",\n/*\n" + goes + "\n*/\n}\n",
+		"disabled":      "{\n" + stays + ",\n" + entry("goes", `"scopes": ["read"]`, `"disabled": true`) + ",\n}\n",
+		"python":        "{\n" + stays + ",\n" + entry("goes", `"scopes": ["read"]`, `"disabled": True`) + "\n}\n",
+		"renamed":       "{\n" + stays + ",\n" + strings.Replace(goes, "sk_goes", "old_sk_goes", 1) + ",\n}\n",
+		"emptied":       "",
+		"blank":         "\n",
+		"null":          "null\n",
+		"array":         "[]\n",
+		"deleted":       deleted,
+	}
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		var sites []string
+		for name := range files {
+			c.WriteFile(t, name, fileOf(stays, goes))
+			sites = append(sites, siteOn(portFor(name), auth("api_keys "+name)))
+		}
+		c.Start(t, config(sites...))
+		kept, lost := map[string]*h.Socket{}, map[string]*h.Socket{}
+		for name := range files {
+			site := c.SiteOn(portFor(name))
+			kept[name], lost[name] = site.With(apiKey("sk_stays")).Dial(t, "/"), site.With(apiKey("sk_goes")).Dial(t, "/")
+		}
+
+		spoiled := time.Now()
+		for name, content := range files {
+			spoil(t, c, name, content)
+		}
+		for name := range files {
+			awaitSource(t, c, name, false)
+			if reply := c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_goes")); time.Since(spoiled) < unreadableGrace {
+				reply.Passes()
+			}
+		}
+
+		time.Sleep(time.Until(spoiled.Add(unreadableGrace + fileDelay)))
+		for name, content := range files {
+			t.Run(name, func(t *testing.T) {
+				site := c.SiteOn(portFor(name))
+				site.Get(t, "/", apiKey("sk_goes")).Refused(401, "unknown_key")
+				assert.True(t, lost[name].EndsBy(time.Now().Add(closeDelay)), "the socket stayed open")
+				site.Get(t, "/", apiKey("sk_added")).Refused(401, "unknown_key")
+				if strings.Contains(content, stays) {
+					assert.Equal(t, "read", site.Get(t, "/", apiKey("sk_stays")).Passes().Header.Get("X-Key-Scopes"))
+					assert.NoError(t, kept[name].Echo())
+				} else {
+					site.Get(t, "/", apiKey("sk_stays")).Refused(401, "unknown_key")
+				}
+				assert.NotEmpty(t, awaitSource(t, c, name, false).Error)
+			})
+		}
+
+		t.Log("a further edit that leaves the file broken holds too")
+		c.ReplaceFile(t, "comma", "{\n,\n}\n")
+		assert.True(t, kept["comma"].EndsBy(time.Now().Add(fileDelay+closeDelay)), "the socket stayed open")
+
+		for name := range files {
+			c.ReplaceFile(t, name, fileOf(stays, goes))
+		}
+		for name := range files {
+			awaitSource(t, c, name, true)
+			c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_goes")).Passes()
+		}
+		assert.NotContains(t, c.Log(), "sk_")
+	})
+}
+
+func TestNeitherRewritesNorReloadsRenewTheGrace(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.WriteFile(t, "keys.json", fileOf(entry("stays"), entry("goes")))
+		c.Start(t, oneSite("api_keys keys.json"))
+		socket := c.Site().With(apiKey("sk_goes")).Dial(t, "/")
+
+		deadline := time.Now().Add(unreadableGrace + fileDelay + closeDelay)
+		keepReplacing(t, c.Path("keys.json"), "{\n"+entry("stays")+",\n}")
+		awaitSource(t, c, "keys.json", false)
+		require.Error(t, c.TryReload(t, oneSite("api_keys keys.json")))
+		assert.True(t, socket.EndsBy(deadline), "the socket stayed open")
+		c.Site().Get(t, "/", apiKey("sk_goes")).Refused(401, "unknown_key")
+		c.Site().Get(t, "/", apiKey("sk_stays")).Passes()
+	})
+}
+
+// An editor may delete a file before it writes the new one.
+func TestABriefGapInAFileEndsNothing(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		key := newKey("one")
+		files := map[string]string{"keys.json": keyFile("sk_ci"), "issuer.pem": key.PEM()}
+		for name, content := range files {
+			c.WriteFile(t, name, content)
+		}
+		c.Start(t, oneSite("audience svc:chat", "api_keys keys.json", "public_key issuer.pem"))
+		sockets := []*h.Socket{c.Site().With(apiKey("sk_ci")).Dial(t, "/"), c.Site().With(key.bearer(chat("alice"))).Dial(t, "/")}
+
+		// The second gap comes when the first one's grace would be over.
+		for _, pause := range []time.Duration{unreadableGrace + closeDelay, 0} {
+			for name, content := range files {
+				spoil(t, c, name, deleted)
+				awaitSource(t, c, name, false)
+				c.ReplaceFile(t, name, content)
+				awaitSource(t, c, name, true)
+			}
+			time.Sleep(pause)
+			for _, socket := range sockets {
+				assert.NoError(t, socket.Echo())
+			}
+		}
+	})
+}
+
+func TestAPublicKeyFileStaysUnreadable(t *testing.T) {
+	key := newKey("one")
+	files := map[string]string{"deleted": deleted, "emptied": "", "blank": " \n", "half": key.PEM()[:100], "comma": `{"keys":[,]}`}
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.WriteFile(t, "keys.json", keyFile("sk_ci"))
+		var sites []string
+		for name := range files {
+			c.WriteFile(t, name, key.PEM())
+			sites = append(sites, siteOn(portFor(name), auth("audience svc:chat", "public_key "+name, `secret "`+secret+`"`, "api_keys keys.json", "public /health")))
+		}
+		c.Start(t, config(sites...))
+		cached, sockets := key.bearer(chat("alice")), map[string]*h.Socket{}
+		for name := range files {
+			sockets[name] = c.SiteOn(portFor(name)).With(cached).Dial(t, "/")
+		}
+		for name, content := range files {
+			spoil(t, c, name, content)
+		}
+
+		time.Sleep(unreadableGrace + fileDelay)
+		for name := range files {
+			t.Run(name, func(t *testing.T) {
+				site := c.SiteOn(portFor(name))
+				site.Get(t, "/", cached).Refused(503, "unavailable")
+				site.Get(t, "/", key.bearer(chat("bob"))).Refused(503, "unavailable")
+				assert.True(t, sockets[name].EndsBy(time.Now().Add(closeDelay)), "the socket stayed open")
+				site.Get(t, "/", signed(chat("bob"))).Passes()
+				site.Get(t, "/", apiKey("sk_ci")).Passes()
+				site.Get(t, "/health").Passes()
+			})
+		}
+
+		for name := range files {
+			c.ReplaceFile(t, name, key.PEM())
+		}
+		for name := range files {
+			awaitSource(t, c, name, true)
+			c.SiteOn(portFor(name)).Get(t, "/", cached).Passes()
+		}
+	})
+}
