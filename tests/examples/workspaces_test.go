@@ -56,6 +56,7 @@ func controlPlane(t *testing.T, c *h.Caddy, loggedOut *sync.Map) string {
 	mux.HandleFunc("/auth/verify", func(w http.ResponseWriter, r *http.Request) {
 		user := strings.TrimPrefix(r.Header.Get("Cookie"), "workspace_session=")
 		audience := r.Header.Get("X-Tidepool-Audience")
+		w.Header().Set("X-Tidepool-Audience", audience)
 		if _, isOut := loggedOut.Load(user); isOut || (audience != "app" && audience != "svc:"+user) {
 			w.WriteHeader(http.StatusForbidden)
 			return
