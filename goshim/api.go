@@ -21,7 +21,8 @@ type API struct {
 	// The one bearer that it accepts. Takes {env.X} and {file.PATH}.
 	AdminToken string `json:"admin_token,omitempty"`
 
-	site api.Site
+	site  api.Site
+	admin *Auth
 }
 
 // CaddyModule returns the Caddy module information.
@@ -42,6 +43,7 @@ func (a *API) Provision(ctx caddy.Context) error {
 	// The first has no audience and so takes no JWT: a minted token can never mint.
 	admin := &Auth{AdminToken: &a.AdminToken, Policy: Policy{From: []Source{{Source: "bearer"}}, AllowSharedCache: true}}
 	verifier := &Auth{Policy: Policy{Audience: []string{api.VerifierAudience}, AllowSharedCache: true}, isOptional: true}
+	a.admin = admin
 	a.site = api.Site{Find: app.apiServer, Admin: admin, Verifier: verifier}
 	return errors.Join(admin.Provision(ctx), verifier.Provision(ctx))
 }

@@ -138,7 +138,7 @@ func (a *App) Provision(ctx caddy.Context) (err error) {
 	if *a.MaxPorts < 0 {
 		return errors.New("max_ports: give a number of 0 or more")
 	}
-	if a.PublicURL, err = expand.Option("public_url", a.PublicURL); err != nil {
+	if a.PublicURL, err = expand.Template("public_url", a.PublicURL); err != nil {
 		return err
 	}
 	if err := a.check(); err != nil {

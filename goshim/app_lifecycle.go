@@ -50,7 +50,7 @@ func (a *App) Cleanup() (err error) {
 	if active := activeApp(); active != nil {
 		next = active.edge
 	}
-	a.edge.WithdrawAdminTokens(next)
+	a.edge.HandOver(next)
 	for _, source := range a.sources {
 		source.Release()
 	}
@@ -112,6 +112,7 @@ func (a *App) openUpstreams() error {
 		}
 	}
 	a.upstreams.Allow = a.AllowUpstream
+	a.surveyHandlers(httpServers(a.ctx))
 	if err := a.keepRoutesFromRedis(); err != nil {
 		return err
 	}
@@ -140,7 +141,7 @@ func (a *App) openEdge() error {
 	}
 	services := request.Services{
 		Store: a.store, Limiter: counters, MaxLimitKeys: a.MaxLimitKeys, Redis: a.redis,
-		KeySources: a.sources, KeyUse: disk.KeyUseIn(a.StateDir),
+		KeySources: a.sources, KeyUse: disk.KeyUseIn(a.StateDir), Upstreams: &a.upstreams, Servers: httpServers(a.ctx),
 	}
 	spec := map[string]any{"seed": seed(), "shared": a.redis != nil, "keys": a.keyring, "settings": a.Settings}
 	return a.edge.Open(services, spec, a.links)
@@ -162,6 +163,7 @@ func (a *App) maintain() {
 	defer a.edge.FreeCaches()
 	if reload.Succeeds(a.ctx) {
 		upstream.ForgetEarlierAdmins(a.ctx)
+		a.reportTakenNames()
 	}
 	often, seldom := time.NewTicker(time.Second), time.NewTicker(30*time.Second)
 	defer often.Stop()
@@ -178,6 +180,19 @@ func (a *App) maintain() {
 			a.storeKeyUse()
 			a.upstreams.Refresh(a.ctx)
 		}
+	}
+}
+
+// reportTakenNames names the stored routes that the API would refuse under this config. The load
+// cannot fail for them, since only a running Caddy can delete one.
+func (a *App) reportTakenNames() {
+	a.membership.AwaitRecords()
+	var problems []string
+	if err := a.store.Query("taken_names", map[string]any{"audiences": a.edge.Audiences}, &problems); err != nil {
+		a.log.Error("checking the routes' names", zap.Error(err))
+	}
+	for _, problem := range problems {
+		a.log.Error("a route must be deleted", zap.String("problem", problem))
 	}
 }
 

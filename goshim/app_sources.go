@@ -69,7 +69,7 @@ func (a *App) provisionDocker() error {
 
 func (a *App) routeRules() (map[string]any, error) {
 	facts, err := a.upstreams.Facts()
-	return map[string]any{"max_ports": *a.MaxPorts, "patterns": a.edge.Patterns, "fence": facts}, err
+	return map[string]any{"max_ports": *a.MaxPorts, "patterns": a.edge.Patterns, "fence": facts, "audiences": a.edge.Audiences}, err
 }
 
 func (a *App) openSources() error {

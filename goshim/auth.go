@@ -28,8 +28,8 @@ type Auth struct {
 	gate *request.Gate
 	// isOptional marks a gate that the config did not ask for, and so need not have a key for.
 	isOptional bool
-	// issuers are the block's own or those that it inherits, once it is provisioned.
-	issuers []string
+	// issuers and keySets are the block's own or those that it inherits, once it is provisioned.
+	issuers, keySets []string
 }
 
 // Policy is the part of a tidepool_auth block that the core reads as it stands.
@@ -56,10 +56,10 @@ type Policy struct {
 	// Claims to expose as placeholders and headers.
 	Claims []Claim `json:"claims,omitempty"`
 
-	// The credential must have all of these scopes.
+	// The credential must have all of these scopes. They take <name> and <port>.
 	RequireScope []string `json:"require_scope,omitempty"`
 
-	// The credential must meet all of these.
+	// The credential must meet all of these. Their values take <name> and <port>.
 	RequireClaim []RequiredClaim `json:"require_claim,omitempty"`
 
 	// The same, where each value is a prefix.
@@ -77,7 +77,7 @@ type Policy struct {
 	// The paths of GraphQL endpoints, which are gated by root field.
 	GraphQL []string `json:"graphql,omitempty"`
 
-	// Paths that need no credential: exact, or ending in *.
+	// Paths that need no credential: exact, or ending in *. The scope map's narrower entries still hold.
 	Public []string `json:"public,omitempty"`
 
 	// Lets CORS preflights through, with no identity.
@@ -169,13 +169,14 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if a.LoginURL, err = expand.Option("login_url", a.LoginURL); err != nil {
 		return err
 	}
-	var config request.AuthConfig
+	config := request.AuthConfig{Audiences: a.Audience, OnlyAnswers: a.isOptional}
 	keyring, err := app.resolveKeys(a.KeyOptions, &config.Links)
 	if err != nil {
 		return err
 	}
-	if a.issuers = keyring.issuers(); len(a.issuers) == 0 && !a.namesKey() && !a.isOptional {
-		a.issuers = app.keyring.issuers()
+	a.issuers, a.keySets = keyring.issuers(), keyring.keySetsOfAnyIssuer()
+	if len(a.issuers) == 0 && !a.namesKey() && !a.isOptional {
+		a.issuers, a.keySets = app.keyring.issuers(), app.keyring.keySetsOfAnyIssuer()
 	}
 	if config.Description, err = a.describe(); err != nil {
 		return err
@@ -197,7 +198,8 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 		config.Spec["api_keys"] = config.Links.Add(source.Keys)
 	}
 	if a.AdminToken != nil {
-		if config.AdminToken, err = (keysource.Secret{Text: *a.AdminToken}).Resolve("admin_token", app.log); err != nil {
+		demands := keysource.Demands{AllowWeak: a.AllowWeakSecret, IsAdminToken: true}
+		if config.Spec["admin_token"], err = (keysource.Secret{Text: *a.AdminToken}).Resolve("admin_token", demands, app.log); err != nil {
 			return err
 		}
 	}
@@ -220,7 +222,8 @@ func (a *Auth) corePolicy() any {
 		HasAdminToken bool     `json:"has_admin_token"`
 		HasAPIKeys    bool     `json:"has_api_keys"`
 		Issuers       []string `json:"issuers,omitempty"`
-	}{policy, a.AdminToken != nil, a.APIKeys != "", a.issuers}
+		KeySets       []string `json:"key_sets,omitempty"`
+	}{policy, a.AdminToken != nil, a.APIKeys != "", a.issuers, a.keySets}
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.

@@ -70,7 +70,7 @@ func (a *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 func adminTokenOption(target **string) option.Option {
 	return option.Single("TEXT", func(argument string) error {
 		*target = &argument
-		return keysource.Secret{Text: argument}.CheckLiteral()
+		return keysource.Secret{Text: argument}.CheckLiteral(true)
 	}).ReadAtLoad()
 }
 

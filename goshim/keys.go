@@ -26,6 +26,8 @@ type Keys struct {
 	// HMAC keys. The first signs, and all verify.
 	Secrets []Secret `json:"secrets,omitempty"`
 
+	// Lets the secrets beside it be shorter than 32 bytes, for an outside signer.
+	AllowWeakSecret bool `json:"allow_weak_secret,omitempty"`
 	// Files with a PEM public key or certificate, a JWK, or a JWK set.
 	PublicKeys []string `json:"public_keys,omitempty"`
 
@@ -63,6 +65,7 @@ type Issuer struct {
 //	secret TEXT
 //	secret_base64 TEXT
 //	secret_derived TEXT LABEL
+//	allow_weak_secret
 //	public_key FILE
 //	jwks URL
 //	jwks_ca FILE
@@ -86,7 +89,7 @@ func (k *KeyOptions) options(d *caddyfile.Dispenser) option.Set {
 func (k *Keys) options() option.Set {
 	add := func(secret Secret) error {
 		k.Secrets = append(k.Secrets, secret)
-		return keysource.Secret(secret).CheckLiteral()
+		return keysource.Secret(secret).CheckLiteral(false)
 	}
 	return option.Set{
 		"secret":        option.Line("TEXT", 1, 1, func(a []string) error { return add(Secret{Text: a[0]}) }).ReadAtLoad(),
@@ -97,10 +100,11 @@ func (k *Keys) options() option.Set {
 			}
 			return add(Secret{Text: a[0], Label: a[1]})
 		}).ReadAtLoad(),
-		"public_key":  option.List("FILE", &k.PublicKeys).ReadAtLoad(),
-		"jwks":        option.List("URL", &k.JWKS).ReadAtLoad(),
-		"jwks_ca":     option.Text("FILE", &k.JWKSCA).ReadAtLoad(),
-		"jwks_bearer": option.Text("TEXT", &k.JWKSBearer).ReadAtLoad(),
+		"allow_weak_secret": option.Flag(&k.AllowWeakSecret),
+		"public_key":        option.List("FILE", &k.PublicKeys).ReadAtLoad(),
+		"jwks":              option.List("URL", &k.JWKS).ReadAtLoad(),
+		"jwks_ca":           option.Text("FILE", &k.JWKSCA).ReadAtLoad(),
+		"jwks_bearer":       option.Text("TEXT", &k.JWKSBearer).ReadAtLoad(),
 	}
 }
 

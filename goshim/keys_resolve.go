@@ -22,6 +22,8 @@ type groupSpec struct {
 	Issuers []string `json:"issuers,omitempty"`
 	Secrets [][]byte `json:"secrets,omitempty"`
 	Sets    []int    `json:"sets,omitempty"`
+	// urls are those of its remote sets.
+	urls []string
 }
 
 func (k keyringSpec) issuers() []string {
@@ -30,6 +32,14 @@ func (k keyringSpec) issuers() []string {
 		all = append(all, group.Issuers...)
 	}
 	return all
+}
+
+// keySetsOfAnyIssuer returns the URLs whose keys are held to no issuer.
+func (k keyringSpec) keySetsOfAnyIssuer() []string {
+	if len(k.General.Issuers) > 0 {
+		return nil
+	}
+	return k.General.urls
 }
 
 func (a *App) resolveKeys(keys KeyOptions, links *bridge.Links) (spec keyringSpec, err error) {
@@ -94,7 +104,7 @@ func (a *App) resolveProvider(argument string, access keysource.Access, links *b
 func (a *App) resolveGroup(keys Keys, access keysource.Access, links *bridge.Links) (group groupSpec, err error) {
 	for _, secret := range keys.Secrets {
 		written := keysource.Secret(secret)
-		key, err := written.Resolve(written.Option(), a.log)
+		key, err := written.Resolve(written.Option(), keysource.Demands{AllowWeak: keys.AllowWeakSecret}, a.log)
 		if err != nil {
 			return group, err
 		}
@@ -110,6 +120,9 @@ func (a *App) resolveGroup(keys Keys, access keysource.Access, links *bridge.Lin
 			return group, err
 		}
 		group.Sets = append(group.Sets, links.Add(source.Keys))
+		if kind == keysource.JWKS {
+			group.urls = append(group.urls, source.Location())
+		}
 	}
 	return group, nil
 }

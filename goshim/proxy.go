@@ -1,7 +1,9 @@
 package tidepool
 
 import (
+	"bytes"
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -74,6 +76,9 @@ func (p *Proxy) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return position.Add("wake", "", fmt.Errorf("wake: %w", err))
 	}
+	if waker != nil {
+		app.upstreams.AddNeighbourURL("the address of a wake URL", waker.URL)
+	}
 	prefix, err := request.ParsePrefixMode(p.Prefix)
 	if err != nil {
 		return fmt.Errorf("prefix: %w", err)
@@ -97,7 +102,7 @@ func (p *Proxy) newWaker() (*wake.Waker, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &wake.Waker{URL: address, Timeout: time.Duration(timeout), Answers: p.proxy.Answers}, wake.Check(address)
+	return &wake.Waker{URL: address, Timeout: time.Duration(timeout)}, wake.Check(address)
 }
 
 func (p *Proxy) checkOptions() error {
@@ -106,8 +111,16 @@ func (p *Proxy) checkOptions() error {
 		return errors.New("tidepool_proxy takes its upstream from the route table; remove the upstreams")
 	case p.HealthChecks != nil || p.CBRaw != nil:
 		return errors.New("tidepool_proxy takes no health checks, since one dead route would stop them all; read each route's healthy instead")
+	case p.namesRoute():
+		return errors.New("reverse_proxy's options take no <name> or <port>; write {tidepool.name} or {tidepool.port}")
 	}
 	return nil
+}
+
+func (p *Proxy) namesRoute() bool {
+	// In JSON, as Go escapes < and >.
+	options, _ := json.Marshal([]any{p.Headers, p.Rewrite})
+	return bytes.Contains(options, []byte(`\u003cname\u003e`)) || bytes.Contains(options, []byte(`\u003cport\u003e`))
 }
 
 // Cleanup implements caddy.CleanerUpper. It also follows a Provision that failed early.

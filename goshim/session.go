@@ -51,6 +51,7 @@ func (s *Session) provision(app *App) (*verify.Client, error) {
 			return nil, position.Add("verify", s.Verify, fmt.Errorf("verify: %w", err))
 		}
 	}
+	app.upstreams.AddNeighbourURL("the address of a verify URL", url)
 	return app.verifiers[url], nil
 }
 

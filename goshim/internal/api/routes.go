@@ -3,6 +3,7 @@ package api
 import (
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"net/http"
 	"slices"
 	"strconv"
@@ -40,9 +41,10 @@ func (s *Server) listRoutes(c call) (int, any, error) {
 	listing := struct {
 		Routes       []store.Route     `json:"routes"`
 		Reservations []json.RawMessage `json:"reservations,omitempty"`
+		Bounds       []json.RawMessage `json:"bounds,omitempty"`
 	}{Routes: routes}
 	if err == nil && inactiveSince == nil {
-		err = s.Edge.Store.Query("reservations", nil, &listing.Reservations)
+		err = errors.Join(s.Edge.Store.Query("reservations", nil, &listing.Reservations), s.Edge.Store.Query("bounds", nil, &listing.Bounds))
 	}
 	return http.StatusOK, listing, err
 }
@@ -89,7 +91,7 @@ func (s *Server) importRoutes(c call) (int, any, error) {
 // planRoutes gives the core what it needs to judge a change. Names are resolved between two
 // attempts, so that a slow resolver holds up no other write.
 func (s *Server) planRoutes(c call, change string, attempt func(bridge.Command) (store.Plan, error)) (store.Plan, error) {
-	facts, err := s.Upstreams.Facts()
+	facts, err := s.Upstreams.FactsForPorts()
 	if err != nil {
 		return store.Plan{}, err
 	}
@@ -97,7 +99,12 @@ func (s *Server) planRoutes(c call, change string, attempt func(bridge.Command) 
 	_, _ = rand.Read(random[:])
 	arguments := map[string]any{
 		"change": change, "name": c.PathValue("name"), "port": c.PathValue("port"), "random": random,
-		"max_ports": s.MaxPorts, "patterns": s.Edge.Patterns, "fence": &facts,
+		"max_ports": s.MaxPorts, "patterns": s.Edge.Patterns, "fence": &facts, "audiences": s.Edge.Audiences,
+	}
+	if change == "delete" {
+		if arguments["latest_issue"], err = s.Edge.Store.LatestIssue(c.PathValue("name")); err != nil {
+			return store.Plan{}, err
+		}
 	}
 	if s.PortRange != nil {
 		arguments["port_range"] = s.PortRange

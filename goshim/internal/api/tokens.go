@@ -28,7 +28,13 @@ func (s *Server) explain(c call) (int, any, error) {
 }
 
 func (s *Server) revoke(c call) (int, any, error) {
-	plan, err := s.Edge.Store.Write(s.Edge.Store.Revocations, bridge.Command{Name: "plan_revocation", Data: c.body}, nil)
+	revocations := s.Edge.Store.Revocations
+	latest, err := revocations.Latest(bridge.Command{Name: "latest_issue", Data: c.body})
+	if err != nil {
+		return 0, nil, err
+	}
+	command := bridge.Command{Name: "plan_revocation", Args: map[string]any{"latest_issue": latest}, Data: c.body}
+	plan, err := s.Edge.Store.Write(revocations, command, nil)
 	return plan.Status, nil, err
 }
 

@@ -55,6 +55,8 @@ const (
 	InRoutePorts           = 40
 	InRouteToPort          = 41
 	InReplyPrefix          = 42
+	InRouteExists          = 43
+	InRevocationsUnknown   = 44
 	OutStatus              = 64
 	OutReason              = 65
 	OutMessage             = 66
@@ -111,6 +113,8 @@ const (
 	OutRefusalHeader       = 117
 	OutPlace               = 118
 	OutRouteCreated        = 119
+	OutSharedQuestion      = 120
+	OutProblem             = 121
 	LedgerCharge           = 128
 	LedgerHeaders          = 129
 	LedgerProbe            = 130

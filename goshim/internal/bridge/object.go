@@ -19,6 +19,8 @@ type Object struct {
 	copies []objectCopy
 	// restore brings a new copy up to date, as after a trap.
 	restore atomic.Pointer[Restore]
+	// lastLoad gave the object its contents. The first slot guards it.
+	lastLoad Command
 }
 
 // objectCopy is guarded by its slot, and good for as long as the slot holds that instance.
@@ -98,6 +100,23 @@ func (o *Object) Run(command Command, result any, links ...*Object) error {
 	return o.pool.run(command, result, append([]*Object{o}, links...))
 }
 
+// Latest runs a command that answers with a time on every copy, and returns the latest answer.
+func (o *Object) Latest(command Command) (latest int64, err error) {
+	for _, s := range o.pool.slots {
+		var answer int64
+		s.lock()
+		if s.index == 0 || o.hasCopyIn(s) {
+			err = s.run(command, &answer, []*Object{o})
+		}
+		s.unlock()
+		if err != nil {
+			return 0, err
+		}
+		latest = max(latest, answer)
+	}
+	return latest, nil
+}
+
 // Change runs a command on every copy, and returns once all have it. If the first copy refuses
 // it, no other is asked. accepted runs once the first has taken it.
 func (o *Object) Change(command Command, result any, accepted func()) error {
@@ -132,12 +151,42 @@ func (o *Object) Change(command Command, result any, accepted func()) error {
 
 // Load replaces the object's contents with a document, unless the core refuses it.
 func (o *Object) Load(document []byte, result any) error {
-	load := Command{Name: "load", Data: document}
+	return o.replace(Command{Name: "load", Data: document}, result)
+}
+
+// LoadEdit is Load for a document that has changed since the config loaded.
+func (o *Object) LoadEdit(document []byte, result any) error {
+	return o.replace(Command{Name: "load_edit", Data: document}, result)
+}
+
+// LoadUnreadable keeps of the last load what a document that the core has refused still vouches for.
+func (o *Object) LoadUnreadable(document []byte, result any) error {
+	narrow := Command{Name: "load_unreadable", Data: document}
+	return o.Change(narrow, result, func() {
+		if sharedInstance == nil {
+			o.restoreBy(o.lastLoad, narrow)
+		}
+	})
+}
+
+func (o *Object) replace(load Command, result any) error {
 	return o.Change(load, result, func() {
 		// The native library never has to make a new copy, so it need not keep the document.
 		if sharedInstance == nil {
-			o.SetRestore(func(run func(Command) error) error { return run(load) })
+			o.lastLoad = load
+			o.restoreBy(load)
 		}
+	})
+}
+
+func (o *Object) restoreBy(commands ...Command) {
+	o.SetRestore(func(run func(Command) error) error {
+		for _, command := range commands {
+			if err := run(command); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 }
 

@@ -115,7 +115,7 @@
 // Empty. Answers `OUT_NEED_BODY`: the body is over the limit.
 #define TIDEPOOL_IN_BODY_TOO_LARGE 24
 
-// An `OUT_TICKET` of this gate, in place of a request. Unless it passes, close its connection.
+// An `OUT_TICKET` of this gate, or of one that it has replaced, in place of a request. Unless it passes, close its connection.
 #define TIDEPOOL_IN_TICKET 25
 
 // Empty. The request came over TLS.
@@ -176,6 +176,12 @@
 // An `OUT_ROUTE_OUTER_PREFIX`, used as `IN_PRIVATE_REPLY` is. The edits put it into the response's
 // `prefix_headers`. It needs the request's host and scheme, as a gate that `reads_origin` gets them.
 #define TIDEPOOL_IN_REPLY_PREFIX 42
+
+// From `OUT_ROUTE_FACTS`: the table has a route of that name.
+#define TIDEPOOL_IN_ROUTE_EXISTS 43
+
+// Empty. The host shares revocations through a store that it has never merged with.
+#define TIDEPOOL_IN_REVOCATIONS_UNKNOWN 44
 
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
@@ -297,7 +303,8 @@
 // `u32`: send the request's body, if it has at most this many bytes.
 #define TIDEPOOL_OUT_NEED_BODY 103
 
-// The request may last long. Send this back as `IN_TICKET` whenever revocations or API keys change.
+// While the request runs, send this back as `IN_TICKET` whenever revocations, bounds or keys change.
+// It holds the credential.
 #define TIDEPOOL_OUT_TICKET 104
 
 // `i64`: send the ticket back at this time too.
@@ -349,6 +356,13 @@
 
 // `i64`: when the route was created, which tells it from a later one of the same name.
 #define TIDEPOOL_OUT_ROUTE_CREATED 119
+
+// Beside `OUT_QUESTION`: what an answer that repeats `X-Tidepool-Audience` may be cached by, and
+// sent back with. It is the same for the cookie's other methods and URLs.
+#define TIDEPOOL_OUT_SHARED_QUESTION 120
+
+// A refusal's cause that only the operator can mend, for the log.
+#define TIDEPOOL_OUT_PROBLEM 121
 
 // One limit to charge: a 16-byte key, the `i64` nanoseconds that a request costs, the `u32` burst,
 // a `u8` that is 1 if it is soft, and its name; repeats.

@@ -36,13 +36,14 @@ func keysCommand(server *server) *cobra.Command {
 }
 
 type keyEdit struct {
-	Action  string   `json:"action"`
-	Name    string   `json:"name"`
-	Scopes  []string `json:"scopes,omitempty"`
-	Expires string   `json:"expires,omitempty"`
-	Limit   string   `json:"limit,omitempty"`
-	Grace   string   `json:"grace,omitempty"`
-	Random  [24]byte `json:"random"`
+	Action   string   `json:"action"`
+	Name     string   `json:"name"`
+	Scopes   []string `json:"scopes,omitempty"`
+	Audience []string `json:"audience,omitempty"`
+	Expires  string   `json:"expires,omitempty"`
+	Limit    string   `json:"limit,omitempty"`
+	Grace    string   `json:"grace,omitempty"`
+	Random   [24]byte `json:"random"`
 }
 
 func keyEditCommand(file *string, action, short string) *cobra.Command {
@@ -52,6 +53,12 @@ func keyEditCommand(file *string, action, short string) *cobra.Command {
 		Short: short,
 		Args:  cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, arguments []string) error {
+			// A script's unset variable must not give a key with no end or no limit.
+			for _, name := range []string{"expires", "limit"} {
+				if flag := command.Flags().Lookup(name); flag != nil && flag.Changed && flag.Value.String() == "" {
+					return fmt.Errorf("--%s is empty; give it a value, or leave it out", name)
+				}
+			}
 			edit.Name = arguments[0]
 			_, _ = rand.Read(edit.Random[:])
 			key, err := edit.applyTo(*file)
@@ -67,6 +74,7 @@ func keyEditCommand(file *string, action, short string) *cobra.Command {
 	flags := command.Flags()
 	if action != "revoke" {
 		flags.StringSliceVar(&edit.Scopes, "scope", nil, "A scope; repeat for more")
+		flags.StringArrayVar(&edit.Audience, "aud", nil, "The key passes only where a token with this audience would; repeat for more")
 		flags.StringVar(&edit.Expires, "expires", "", "When the new key ends: a date, or a duration such as 90d")
 		flags.StringVar(&edit.Limit, "limit", "", "The new key's own limit, such as 60/m")
 	}
@@ -109,6 +117,7 @@ type listedKey struct {
 	ID       string   `json:"id"`
 	Name     string   `json:"name"`
 	Scopes   []string `json:"scopes"`
+	Audience []string `json:"audience,omitempty"`
 	Created  string   `json:"created,omitempty"`
 	Expires  string   `json:"expires,omitempty"`
 	Expired  bool     `json:"expired"`
@@ -137,7 +146,7 @@ func keyListCommand(server *server, file *string) *cobra.Command {
 			if err := server.Call(http.MethodGet, "/keys/usage", nil, &usage); err != nil {
 				command.PrintErrln("last use is not shown:", err)
 			}
-			rows := [][]string{{"NAME", "ID", "SCOPES", "LIMIT", "CREATED", "EXPIRES", "LAST USED"}}
+			rows := [][]string{{"NAME", "ID", "SCOPES", "AUDIENCE", "LIMIT", "CREATED", "EXPIRES", "LAST USED"}}
 			for index := range keys {
 				key := &keys[index]
 				key.LastUsed = usage.LastUsed[key.ID]
@@ -145,7 +154,7 @@ func keyListCommand(server *server, file *string) *cobra.Command {
 				if key.Expired {
 					expires += " (expired)"
 				}
-				rows = append(rows, []string{key.Name, key.ID, strings.Join(key.Scopes, ","), key.Limit, key.Created, expires, key.LastUsed})
+				rows = append(rows, []string{key.Name, key.ID, strings.Join(key.Scopes, ","), strings.Join(key.Audience, ","), key.Limit, key.Created, expires, key.LastUsed})
 			}
 			if asJSON {
 				return printJSON(command.OutOrStdout(), map[string]any{"keys": keys})

@@ -26,7 +26,14 @@ func Placeholders(text string) []string { return placeholder.FindAllString(text,
 // Pieces splits text into its literal parts and the contents of the variables and files that it
 // names. Contents are never expanded again.
 func Pieces(text string) ([][]byte, error) {
-	if strings.Contains(text, "{http.") {
+	if strings.Contains(text, "<name>") || strings.Contains(text, "<port>") {
+		return nil, errors.New("it is read once, at the load, so it takes no <name> or <port>")
+	}
+	return piecesOf(text)
+}
+
+func piecesOf(text string) ([][]byte, error) {
+	if strings.Contains(text, "{http.") || strings.Contains(text, "{tidepool.") {
 		return nil, errors.New("it is read once, at the load, so of placeholders it takes only {env.X} and {file.PATH}")
 	}
 	var pieces [][]byte
@@ -50,7 +57,14 @@ func Pieces(text string) ([][]byte, error) {
 
 // Option is Text, with an error that names the option and its line.
 func Option(option, text string) (string, error) {
-	expanded, err := Text(text)
+	return forOption(option, text, Pieces)
+}
+
+// Template is Option for text in which <name> is filled in later.
+func Template(option, text string) (string, error) { return forOption(option, text, piecesOf) }
+
+func forOption(option, text string, split func(string) ([][]byte, error)) (string, error) {
+	expanded, err := join(split(text))
 	if err != nil {
 		return "", position.Add(option, text, fmt.Errorf("%s %s: %w", option, text, err))
 	}
@@ -58,8 +72,9 @@ func Option(option, text string) (string, error) {
 }
 
 // Text expands text. Its errors do not quote it, so it may hold a password.
-func Text(text string) (expanded string, err error) {
-	pieces, err := Pieces(text)
+func Text(text string) (string, error) { return join(Pieces(text)) }
+
+func join(pieces [][]byte, err error) (expanded string, _ error) {
 	for _, piece := range pieces {
 		expanded += strings.TrimRight(strings.TrimPrefix(string(piece), "\uFEFF"), "\r\n")
 	}

@@ -14,24 +14,29 @@ const (
 	// A small file is also read this often when it looks the same, since a copy may keep its times.
 	rereadEvery   = 4
 	smallFileSize = 256 << 10
+	// A file that never holds still is read after this many polls all the same.
+	longestWait = 4
 )
 
 // Watch calls read once the file has changed and then held still for one poll, so that a writer is
-// not caught half-way. It may also call read when nothing has changed.
+// seldom caught half-way. It may also call read when nothing has changed.
 func Watch(ctx context.Context, path string, read func() error) {
 	ticker := time.NewTicker(pollInterval)
 	defer ticker.Stop()
 	seen, _ := os.Stat(path)
-	for polls, isDue := 0, true; ; polls++ {
+	for polls, waited, isDue := 0, 0, true; ; polls++ {
 		select {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
 		}
 		current, _ := os.Stat(path)
-		if !isSameVersion(seen, current) {
-			seen, isDue = current, true
+		hasChanged := !isSameVersion(seen, current)
+		seen, isDue = current, isDue || hasChanged
+		if hasChanged && waited < longestWait {
+			waited++
 		} else if isDue || (polls%rereadEvery == 0 && current != nil && current.Size() <= smallFileSize) {
+			waited = 0
 			// A failure to read, unlike a mistake in the file, can pass with no change to the file.
 			_, isDue = errors.AsType[*fs.PathError](read())
 		}

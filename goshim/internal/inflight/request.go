@@ -21,7 +21,7 @@ const deadlineRepeat = 50 * time.Millisecond
 // Request is one running request: an exchange, a stream or a socket. It stands in for the request's
 // ResponseWriter.
 type Request struct {
-	http.ResponseWriter
+	caddyhttp.ResponseWriterWrapper
 	ctx    context.Context
 	cancel context.CancelFunc
 	usage  *Usage
@@ -57,7 +57,7 @@ func WithSocket(ctx context.Context, socket net.Conn) context.Context {
 // Track wraps a request. With usage, its traffic is counted there and never buffered. The caller
 // must defer Done.
 func Track(w http.ResponseWriter, r *http.Request, usage *Usage) (*Request, *http.Request) {
-	c := &Request{ResponseWriter: w, usage: usage, ownsSocket: r.ProtoMajor == 1}
+	c := newRequest(w, r, usage)
 	c.ctx, c.cancel = context.WithCancel(context.WithValue(r.Context(), requestKey{}, c))
 	r = r.WithContext(c.ctx)
 	if usage != nil && r.Body != nil && (r.ContentLength != 0 || r.Method == http.MethodConnect) {
@@ -67,11 +67,29 @@ func Track(w http.ResponseWriter, r *http.Request, usage *Usage) (*Request, *htt
 	return c, r
 }
 
-// Done says that the handler has returned, after which its writer may not be touched.
-func (c *Request) Done() {
+// TrackInPlace is Track for a request that earlier handlers go on using. In a copy, a body that
+// {http.request.body} has read and put back would be lost. The caller must defer Release.
+func TrackInPlace(w http.ResponseWriter, r *http.Request) *Request {
+	c := newRequest(w, r, nil)
+	c.ctx, c.cancel = context.WithCancel(r.Context())
+	*r = *r.WithContext(c.ctx)
+	return c
+}
+
+func newRequest(w http.ResponseWriter, r *http.Request, usage *Usage) *Request {
+	return &Request{ResponseWriterWrapper: caddyhttp.ResponseWriterWrapper{ResponseWriter: w}, usage: usage, ownsSocket: r.ProtoMajor == 1}
+}
+
+// Release makes Close do nothing from now on. After the handler's return, its writer may not be touched.
+func (c *Request) Release() {
 	c.mutex.Lock()
-	c.isDone = true
-	c.mutex.Unlock()
+	defer c.mutex.Unlock()
+	c.isDone, c.onClose = true, func() {}
+}
+
+// Done is Release, and ends the request's context.
+func (c *Request) Done() {
+	c.Release()
 	c.cancel()
 }
 
@@ -147,8 +165,13 @@ func abort(conn net.Conn) {
 	go func() { _ = conn.Close() }()
 }
 
-// Unwrap lets http.ResponseController reach the connection.
-func (c *Request) Unwrap() http.ResponseWriter { return c.ResponseWriter }
+// ReadFrom lets a file be sent by the kernel, unless its bytes are to be counted.
+func (c *Request) ReadFrom(source io.Reader) (int64, error) {
+	if c.usage != nil || c.isClosed.Load() {
+		return io.Copy(struct{ io.Writer }{c}, source)
+	}
+	return c.ResponseWriterWrapper.ReadFrom(source)
+}
 
 // WriteHeader implements http.ResponseWriter.
 func (c *Request) WriteHeader(status int) {

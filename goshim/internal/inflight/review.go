@@ -17,12 +17,8 @@ var watched struct {
 // Changes counts the changes of credentials. Read it before judging a request.
 func Changes() uint64 { return watched.changes.Load() }
 
-// Watch closes a request once a change of credentials makes mayGoOn false. It reports false if one
-// has done so since the request was judged. Either way, defer Unwatch.
-func Watch(request *Request, judgedAt uint64, mayGoOn func() bool) bool {
-	watched.requests.Add(request, mayGoOn)
-	return judgedAt == Changes() || mayGoOn()
-}
+// Watch closes a request once a change of credentials makes mayGoOn false. It needs an Unwatch.
+func Watch(request *Request, mayGoOn func() bool) { watched.requests.Add(request, mayGoOn) }
 
 // Unwatch ends a Watch.
 func Unwatch(request *Request) { watched.requests.Remove(request) }

@@ -16,6 +16,11 @@ import (
 // Secret is an HMAC key as a config writes it.
 type Secret struct{ Text, Base64, Label string }
 
+// Demands are what a secret is held to.
+type Demands struct {
+	AllowWeak, IsAdminToken bool
+}
+
 // Option is the Caddyfile's name for this form of secret.
 func (s Secret) Option() string {
 	switch {
@@ -28,20 +33,20 @@ func (s Secret) Option() string {
 }
 
 // CheckLiteral finds mistakes while the Caddyfile is parsed. Variables and files are left for the
-// load, which may happen in another process.
-func (s Secret) CheckLiteral() error {
+// load, which may happen in another process. So is its length, which a later line may excuse.
+func (s Secret) CheckLiteral(isAdminToken bool) error {
 	if expand.IsNeeded(s.Text + s.Base64 + s.Label) {
 		return nil
 	}
-	_, _, err := s.read()
+	_, _, err := s.read(Demands{AllowWeak: true, IsAdminToken: isAdminToken})
 	return err
 }
 
 // Resolve reads the key. What it reports names the variables and files, never the text.
-func (s Secret) Resolve(option string, log *zap.Logger) ([]byte, error) {
+func (s Secret) Resolve(option string, demands Demands, log *zap.Logger) ([]byte, error) {
 	written := cmp.Or(s.Text, s.Base64)
 	subject := strings.Join(append([]string{option}, expand.Placeholders(written)...), " ")
-	key, warning, err := s.read()
+	key, warning, err := s.read(demands)
 	if err != nil {
 		return nil, position.Add(option, written, fmt.Errorf("%s: %w", subject, err))
 	}
@@ -51,7 +56,7 @@ func (s Secret) Resolve(option string, log *zap.Logger) ([]byte, error) {
 	return key, nil
 }
 
-func (s Secret) read() (key []byte, warning string, err error) {
+func (s Secret) read(demands Demands) (key []byte, warning string, err error) {
 	if s.Base64 != "" && s.Text+s.Label != "" {
 		return nil, "", errors.New("base64 goes with neither text nor label; keep one form")
 	}
@@ -59,7 +64,7 @@ func (s Secret) read() (key []byte, warning string, err error) {
 	if err != nil {
 		return nil, "", err
 	}
-	args := map[string]any{"pieces": pieces}
+	args := map[string]any{"pieces": pieces, "allow_weak": demands.AllowWeak, "is_admin_token": demands.IsAdminToken}
 	if s.Base64 != "" {
 		args["form"] = "base64"
 	} else if s.Label != "" {

@@ -53,9 +53,14 @@ type Source struct {
 	ctx     context.Context
 	stop    context.CancelFunc
 
-	// loading orders reads with their loads, and guards content: the hash of the good document.
+	// loading orders reads with their loads, and guards the fields below it.
 	loading sync.Mutex
-	content [sha256.Size]byte
+	// content is the hash of the document that is in force, which has given this many keys, and
+	// perhaps a problem with the others.
+	content    [sha256.Size]byte
+	keys       int
+	problem    error
+	unreadable unreadable
 
 	mutex  sync.Mutex
 	health Health
@@ -85,7 +90,7 @@ func Acquire(id ID) (*Source, error) {
 	}
 	s := shared.(*Source)
 	if !IsRemote(id.Kind) {
-		if err := s.readFile(); err != nil {
+		if err := s.loadFile(); err != nil {
 			s.Release()
 			if id.Kind == APIKeys && errors.Is(err, fs.ErrNotExist) {
 				err = fmt.Errorf("%w; create it with: caddy tidepool keys add --file %s NAME", err, id.Location)
@@ -133,16 +138,11 @@ func (s *Source) Release() { _, _ = sources.Delete(s.id) }
 // Destruct implements caddy.Destructor.
 func (s *Source) Destruct() error {
 	s.stop()
-	if s.id.Kind == APIKeys {
-		// Nothing could end these keys' sockets any more. The delay is for the old config's last requests.
-		time.AfterFunc(500*time.Millisecond, func() {
-			if s.Keys.Load([]byte("{}"), nil) == nil {
-				inflight.CredentialsChanged()
-			}
-		})
-	}
 	return nil
 }
+
+// Location is the file's name or the URL.
+func (s *Source) Location() string { return s.id.Location }
 
 // Health says how the last attempt to read the source went.
 func (s *Source) Health() Health {
@@ -162,42 +162,75 @@ func Redact(location string) string {
 	return location
 }
 
-// load offers the core a document, or records why there is none. The caller holds s.loading.
+// loaded is the core's account of a document that it has taken.
+type loaded struct {
+	Keys     int      `json:"keys"`
+	Warnings []string `json:"warnings"`
+	Problem  string   `json:"problem"`
+}
+
+// partialError is the problem of a document that is in force all the same.
+type partialError struct{ error }
+
+// load puts a fetched document into force, or records why there is none. The caller holds s.loading.
 func (s *Source) load(document []byte, err error) error {
-	before := s.Health()
-	loaded := struct {
-		Keys     int      `json:"keys"`
-		Warnings []string `json:"warnings"`
-	}{Keys: before.Keys}
+	if err == nil {
+		err = s.offer(s.Keys.LoadEdit, document)
+	}
+	return s.noteOutcome(err)
+}
+
+// offer fails if the core refuses the document as a whole. The caller holds s.loading.
+func (s *Source) offer(load func(document []byte, result any) error, document []byte) error {
 	// Loading empties the gates' caches, so a document that has not changed is left alone.
-	if content := sha256.Sum256(document); err == nil && content != s.content {
-		if err = s.Keys.Load(document, &loaded); err == nil {
-			s.content = content
-			s.log().Info("keys loaded", zap.Int("keys", loaded.Keys))
-			inflight.CredentialsChanged()
-		}
+	content := sha256.Sum256(document)
+	if content == s.content {
+		return nil
 	}
-	if len(loaded.Warnings) > 0 {
-		s.log().Warn("parts of it are ignored", zap.Strings("reasons", loaded.Warnings))
-	}
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	s.health.Healthy = err == nil
-	if err != nil {
-		s.health.Error = err.Error()
+	var result loaded
+	if err := load(document, &result); err != nil {
 		return err
 	}
-	s.health.Keys, s.health.LoadedAt, s.health.Error = loaded.Keys, new(time.Now().UTC()), ""
+	s.content, s.keys, s.problem = content, result.Keys, nil
+	if result.Problem != "" {
+		s.problem = partialError{errors.New(result.Problem)}
+	}
+	inflight.CredentialsChanged()
+	s.log().Info("keys loaded", zap.Int("keys", result.Keys))
+	if len(result.Warnings) > 0 {
+		s.log().Warn("parts of it are ignored", zap.Strings("reasons", result.Warnings))
+	}
 	return nil
+}
+
+// noteOutcome sets the source's health, and returns what is wrong with it. The caller holds s.loading.
+func (s *Source) noteOutcome(err error) error {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if err == nil {
+		s.health.LoadedAt, err = new(time.Now().UTC()), s.problem
+	}
+	s.health.Healthy, s.health.Keys, s.health.Error = err == nil, s.keys, ""
+	if err != nil {
+		s.health.Error = err.Error()
+	}
+	return err
 }
 
 // reporting runs a load in the background, and logs each new cause of failure once.
 func (s *Source) reporting(load func() error) error {
 	before := s.Health()
 	err := load()
-	if err != nil && err.Error() != before.Error && s.ctx.Err() == nil {
-		s.log().Error("the keys cannot be read; the last good ones stay in force", zap.Error(err), zap.Int("keys", before.Keys))
+	if err == nil || err.Error() == before.Error || s.ctx.Err() != nil {
+		return err
 	}
+	message := "the keys cannot be read; the last good ones stay in force"
+	if _, isPartial := errors.AsType[partialError](err); isPartial {
+		message = "keys are refused"
+	} else if !IsRemote(s.id.Kind) {
+		message += " for up to 5 seconds"
+	}
+	s.log().Error(message, zap.Error(err), zap.Int("keys", s.Health().Keys))
 	return err
 }
 

@@ -22,7 +22,6 @@ type Description struct {
 	Cookies         []json.RawMessage `json:"cookies"`
 	ReplyHeaders    []string          `json:"reply_headers"`
 	Redact          redact.Names      `json:"redact"`
-	Warnings        []*bridge.Error   `json:"warnings"`
 }
 
 // Describe runs one of the core's describe commands, which also checks the directive's options.

@@ -24,6 +24,7 @@ import (
 	"tidepool.test/auth/goshim/internal/store"
 	"tidepool.test/auth/goshim/internal/store/disk"
 	"tidepool.test/auth/goshim/internal/store/redis"
+	"tidepool.test/auth/goshim/internal/upstream"
 )
 
 // Edge is all of one config's gates, and what they share.
@@ -36,6 +37,8 @@ type Edge struct {
 	Limits LimitDefinitions
 	// Patterns are those of the config's routers.
 	Patterns []Pattern
+	// Audiences are those of the config's tidepool_auth blocks.
+	Audiences []string
 	// Object is the core's edge, once Open has returned.
 	Object *bridge.Object
 
@@ -44,10 +47,10 @@ type Edge struct {
 	hasRouter    map[*caddyhttp.Server]bool
 	claimHeaders []string
 	// cookies are the session cookies of all the gates, as the core describes them.
-	cookies     []json.RawMessage
-	replies     replyHeaders
-	adminTokens map[adminToken]int
-	warnings    warnings
+	cookies  []json.RawMessage
+	replies  replyHeaders
+	ports    portVerdicts
+	warnings warnings
 	// sequence is higher for a later config.
 	sequence int64
 	// chargesDirectly says that the gates can reach the ledgers without us.
@@ -57,6 +60,8 @@ type Edge struct {
 
 	awaitOpen func() error
 	isOpen    atomic.Bool
+	// isReplaced says that a later config is running.
+	isReplaced atomic.Bool
 }
 
 // Services are the things outside the core that requests need.
@@ -68,6 +73,8 @@ type Services struct {
 	Redis      *redis.Client
 	KeySources map[keysource.ID]*keysource.Source
 	KeyUse     *disk.KeyUse
+	Upstreams  *upstream.Rules
+	Servers    map[string]*caddyhttp.Server
 }
 
 // Pattern is a tidepool_route's, as the core takes it.
@@ -83,9 +90,9 @@ var lastSequence atomic.Int64
 func NewEdge(log *zap.Logger, awaitOpen func() error) *Edge {
 	return &Edge{
 		Log:    throttle(log),
-		Limits: LimitDefinitions{}, Patterns: []Pattern{},
+		Limits: LimitDefinitions{}, Patterns: []Pattern{}, Audiences: []string{},
 		hasRouter: map[*caddyhttp.Server]bool{}, claimHeaders: []string{}, cookies: []json.RawMessage{},
-		adminTokens: map[adminToken]int{}, warnings: warnings{log: log, logged: map[string]bool{}},
+		warnings: warnings{log: log, logged: map[string]bool{}},
 		sequence: lastSequence.Add(1), awaitOpen: awaitOpen,
 	}
 }

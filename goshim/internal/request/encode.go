@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -32,7 +31,6 @@ func (g *Gate) encode(m *bridge.Message, r *http.Request, s *state) {
 	// Any gate may have to tell a preflight, whose limits are its own.
 	mayBePreflight := r.Method == http.MethodOptions
 	if g.kind != meterGate || mayBePreflight {
-		// First, so that the core can repeat its verdict for the caller's other URLs.
 		encodeURL(m, r)
 	}
 	client, _ := s.vars[caddyhttp.ClientIPVarKey].(string)
@@ -54,6 +52,9 @@ func (g *Gate) encode(m *bridge.Message, r *http.Request, s *state) {
 			return
 		}
 	case authGate:
+		if g.edge.Redis != nil && !g.edge.Store.HasMerged() {
+			m.Add(bridge.InRevocationsUnknown, "")
+		}
 		m.AddIfSet(bridge.InGateHeaders, strings.Join(s.gateHeaders, ","))
 	case routerGate, scrubGate:
 		m.Add(bridge.InHost, r.Host)
@@ -78,23 +79,13 @@ func (g *Gate) encode(m *bridge.Message, r *http.Request, s *state) {
 	m.AddIfSet(bridge.InEarlierQuery, s.takenQuery)
 }
 
-// encodeHeaders writes them in order of name, so that like requests give like messages.
 func (g *Gate) encodeHeaders(m *bridge.Message, header http.Header, needsAll bool) {
-	type entry struct {
-		name   string
-		values []string
-	}
-	wanted := make([]entry, 0, 8)
 	for name, values := range header {
 		if !needsAll && !g.requestHeaders.passes(name) {
 			continue
 		}
-		wanted = append(wanted, entry{name, values})
-	}
-	slices.SortFunc(wanted, func(a, b entry) int { return strings.Compare(a.name, b.name) })
-	for _, own := range wanted {
-		for _, value := range own.values {
-			m.AddHeader(bridge.InHeader, own.name, value)
+		for _, value := range values {
+			m.AddHeader(bridge.InHeader, name, value)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package request
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -37,8 +38,16 @@ type Forwarder struct {
 
 // Forwarder is for the gate that AddProxy returned.
 func (g *Gate) Forwarder(proxy *upstream.Proxy, prefix PrefixMode, waker *wake.Waker) *Forwarder {
-	g.edge.holdsRequests = g.edge.holdsRequests || waker != nil
-	return &Forwarder{g, proxy, prefix, waker}
+	f := &Forwarder{g, proxy, prefix, waker}
+	if waker != nil {
+		g.edge.holdsRequests, waker.Answers = true, f.needsNoWait
+	}
+	return f
+}
+
+// needsNoWait reports that a route's port answers, or may not even be dialled.
+func (f *Forwarder) needsNoWait(ctx context.Context, name, port, address string) bool {
+	return f.gate.edge.checkPort(ctx, name, port) != nil || f.proxy.Answers(ctx, address)
 }
 
 // ServeHTTP sends a request to its route's upstream.
@@ -86,6 +95,9 @@ func (f *Forwarder) forward(w http.ResponseWriter, r *http.Request, s *state, ne
 func (f *Forwarder) send(w http.ResponseWriter, r *http.Request, s *state, next caddyhttp.Handler) error {
 	for {
 		err := f.attempt(w, r, s, next)
+		if _, isTaken := errors.AsType[takenPortError](err); isTaken {
+			return f.refuseUnreached(w, r, s, err)
+		}
 		if !errors.Is(err, errChanged) {
 			return err
 		}
@@ -106,6 +118,10 @@ func (f *Forwarder) attempt(w http.ResponseWriter, r *http.Request, s *state, ne
 	defer routed.End()
 	if !isCurrent {
 		return errChanged
+	}
+	// After Track, so that a route which takes the address meanwhile closes this request.
+	if err := f.gate.edge.checkPort(r.Context(), route.Name, route.Port); err != nil {
+		return err
 	}
 	w = routed.Request
 	if route.prefix != "" {

@@ -3,6 +3,7 @@ package request
 import (
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
+	"sync/atomic"
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
@@ -24,6 +25,12 @@ var handlers = map[string]metrics.Handler{routerGate: metrics.Route, authGate: m
 
 // Gate is one directive's policy in the core.
 type Gate struct {
+	// Place tells a tidepool_auth from the others on its listeners, in this config and in later ones.
+	Place      string
+	listeners  []string
+	successors atomic.Pointer[successors]
+	// onlyAnswers marks a gate that lets no request through to anything.
+	onlyAnswers bool
 	description Description
 	edge        *Edge
 	log         *zap.Logger
@@ -32,9 +39,8 @@ type Gate struct {
 	spec        map[string]any
 	links       bridge.Links
 
-	// These two are nil unless a tidepool_auth has that option.
-	sessions   *verify.Client
-	adminToken *adminToken
+	// sessions is nil unless a tidepool_auth has the verify option.
+	sessions *verify.Client
 
 	// requestHeaders are those that the core reads, and cookieHeaders the reply's that it guards cookies by.
 	requestHeaders, cookieHeaders headerFilter
@@ -45,10 +51,12 @@ type Gate struct {
 // AuthConfig is a tidepool_auth, with its variables and files read.
 type AuthConfig struct {
 	Description Description
-	// Spec is the core's, less the admin token. It refers to Links.
-	Spec       map[string]any
-	Links      bridge.Links
-	AdminToken []byte
+	// Spec is the core's. It refers to Links.
+	Spec      map[string]any
+	Links     bridge.Links
+	Audiences []string
+	// OnlyAnswers is for /edge/verify, which tells another proxy its verdict.
+	OnlyAnswers bool
 	// Sessions asks a control plane about its cookies.
 	Sessions *verify.Client
 }
@@ -59,11 +67,11 @@ func (e *Edge) AddAuth(ctx caddy.Context, config AuthConfig) (*Gate, error) {
 	if err != nil {
 		return nil, err
 	}
-	g.links, g.sessions = config.Links, config.Sessions
-	if config.AdminToken != nil {
-		g.spec["admin_token"] = config.AdminToken
-		g.adminToken = e.addAdminToken(ctx, config.AdminToken)
+	g.links, g.sessions, g.onlyAnswers = config.Links, config.Sessions, config.OnlyAnswers
+	if server := serverOf(ctx); server != nil {
+		g.listeners = server.Listen
 	}
+	e.Audiences = append(e.Audiences, config.Audiences...)
 	return g, nil
 }
 

@@ -39,7 +39,7 @@ type admission struct {
 	// method is how it let the request pass.
 	method string
 	// watched is the request as that gate would cut it off, if it may.
-	watched *inflight.Request
+	watched *watchedRequest
 }
 
 // isPreflight is wider than the gate's rule: nothing that may have passed as one wakes a route.
@@ -58,7 +58,7 @@ func (f *Forwarder) sendOrHold(w http.ResponseWriter, r *http.Request, s *state,
 	for wasHeld := false; ; wasHeld = true {
 		// A body that is buffered before the dial would be lost if the dial failed.
 		err := errNotAnswering
-		if !hasBody || !f.proxy.BuffersRequests() || s.route.isAsleep || f.answersSoon(r, s.route.Upstream) {
+		if !hasBody || !f.proxy.BuffersRequests() || s.route.isAsleep || f.answersSoon(r, s.route) {
 			if err = f.send(w, r, s, next); !isUnreached(err) {
 				return err
 			}
@@ -75,6 +75,8 @@ func (f *Forwarder) sendOrHold(w http.ResponseWriter, r *http.Request, s *state,
 			return f.gate.refuse(w, r, s, noRoute)
 		case err != nil && !errors.Is(err, errCredentialEnded):
 			return f.refuseUnreached(w, r, s, err)
+		case f.gate.edge.isReplaced.Load():
+			return f.replay(w, r, s)
 		default:
 			if refusal := f.judgeAgain(w, r, s); refusal.status != 0 {
 				return f.gate.refuse(w, r, s, refusal)
@@ -85,10 +87,10 @@ func (f *Forwarder) sendOrHold(w http.ResponseWriter, r *http.Request, s *state,
 	}
 }
 
-func (f *Forwarder) answersSoon(r *http.Request, address string) bool {
+func (f *Forwarder) answersSoon(r *http.Request, route *routeMatch) bool {
 	ctx, cancel := context.WithTimeout(r.Context(), time.Second)
 	defer cancel()
-	return f.proxy.Answers(ctx, address)
+	return f.needsNoWait(ctx, route.Name, route.Port, route.Upstream)
 }
 
 // hold returns nil once the route answers, with s.route as the table then has it.
@@ -113,16 +115,17 @@ func (f *Forwarder) hold(r *http.Request, s *state, deadline time.Time, wasHeld 
 	err = func() error {
 		for _, admitted := range s.admissions {
 			if admitted.watched != nil {
-				defer admitted.watched.Divert(func() { end(errCredentialEnded) })()
+				defer admitted.watched.running.Divert(func() { end(errCredentialEnded) })()
 			}
 		}
 		return awaitRelease(ctx, r, wait, deadline)
 	}()
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
+	// A deletion ends the credential too, but says more.
 	if route.refresh(table) == nil {
 		return wake.ErrGone
+	}
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
 	}
 	return err
 }
@@ -155,9 +158,6 @@ func awaitRelease(ctx context.Context, r *http.Request, wait *wake.Wait, deadlin
 // judgeAgain asks each gate that admitted the request what it says now. No limit is charged again.
 func (f *Forwarder) judgeAgain(w http.ResponseWriter, r *http.Request, s *state) refusal {
 	for _, admitted := range s.admissions {
-		if admitted.gate.isAdminWithdrawn(s.method) {
-			return revoked
-		}
 		if refusal := admitted.repeat(w, r, s); refusal.status != 0 {
 			return refusal
 		}

@@ -23,6 +23,9 @@ func (g *Gate) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 		keepEscapes(r.URL)
 	}
 	s := stateOf(r)
+	if g.edge.holdsRequests && s.arrival == nil {
+		s.arrival = &arrival{r.Header.Clone(), *originalURL(r)}
+	}
 	v := verdict{gate: g, state: s, request: r, replyHeader: w.Header()}
 	if err := g.decide(&v); err != nil {
 		g.failClosed(&v, err)
@@ -63,7 +66,7 @@ func (g *Gate) decide(v *verdict) error {
 	v.counts = c.counts
 	start := time.Now()
 	// After an earlier limit, the ledger must be told what that one left.
-	if g.edge.chargesDirectly && g.kind == authGate && v.state.remaining == "" {
+	if g.edge.chargesDirectly && g.kind == authGate && v.state.remaining == "" && !v.state.isReplayed {
 		g.edge.Limiter.AllowDirectCharge(&c.message, start)
 	}
 	g.encode(&c.message, v.request, v.state)
@@ -90,7 +93,7 @@ func (g *Gate) judge(v *verdict, c *call, now time.Time) error {
 	if g.kind == authGate && g.edge.holdsRequests {
 		v.state.noteAdmission(g, c.message)
 	}
-	if !v.takePlaces() {
+	if v.state.isReplayed || !v.takePlaces() {
 		return nil
 	}
 	for _, message := range ledgerMessages {

@@ -44,7 +44,10 @@ type state struct {
 
 	// refusalHeaders go with a refusal by any of the gates.
 	refusalHeaders []string
-	// admissions are kept only in a config that may hold requests.
+	// isReplayed says that an earlier config has held the request, and charged its limits.
+	isReplayed bool
+	// arrival and admissions are kept only in a config that may hold requests.
+	arrival    *arrival
 	admissions []admission
 
 	// remaining is the OutRemaining of the limit whose headers the reply has.
@@ -80,7 +83,7 @@ func stateOf(r *http.Request) *state {
 		return s
 	}
 	s := &state{vars: vars, replacer: ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer)}
-	s.taken = s.firstTaken[:0]
+	s.taken, s.isReplayed = s.firstTaken[:0], ctx.Value(replayKey{}) != nil
 	vars[stateKey] = s
 	s.replacer.Map(s.placeholder)
 	return s

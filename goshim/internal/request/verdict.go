@@ -148,6 +148,8 @@ func (v *verdict) report(tag byte, field string) {
 	switch tag {
 	case bridge.OutCacheHit:
 		v.counts.LookedUp(field[0])
+	case bridge.OutProblem:
+		edge.Log.Error(field)
 	case bridge.OutKeyUsed:
 		edge.KeyUse.Note(field)
 	case bridge.OutLimited:
@@ -171,23 +173,31 @@ func (v *verdict) replyGuard() *replyGuard {
 
 // proceed hands a request that has passed to the next handler.
 func (v *verdict) proceed(w http.ResponseWriter, next caddyhttp.Handler) error {
-	if v.guard == nil {
-		return v.serveNext(w, next)
+	r, s := v.request, v.state
+	hasCredential := v.watch.ticket != ""
+	if hasCredential {
+		watched, mayGoOn := v.gate.watch(w, r, v.watch)
+		defer watched.dismiss()
+		if !mayGoOn {
+			return v.gate.refuse(w, r, s, revoked)
+		}
+		if last := len(s.admissions) - 1; last >= 0 {
+			s.admissions[last].watched = watched
+		}
+		if s.countSocket(r) {
+			defer metrics.Sockets.Add(-1)
+		}
+		w = watched.running
 	}
-	v.guard.ResponseWriter = w
-	// An error, or a handler that writes nothing, leaves the headers for Caddy to send.
-	defer v.guard.finish()
-	err := v.serveNext(v.guard, next)
-	if err != nil && v.guard.isPrivate && !v.state.isRefused && hasErrorRouteAhead(v.request) {
-		// Caddy would run it past the guard, where its reply for this user could get into a shared cache.
-		return v.gate.handleError(v.guard, v.request, err)
+	if v.guard != nil {
+		v.guard.ResponseWriter, w = w, v.guard
+		// An error, or a handler that writes nothing, leaves the headers for Caddy to send.
+		defer v.guard.finish()
+	}
+	err := next.ServeHTTP(w, r)
+	if err != nil && hasCredential && !s.isRefused && hasErrorRouteAhead(r) {
+		// Caddy would run it unwatched and past the guard, where its reply for this user could get into a shared cache.
+		return v.gate.handleError(w, r, err)
 	}
 	return err
-}
-
-func (v *verdict) serveNext(w http.ResponseWriter, next caddyhttp.Handler) error {
-	if v.watch.closeAt != 0 || v.watch.ticket != "" {
-		return v.gate.serveWatched(w, v.request, next, v.state, v.watch)
-	}
-	return next.ServeHTTP(w, v.request)
 }

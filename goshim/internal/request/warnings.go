@@ -9,8 +9,6 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
-
-	"tidepool.test/auth/goshim/internal/position"
 )
 
 // warnings logs what loads, but will not do what its author expects.
@@ -20,9 +18,6 @@ type warnings struct {
 }
 
 func (w warnings) check(d Description, server *caddyhttp.Server) {
-	for _, warning := range d.Warnings {
-		w.once(position.AddToCoreError(warning).Error())
-	}
 	if server == nil {
 		return
 	}

@@ -5,12 +5,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
-	"tidepool.test/auth/goshim/internal/metrics"
 )
+
+// watchAfter is how long a request that is no upgrade runs before it is watched. Most are over by
+// then, and so is a call that revokes its own token to log out.
+const watchAfter = 400 * time.Millisecond
 
 var revoked = newRefusal(http.StatusUnauthorized, "revoked", "the credential has been revoked")
 
@@ -25,92 +26,110 @@ type watchTerms struct {
 	credentialsVersion uint64
 }
 
-// watchedRequest is a running request that the gate judges again.
+// watchedRequest is a running request that is judged again whenever credentials change.
 type watchedRequest struct {
 	gate    *Gate
-	ticket  string
-	method  string
+	terms   watchTerms
 	running *inflight.Request
 
-	mutex  sync.Mutex
-	timer  *time.Timer
-	isOver bool
+	mutex sync.Mutex
+	// timer leads to the start of the watch, and then to each review that is due.
+	timer, expiry     *time.Timer
+	isWatched, isOver bool
 }
 
-func (g *Gate) serveWatched(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler, s *state, terms watchTerms) error {
-	running, r := inflight.Track(w, r, nil)
-	defer running.Done()
-	if last := len(s.admissions) - 1; last >= 0 {
-		s.admissions[last].watched = running
-	}
-	if s.countSocket(r) {
-		defer metrics.Sockets.Add(-1)
-	}
+// watch reports false if the request's credential has ended since it was judged. Either way, defer dismiss.
+func (g *Gate) watch(w http.ResponseWriter, r *http.Request, terms watchTerms) (*watchedRequest, bool) {
+	watched := &watchedRequest{gate: g, terms: terms, running: inflight.TrackInPlace(w, r)}
 	if terms.closeAt != 0 {
-		expiry := time.AfterFunc(time.Until(time.Unix(0, terms.closeAt)), running.Close)
-		defer expiry.Stop()
+		watched.expiry = time.AfterFunc(time.Until(time.Unix(0, terms.closeAt)), watched.running.Close)
 	}
-	if terms.ticket != "" {
-		watched := &watchedRequest{gate: g, ticket: terms.ticket, method: s.method, running: running}
-		defer watched.end()
-		watched.reviewAt(terms.reviewAt)
-		if !inflight.Watch(running, terms.credentialsVersion, func() bool { return watched.mayGoOn(false) }) {
-			return g.refuse(w, r, s, revoked)
-		}
+	// A connection that an old config has accepted can still bring it requests.
+	if (g.edge.isReplaced.Load() || terms.credentialsVersion != inflight.Changes()) && !watched.mayGoOn(false) {
+		return watched, false
 	}
-	return next.ServeHTTP(running, r)
+	if inflight.IsUpgrade(r) {
+		return watched, watched.begin()
+	}
+	watched.after(watchAfter, watched.begin)
+	return watched, true
 }
 
-// mayGoOn asks the gate. If the gate cannot say, the request may not.
+func (w *watchedRequest) begin() bool {
+	w.reviewAt(w.terms.reviewAt)
+	w.mutex.Lock()
+	if !w.isOver {
+		w.isWatched = true
+		inflight.Watch(w.running, func() bool { return w.mayGoOn(false) })
+	}
+	w.mutex.Unlock()
+	return w.terms.credentialsVersion == inflight.Changes() || w.mayGoOn(false)
+}
+
+// mayGoOn asks the running config. If that cannot say, the request may not.
 func (w *watchedRequest) mayGoOn(isReviewDue bool) bool {
-	if w.gate.edge.Store.IsAbandoned() || w.gate.isAdminWithdrawn(w.method) {
+	if w.gate.edge.Store.IsAbandoned() {
 		return false
 	}
 	c := newCall()
 	defer c.release()
-	c.message.Add(bridge.InTicket, w.ticket)
-	if isReviewDue {
-		c.message.Add(bridge.InReviewDue, "")
-	}
-	if !w.gate.passes(c) {
-		return false
-	}
-	for tag, value := range bridge.FieldsOf(c.reply) {
-		if tag == bridge.OutReviewAt {
-			w.reviewAt(bridge.Int64(value))
+	for _, judge := range w.gate.judges() {
+		c.message = c.message[:0]
+		c.message.Add(bridge.InTicket, w.terms.ticket)
+		if isReviewDue {
+			c.message.Add(bridge.InReviewDue, "")
 		}
+		if !judge.passes(c) {
+			continue
+		}
+		for tag, value := range bridge.FieldsOf(c.reply) {
+			if tag == bridge.OutReviewAt {
+				w.reviewAt(bridge.Int64(value))
+			}
+		}
+		return true
 	}
-	return true
-}
-
-// isAdminWithdrawn is needed since a gate belongs to the config that admitted the request, and knows
-// nothing of later ones.
-func (g *Gate) isAdminWithdrawn(method string) bool {
-	return method == "admin" && g.adminToken != nil && g.adminToken.isWithdrawnFrom(g.edge)
+	return false
 }
 
 func (w *watchedRequest) reviewAt(at int64) {
+	if at != 0 {
+		w.after(time.Until(time.Unix(0, at)), func() bool { return w.mayGoOn(true) })
+	}
+}
+
+// after replaces the timer with one that closes the request unless mayGoOn.
+func (w *watchedRequest) after(wait time.Duration, mayGoOn func() bool) {
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
 	if w.timer != nil {
 		w.timer.Stop()
 	}
-	if at == 0 || w.isOver {
+	if w.isOver {
 		return
 	}
-	w.timer = time.AfterFunc(time.Until(time.Unix(0, at)), func() {
-		if !w.mayGoOn(true) {
+	w.timer = time.AfterFunc(wait, func() {
+		if !mayGoOn() {
 			w.running.Close()
 		}
 	})
 }
 
-func (w *watchedRequest) end() {
-	inflight.Unwatch(w.running)
+// dismiss ends the watch, and leaves the request alone. It does nothing on a nil one.
+func (w *watchedRequest) dismiss() {
+	if w == nil {
+		return
+	}
+	w.running.Release()
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
 	w.isOver = true
-	if w.timer != nil {
-		w.timer.Stop()
+	if w.isWatched {
+		inflight.Unwatch(w.running)
+	}
+	for _, timer := range [...]*time.Timer{w.timer, w.expiry} {
+		if timer != nil {
+			timer.Stop()
+		}
 	}
 }

@@ -15,6 +15,8 @@ import (
 type tableChanges struct {
 	Routes  []routeChange     `json:"routes"`
 	Resting []json.RawMessage `json:"resting"`
+	// Displaced are the forwarded ports whose address has become another route's.
+	Displaced []struct{ Name, Port string } `json:"displaced"`
 	// The rest are about routes from files and containers: notes for this node alone, records to
 	// store, and lines for the log.
 	Notes    []record.Record `json:"notes"`
@@ -35,9 +37,27 @@ const (
 	routeDeleted     = "deleted"
 )
 
-// apply puts stored records into force.
+// apply puts stored records into force. The gates get a name's bound before its route, and lose
+// one only after the table has had the chance to put it back.
 func (s *Store) apply(records []record.Record) error {
-	return errors.Join(s.applyToRoutes(records), s.applyToRevocations(records))
+	var ending, forgotten []record.Record
+	for _, one := range records {
+		if isBound(one) && one.IsDeletion() {
+			forgotten = append(forgotten, one)
+		} else if isBound(one) || strings.HasPrefix(one.Key, record.RevocationPrefix) {
+			ending = append(ending, one)
+		}
+	}
+	err := errors.Join(s.applyToRevocations(ending), s.applyToRoutes(records), s.applyToRevocations(forgotten))
+	// Last, so that a request whose route is deleted ends for that reason.
+	if len(ending) > 0 {
+		inflight.CredentialsChanged()
+	}
+	return err
+}
+
+func isBound(one record.Record) bool {
+	return strings.HasPrefix(one.Key, record.BoundPrefix)
 }
 
 func (s *Store) applyToRoutes(records []record.Record) error {
@@ -78,18 +98,22 @@ func (s *Store) announce(changes tableChanges) {
 		s.version.Add(1)
 		s.reviewRequests(changes.Routes)
 	}
+	for _, displaced := range changes.Displaced {
+		if a := s.traffic.routes.find(displaced.Name); a != nil {
+			a.requests.CloseUnless(func(to Destination) bool { return to.Port != displaced.Port })
+		}
+	}
 	s.publish(changes)
 }
 
 func (s *Store) applyToRevocations(records []record.Record) error {
-	if !hasAny(records, record.RevocationPrefix) {
+	if len(records) == 0 {
 		return nil
 	}
 	command, err := withRecords("apply", records)
 	if err != nil {
 		return err
 	}
-	defer inflight.CredentialsChanged()
 	if s.Revocations.Change(command, nil, nil) == nil {
 		return nil
 	}

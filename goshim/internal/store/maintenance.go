@@ -25,7 +25,8 @@ func (s *Store) maintain() {
 		case <-lapses.C:
 			// These have no effect any more, so one that stays does no harm.
 			_, err := s.Write(s.Revocations, bridge.Command{Name: "plan_lapsed_revocations"}, nil)
-			if err := errors.Join(err, s.dropOldDeletions()); err != nil {
+			_, namesErr := s.Write(s.Routes, bridge.Command{Name: "plan_forgotten_names"}, nil)
+			if err := errors.Join(err, namesErr, s.dropOldDeletions()); err != nil {
 				log().Debug("dropping lapsed records", zap.Error(err))
 			}
 		}
@@ -42,9 +43,14 @@ func (s *Store) dropOldDeletions() error {
 	}
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	dropped, err := s.db.Load().DropDeletions(oldest, redis.BatchSize)
-	if replica := s.replica.Load(); replica != nil && len(dropped) > 0 && err == nil {
-		return replica.redis.Forget(dropped)
+	old, err := s.db.Load().DeletionsBefore(oldest, redis.BatchSize)
+	if err != nil || len(old) == 0 {
+		return err
 	}
-	return err
+	if replica := s.replica.Load(); replica != nil {
+		if err := replica.forget(old); err != nil {
+			return err
+		}
+	}
+	return s.db.Load().DropDeletions(old)
 }

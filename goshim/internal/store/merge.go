@@ -6,6 +6,7 @@ import (
 	"go.uber.org/zap"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/store/disk"
 	"tidepool.test/auth/goshim/internal/store/record"
 	"tidepool.test/auth/goshim/internal/store/redis"
 )
@@ -52,18 +53,11 @@ func (p *replica) readLog() error {
 
 // mergeAll takes from Redis all that is newer there, and gives it all that is newer here.
 func (p *replica) mergeAll() error {
-	remote := map[string]int64{}
-	head, err := p.redis.Each(func(records []record.Record) error {
-		for _, one := range records {
-			remote[one.Key] = one.Stamp
-		}
-		// What Redis is then behind on goes to it below.
-		_, err := p.merge(records)
-		return err
-	})
+	remote, head, err := p.takeAll()
 	if err != nil {
 		return err
 	}
+	p.hasMerged.Store(true)
 	head, given, err := p.giveMissing(remote, head)
 	if err != nil {
 		return err
@@ -77,10 +71,9 @@ func (p *replica) mergeAll() error {
 			return redis.ErrMoved
 		}
 	}
-	if p.isJoining {
-		p.db.Load().MarkJoined()
-		p.isJoining = false
-	}
+	p.db.Load().SetMeta(disk.Joined, "1")
+	p.db.Load().SetMeta(disk.Followed, p.redis.Address())
+	p.isJoining = false
 	if err := p.keep(nil); err != nil {
 		return err
 	}
@@ -92,18 +85,54 @@ func (p *replica) mergeAll() error {
 	return err
 }
 
+// takeAll merges every record of Redis's, and returns their stamps and the head from before the first.
+func (p *replica) takeAll() (stamps map[string]int64, head string, err error) {
+	stamps = map[string]int64{}
+	var watermark []record.Record
+	head, err = p.redis.Each(func(records []record.Record) error {
+		var others []record.Record
+		for _, one := range records {
+			stamps[one.Key] = one.Stamp
+			if one.Key == record.WatermarkKey {
+				watermark = []record.Record{one}
+			} else {
+				others = append(others, one)
+			}
+		}
+		// What Redis is then behind on goes to it afterwards.
+		_, err := p.merge(others)
+		return err
+	})
+	if err == nil && watermark != nil {
+		err = p.dropMissed(stamps, watermark[0])
+	}
+	// Last, since a node that has the watermark counts as never having been away.
+	if err == nil {
+		_, err = p.merge(watermark)
+	}
+	if err == nil {
+		err = p.boundOldDeletions()
+	}
+	return stamps, head, err
+}
+
+// stampsOf picks those that are about these records.
+func stampsOf(records []record.Record, stamps map[string]int64) map[string]int64 {
+	picked := map[string]int64{}
+	for _, one := range records {
+		if stamp, ok := stamps[one.Key]; ok {
+			picked[one.Key] = stamp
+		}
+	}
+	return picked
+}
+
 // giveMissing sends Redis the records that it lacks, by the stamps that it has. It returns the head
 // up to which this node knows the log, which its own writes extend unless another node's come between.
 func (p *replica) giveMissing(stamps map[string]int64, head string) (_ string, given int, err error) {
 	err = p.db.Load().EachWithDeletions(func(own []record.Record) error {
-		stored := map[string]int64{}
-		for _, one := range own {
-			if stamp, ok := stamps[one.Key]; ok {
-				stored[one.Key] = stamp
-			}
-		}
 		var missing []record.Record
-		if err := runOnRecords("missing_from_store", map[string]any{"own": own, "stored": stored}, &missing); err != nil || len(missing) == 0 {
+		if err := runOnRecords("missing_from_store", map[string]any{"own": own, "stored": stampsOf(own, stamps)}, &missing); err != nil || len(missing) == 0 {
 			return err
 		}
 		given += len(missing)

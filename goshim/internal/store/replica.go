@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/store/disk"
 	"tidepool.test/auth/goshim/internal/store/redis"
 )
 
@@ -70,7 +71,8 @@ func (s *Store) replicaOf(client *redis.Client) *replica {
 
 func (p *replica) planJoin() error {
 	db := p.db.Load()
-	hasJoined, records, err := db.JoinState()
+	hasJoined := db.Meta(disk.Joined) != ""
+	records, err := db.CountRecords()
 	if err != nil {
 		return err
 	}
@@ -78,7 +80,7 @@ func (p *replica) planJoin() error {
 		ForgetDeletions bool `json:"forget_deletions"`
 		IsFirstJoin     bool `json:"is_first_join"`
 	}
-	joiner := map[string]any{"has_joined": hasJoined, "records": records}
+	joiner := map[string]any{"has_joined": hasJoined, "began_empty": db.Meta(disk.BeganEmpty) != "", "records": records}
 	if err := bridge.Run(bridge.Command{Name: "plan_join", Args: joiner}, &plan); err != nil {
 		return err
 	}
@@ -86,7 +88,7 @@ func (p *replica) planJoin() error {
 		db.ForgetDeletions()
 	}
 	if !hasJoined && !plan.IsFirstJoin {
-		db.MarkJoined()
+		db.SetMeta(disk.BeganEmpty, "1")
 	}
 	p.isJoining = plan.IsFirstJoin
 	return nil

@@ -50,11 +50,12 @@ type standingOffer struct {
 
 // offerChange is the data of the core's offer_routes.
 type offerChange struct {
-	Source     Source          `json:"source"`
-	Offers     Offers          `json:"offers"`
-	Stale      []string        `json:"stale,omitempty"`
-	IsComplete bool            `json:"is_complete"`
-	Notes      []record.Record `json:"notes,omitempty"`
+	Source      Source          `json:"source"`
+	Offers      Offers          `json:"offers"`
+	Stale       []string        `json:"stale,omitempty"`
+	IsComplete  bool            `json:"is_complete"`
+	Notes       []record.Record `json:"notes,omitempty"`
+	LatestIssue int64           `json:"latest_issue,omitempty"`
 }
 
 // SourceWriter is one config's access to the routes from sources.
@@ -156,6 +157,11 @@ func (w *SourceWriter) write(plan func() offerChange) error {
 			return err
 		}
 	}
+	latest, err := s.LatestIssue("")
+	if err != nil {
+		return err
+	}
+	change.LatestIssue = latest
 	command, err := change.command()
 	if err != nil {
 		return err
@@ -172,29 +178,38 @@ func (w *SourceWriter) write(plan func() offerChange) error {
 	return nil
 }
 
-// keepSourceChanges stores what lets a source's routes keep their age and traffic across a restart.
-// The routes work without it.
+// keepSourceChanges stores what lets a source's routes keep their age, traffic and bounds across a
+// restart. The routes work without it.
 func (s *Store) keepSourceChanges(changes tableChanges) {
 	for _, warning := range changes.Warnings {
 		log().Warn("a route source has a problem", zap.String("problem", warning))
 	}
-	if len(changes.Notes) == 0 {
+	if len(changes.Notes)+len(changes.Records) == 0 {
 		return
 	}
+	bounds := slices.DeleteFunc(slices.Clone(changes.Records), func(one record.Record) bool { return !isBound(one) })
 	var err error
 	if s.db.Load() == nil {
 		err = s.create()
+	}
+	// The bounds first: after a crash in between, the old notes would only lead to them again.
+	if err == nil {
+		err = s.db.Load().Keep(bounds)
 	}
 	if err == nil {
 		err = s.db.Load().PutNotes(changes.Notes)
 	}
 	if err == nil && s.replica.Load() == nil {
-		err = s.commit(changes.Records)
+		err = s.commit(slices.DeleteFunc(changes.Records, isBound))
 	}
 	if err != nil && !s.hasWarnedOfDisk {
 		log().Warn("routes from files and containers are in force, but their traffic will not outlive a restart", zap.Error(err))
 	}
 	s.hasWarnedOfDisk = err != nil
+	if err := s.apply(bounds); err != nil {
+		log().Error("ending the credentials of a deleted name; it gets no route until a restart", zap.Error(err))
+	}
+	s.shareBounds(bounds)
 }
 
 // restoreTable rebuilds the route table in a core that has failed.

@@ -41,6 +41,8 @@ type Store struct {
 	version atomic.Uint64
 
 	isAbandoned atomic.Bool
+	// hasMerged says that the state file has had all of some Redis's records, in this run or an earlier one.
+	hasMerged atomic.Bool
 	// hasWarnedOfDisk is guarded by writing.
 	hasWarnedOfDisk bool
 
@@ -76,7 +78,7 @@ func open(folder string) (s *Store, err error) {
 	if s.Revocations, err = bridge.SharedPool().Open("revocations", struct{}{}); err != nil {
 		return nil, err
 	}
-	s.Revocations.SetRestore(s.replay(record.RevocationPrefix))
+	s.Revocations.SetRestore(s.replay(record.RevocationPrefix, record.BoundPrefix))
 	db, err := disk.Open(folder)
 	if err == nil {
 		err = s.adopt(db)
@@ -91,10 +93,15 @@ func open(folder string) (s *Store, err error) {
 // adopt loads a state file that has just been opened.
 func (s *Store) adopt(db *disk.DB) error {
 	s.db.Store(db)
-	if err := db.Each("", s.apply); err != nil {
+	err := db.Each("", s.apply)
+	if err == nil {
+		err = s.boundOldDeletions()
+	}
+	if err != nil {
 		s.db.Store(nil)
 		return errors.Join(err, db.Close())
 	}
+	s.hasMerged.Store(db.Meta(disk.Joined) != "")
 	return nil
 }
 
@@ -118,6 +125,9 @@ func (s *Store) Destruct() error {
 
 // IsAbandoned reports that no config uses the store any more, so its revocations are out of date.
 func (s *Store) IsAbandoned() bool { return s.isAbandoned.Load() }
+
+// HasMerged reports that the store has learned some Redis's revocations, if only long ago.
+func (s *Store) HasMerged() bool { return s.hasMerged.Load() }
 
 // DiskFailure says why the state file does not hold all that it should, or is nil.
 func (s *Store) DiskFailure() error { return s.db.Load().Failure() }
@@ -162,6 +172,10 @@ func (s *Store) writeLocally(planner *bridge.Object, command bridge.Command) (Pl
 	}
 	if err != nil {
 		return plan, err
+	}
+	if db := s.db.Load(); hasAny(plan.Records, record.RoutePrefix) && db.Meta(disk.Joined) != "" {
+		// A route that Redis then lacks was not deleted there.
+		db.SetMeta(disk.Followed, "none")
 	}
 	return plan, s.commit(plan.Records)
 }

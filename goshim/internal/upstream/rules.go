@@ -24,8 +24,9 @@ type Rules struct {
 	// Discovered, if set, lists more sockets, which change while the config runs.
 	Discovered func() []Service
 
-	mutex sync.Mutex
-	own   []Service
+	mutex      sync.Mutex
+	own        []Service
+	neighbours []Neighbour
 }
 
 // Service is a socket that no route may reach.
@@ -40,10 +41,11 @@ type Service struct {
 
 // Facts is what the core judges an upstream by. The ABI calls it the fence.
 type Facts struct {
-	Allow    []string                `json:"allow,omitempty"`
-	Own      []Service               `json:"own,omitempty"`
-	Local    []netip.Addr            `json:"local,omitempty"`
-	Resolved map[string][]netip.Addr `json:"resolved,omitempty"`
+	Allow      []string                `json:"allow,omitempty"`
+	Own        []Service               `json:"own,omitempty"`
+	Neighbours []Neighbour             `json:"neighbours,omitempty"`
+	Local      []netip.Addr            `json:"local,omitempty"`
+	Resolved   map[string][]netip.Addr `json:"resolved,omitempty"`
 }
 
 // Facts reads the machine as it is now.

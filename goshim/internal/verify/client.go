@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -24,7 +25,7 @@ const (
 	timeout        = 3 * time.Second
 	maxConnections = 256
 	cacheBytes     = 16 << 20
-	entryBytes     = 128
+	entryBytes     = 160
 )
 
 // The cookie goes through no HTTP_PROXY.
@@ -43,15 +44,20 @@ type Client struct {
 
 	// The cache has two generations. When the young one is full, the old one is dropped.
 	mutex      sync.Mutex
-	young, old map[[sha256.Size]byte]answer
+	young, old map[cacheKey]answer
 	youngBytes int
 }
 
+type cacheKey [sha256.Size]byte
+
 type answer struct {
+	key cacheKey
 	// status is 0 if there was no answer.
 	status  int
 	askedAt time.Time
 	headers bridge.Message
+	// isShared says that it repeats the audience, and so holds for the cookie's other URLs.
+	isShared bool
 }
 
 // NewClient checks the URL. It sends nothing.
@@ -60,18 +66,20 @@ func NewClient(address string, log *zap.Logger) (*Client, error) {
 	if err != nil || parsed.Host == "" || (parsed.Scheme != "http" && parsed.Scheme != "https") {
 		return nil, errors.New("give a whole URL, such as http://localhost:3000/auth/verify")
 	}
-	return &Client{url: parsed, log: log, young: map[[sha256.Size]byte]answer{}}, nil
+	return &Client{url: parsed, log: log, young: map[cacheKey]answer{}}, nil
 }
 
 // Answer turns the value of an OutNeedSession field into that of an InSessionAnswer.
 func (c *Client) Answer(need string) string {
-	var question string
+	var question, sharedQuestion string
 	var cacheTime time.Duration
 	header := http.Header{}
 	for tag, field := range bridge.Fields(need) {
 		switch tag {
 		case bridge.OutQuestion:
 			question = field
+		case bridge.OutSharedQuestion:
+			sharedQuestion = field
 		case bridge.OutCacheTime:
 			cacheTime = time.Duration(bridge.Int64(field))
 		case bridge.OutSetHeader:
@@ -79,18 +87,37 @@ func (c *Client) Answer(need string) string {
 			header.Set(name, value)
 		}
 	}
-	key := sha256.Sum256([]byte(header.Get("Cookie") + "\x00" + question))
-	a, ok := c.recall(key, cacheTime)
-	if !ok {
-		shared, _, _ := c.asking.Do(string(key[:]), func() (any, error) {
-			if a, ok := c.recall(key, cacheTime); ok {
-				return a, nil
+	keyOf := func(question string) cacheKey { return sha256.Sum256([]byte(header.Get("Cookie") + "\x00" + question)) }
+	own, shared := keyOf(question), keyOf(sharedQuestion)
+	recall := func() (answer, bool) {
+		if a, ok := c.recall(shared, cacheTime); ok {
+			return a, true
+		}
+		return c.recall(own, cacheTime)
+	}
+	recallOrAsk := func() (any, error) {
+		a, ok := recall()
+		if !ok {
+			a = c.ask(header)
+			a.key = own
+			if a.isShared {
+				a.key = shared
 			}
-			a := c.ask(header)
-			c.remember(key, a)
-			return a, nil
-		})
-		a = shared.(answer)
+			c.remember(a)
+		}
+		return a, nil
+	}
+	// A page's many requests wait for one answer. Each asks for itself only if that does not serve it.
+	a, ok := recall()
+	for _, key := range []cacheKey{shared, own} {
+		if !ok {
+			result, _, _ := c.asking.Do(string(key[:]), recallOrAsk)
+			a = result.(answer)
+			ok = a.key == own || a.key == shared || a.status == 0
+		}
+	}
+	if a.isShared {
+		question = sharedQuestion
 	}
 	m := bridge.Message(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint16(nil, uint16(a.status)), uint64(a.askedAt.UnixNano())))
 	m.Add(bridge.OutQuestion, question)
@@ -116,7 +143,8 @@ func (c *Client) ask(header http.Header) answer {
 	defer func() { _ = response.Body.Close() }()
 	// Read, so that the connection can be used again.
 	_, _ = io.CopyN(io.Discard, response.Body, 64<<10)
-	a.status = response.StatusCode
+	const audience = "X-Tidepool-Audience"
+	a.status, a.isShared = response.StatusCode, slices.Equal(response.Header[audience], header[audience])
 	if a.status >= http.StatusInternalServerError {
 		c.log.Error("the session service fails", zap.String("verify", c.url.Redacted()), zap.Int("status", a.status))
 	}
@@ -130,7 +158,7 @@ func (c *Client) ask(header http.Header) answer {
 	return a
 }
 
-func (c *Client) recall(key [sha256.Size]byte, cacheTime time.Duration) (answer, bool) {
+func (c *Client) recall(key cacheKey, cacheTime time.Duration) (answer, bool) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
 	a, ok := c.young[key]
@@ -141,15 +169,15 @@ func (c *Client) recall(key [sha256.Size]byte, cacheTime time.Duration) (answer,
 }
 
 // remember keeps no failure, so that the first request after an outage passes.
-func (c *Client) remember(key [sha256.Size]byte, a answer) {
+func (c *Client) remember(a answer) {
 	if a.status == 0 || a.status == http.StatusRequestTimeout || a.status == http.StatusTooManyRequests || a.status >= http.StatusInternalServerError {
 		return
 	}
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
 	if c.youngBytes > cacheBytes/2 {
-		c.young, c.old, c.youngBytes = map[[sha256.Size]byte]answer{}, c.young, 0
+		c.young, c.old, c.youngBytes = map[cacheKey]answer{}, c.young, 0
 	}
-	c.young[key] = a
+	c.young[a.key] = a
 	c.youngBytes += entryBytes + cap(a.headers)
 }

@@ -35,8 +35,8 @@ var (
 type Waker struct {
 	URL     string
 	Timeout time.Duration
-	// Answers dials an upstream.
-	Answers func(ctx context.Context, address string) bool
+	// Answers dials the address to which a route's name and port lead.
+	Answers func(ctx context.Context, name, port, address string) bool
 }
 
 // Check fails for a URL that cannot be called. Its errors never quote the URL, which may hold a secret.
@@ -142,7 +142,7 @@ func (w *Waker) probe(ctx context.Context, key queueKey, port string, q *queue, 
 		target := key.table.Target(key.name, port)
 		isGone := target == nil || target.Created != key.created || key.table.IsAbandoned()
 		isAwake := !isGone && !target.Asleep
-		answers := isAwake && w.answers(ctx, target.Upstream)
+		answers := isAwake && w.answers(ctx, key.name, port, target.Upstream)
 
 		waiting.mutex.Lock()
 		q.hasWoken = q.hasWoken || isAwake
@@ -155,10 +155,10 @@ func (w *Waker) probe(ctx context.Context, key queueKey, port string, q *queue, 
 	}
 }
 
-func (w *Waker) answers(ctx context.Context, address string) bool {
+func (w *Waker) answers(ctx context.Context, name, port, address string) bool {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	return w.Answers(ctx, address)
+	return w.Answers(ctx, name, port, address)
 }
 
 // call ends every wait if the URL refuses.

@@ -1,4 +1,3 @@
-use crate::error::Error;
 use crate::limit::Rule;
 use crate::redact::Redactor;
 use crate::session::CookieUse;
@@ -29,8 +28,6 @@ pub struct Description {
     pub claim_headers: Vec<String>,
     /// Whether a limit may count requests by the client's address.
     pub counts_addresses: bool,
-    /// What loads, but is unlikely to be meant.
-    pub warnings: Vec<Error>,
 }
 
 impl Description {

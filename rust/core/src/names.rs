@@ -68,7 +68,7 @@ pub fn host_name(text: &str) -> Option<String> {
     (name.len() <= MAX_HOST && name.split('.').all(is_label) && !is_number).then_some(name)
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Host {
     Address(IpAddr),
     Name(Box<str>),

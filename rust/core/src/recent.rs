@@ -26,20 +26,13 @@ impl<T: Weighed> Recent<T> {
     where
         T: Clone,
     {
-        self.with(hash, is_wanted, T::clone)
-    }
-
-    /// [`Self::get`], for a caller that only reads the entry.
-    #[inline]
-    pub fn with<R>(&mut self, hash: u64, is_wanted: impl Fn(&T) -> bool, read: impl FnOnce(&T) -> R) -> Option<R> {
         let matches = |(own, entry): &(u64, T)| *own == hash && is_wanted(entry);
         if let Some((_, entry)) = self.young.find(hash, matches) {
-            return Some(read(entry));
+            return Some(entry.clone());
         }
         let ((_, entry), _) = self.old.find_entry(hash, matches).ok()?.remove();
-        let result = read(&entry);
-        self.insert(hash, entry);
-        Some(result)
+        self.insert(hash, entry.clone());
+        Some(entry)
     }
 
     /// Replaces any entry with this hash.

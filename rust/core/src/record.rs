@@ -2,9 +2,12 @@
 //! only then applied, so nothing holds in memory that a crash would lose.
 
 use crate::error::{Error, Result};
-use crate::time::Time;
+use crate::time::{DAY, Time};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+
+/// Deletions are remembered for this long, so that a node with an old copy cannot bring a record back.
+pub const DELETIONS_LAST: i64 = 30 * DAY;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
@@ -33,6 +36,11 @@ impl Record {
 
     pub(crate) fn stamp_at(time: Time) -> i64 {
         time.0 / 1000
+    }
+
+    /// When it was written, by the writer's clock.
+    pub(crate) fn written_at(&self) -> Time {
+        Time(self.stamp.saturating_mul(1000))
     }
 
     /// The value as JSON, unless it is a deletion.

@@ -3,6 +3,9 @@
 
 use crate::http::Request;
 use smallvec::SmallVec;
+use std::collections::BTreeSet;
+
+const PORT_PLACEHOLDER: &str = "tidepool.port";
 
 /// The placeholders that one gate reads, in the order in which the host sends their values.
 #[derive(Debug, Default)]
@@ -71,6 +74,23 @@ impl Template {
         Ok(Self(parts))
     }
 
+    /// For a scope or a claim's value, which takes only the request's name and port. Other braces are text.
+    pub fn parse_value(text: &str) -> Result<Self, &'static str> {
+        let text = text.replace("{tidepool.name}", "<name>").replace("{tidepool.port}", "<port>");
+        if has_placeholder(&text) {
+            return Err("it takes <name> and <port>, but no placeholder; for a variable, write {$NAME}");
+        }
+        let literal = |text: &str| (!text.is_empty()).then(|| Part::Literal(text.to_owned()));
+        let mut parts = Vec::new();
+        for (index, between_names) in text.split("<name>").enumerate() {
+            parts.extend((index > 0).then_some(Part::RouteName));
+            for (index, piece) in between_names.split("<port>").enumerate() {
+                parts.extend((index > 0).then_some(Part::Port).into_iter().chain(literal(piece)));
+            }
+        }
+        Ok(Self(parts))
+    }
+
     pub fn parts(&self) -> &[Part] {
         &self.0
     }
@@ -110,11 +130,47 @@ impl Template {
 
     /// Whether [`Self::expand`] would give `text`.
     pub fn matches(&self, text: &[u8], request: &Request) -> bool {
-        let rest = self.0.iter().try_fold(text, |rest, part| match part.value(request) {
+        self.rest_of(text, request).is_some_and(<[u8]>::is_empty)
+    }
+
+    /// Whether `text` starts with what [`Self::expand`] would give.
+    pub fn starts(&self, text: &[u8], request: &Request) -> bool {
+        self.rest_of(text, request).is_some()
+    }
+
+    fn rest_of<'t>(&self, text: &'t [u8], request: &Request) -> Option<&'t [u8]> {
+        self.0.iter().try_fold(text, |rest, part| match part.value(request) {
             [] => None,
             value => rest.strip_prefix(value),
-        });
-        rest.is_some_and(<[u8]>::is_empty)
+        })
+    }
+
+    /// The routes' names by which it varies with this request. A placeholder such as `{host}` can hold one too.
+    pub fn names<'a>(&'a self, request: &'a Request) -> impl Iterator<Item = &'a [u8]> {
+        let name = request.route.name;
+        self.0.iter().filter_map(move |part| match part {
+            Part::RouteName => Some(name),
+            Part::Placeholder { key, .. } if key != PORT_PLACEHOLDER => {
+                let value = part.value(request);
+                let holds_name = !name.is_empty() && memchr::memmem::find(&value.to_ascii_lowercase(), name).is_some();
+                Some(if holds_name { name } else { value })
+            }
+            _ => None,
+        })
+    }
+
+    /// Each `<name>` with which some request could make it `text`.
+    pub fn names_giving<'t>(&self, text: &'t str) -> BTreeSet<&'t str> {
+        const LONGEST_TEXT: usize = 512;
+        if !self.reads_route_name() || text.len() > LONGEST_TEXT {
+            return BTreeSet::new();
+        }
+        // The text that is left after the parts so far, and the name that they have read.
+        let mut readings = BTreeSet::from([(text, None)]);
+        for part in &self.0 {
+            readings = readings.into_iter().flat_map(|(rest, name)| part.readings(rest, name)).collect();
+        }
+        readings.into_iter().filter(|(rest, _)| rest.is_empty()).filter_map(|(_, name)| name).collect()
     }
 
     /// Whether some request could make it `text`, judged by its literal ends.
@@ -132,7 +188,23 @@ impl Template {
     }
 }
 
+/// Whether text has one of Caddy's placeholders, where other braces are only text.
+pub fn has_placeholder(text: &str) -> bool {
+    ["{env.", "{file.", "{http.", "{tidepool."].iter().any(|start| text.contains(start))
+}
+
 impl Part {
+    /// Each way in which it could be the start of `text`: what is left, and the name read so far.
+    fn readings<'t>(&self, text: &'t str, name: Option<&'t str>) -> Vec<(&'t str, Option<&'t str>)> {
+        let splits = (1..=text.len()).filter_map(|length| text.split_at_checked(length));
+        let is_port = matches!(self, Self::Placeholder { key, .. } if key == PORT_PLACEHOLDER) || *self == Self::Port;
+        let reading = |(start, rest): (&'t str, &'t str)| match self {
+            Self::Literal(literal) => (start == literal).then_some((rest, name)),
+            Self::RouteName => name.is_none_or(|name| name == start).then_some((rest, Some(start))),
+            _ => (!is_port || start.bytes().all(|byte| byte.is_ascii_digit())).then_some((rest, name)),
+        };
+        splits.filter_map(reading).collect()
+    }
     pub fn value<'a, 'r: 'a>(&'a self, request: &Request<'r>) -> &'a [u8] {
         match self {
             Self::Literal(text) => text.as_bytes(),

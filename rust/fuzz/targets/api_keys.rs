@@ -18,12 +18,26 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
         Some((edited["file"].as_str()?.as_bytes().to_vec(), edited["key"].as_str().unwrap_or_default().to_owned()))
     };
 
-    load(json!({OLD_KEY: {"name": "old"}}).to_string().as_bytes()).unwrap();
+    let old_entry = format!(r#""{OLD_KEY}":{{"name":"old"}}"#);
+    let load_old = || load(format!("{{{old_entry}}}").as_bytes()).unwrap();
+    load_old();
+    run(json!({"load_unreadable": {}}), &[&keys], file).unwrap();
+    // UTF-16 and UTF-32 have zeros between the letters.
+    let letters: Vec<u8> = file.iter().copied().filter(|&byte| byte != 0).collect();
+    let has_old_entry = String::from_utf8_lossy(&letters).contains(&old_entry);
+    assert!(has_old_entry || !ask(&gate, &bearer(OLD_KEY)).passes(), "a key outlives its entry");
+    let edited = run(json!({"load_edit": {}}), &[&keys], file);
+    assert_eq!(edited.is_ok_and(|edited| edited["problem"].is_null()), list(file).is_ok(), "a mistake is reported");
+
+    load_old();
     let loaded = load(file);
-    assert_eq!(ask(&gate, &bearer(OLD_KEY)).passes(), loaded.is_err(), "only a bad file leaves the old keys");
+    assert!(
+        has_old_entry || ask(&gate, &bearer(OLD_KEY)).passes() == loaded.is_err(),
+        "only a bad file leaves the old keys"
+    );
     let (listed, loaded) = match (list(file), loaded) {
         (Ok(listed), Ok(loaded)) => (listed, loaded),
-        (Err(one), Err(other)) if one == other => {
+        (Err(one), Err(other)) if other.message.starts_with(&one.message) => {
             // The seeds' keys start so. A bad rate is quoted.
             return assert!(!one.message.contains("tpk_") || one.message.contains(": limit: "), "{one}");
         }
@@ -43,7 +57,8 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     if let Some((rotated, key)) = edit("rotate", &listed[0]["name"].as_str().unwrap_or_default().into(), file) {
         load(&rotated).unwrap();
         let verdict = ask(&gate, &bearer(&key));
-        assert_eq!(verdict.text(OUT_USER), listed[0]["name"].as_str());
+        // The gate has no audience, so it takes no key that has one.
+        assert!(verdict.text(OUT_USER) == listed[0]["name"].as_str() || verdict.code() == "wrong_audience");
         assert!(!verdict.all(OUT_SET_HEADER).concat().iter().any(u8::is_ascii_control));
     }
 });

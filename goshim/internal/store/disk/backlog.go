@@ -20,14 +20,15 @@ type backlog struct {
 	// deletions are kept apart as well, since deleting a route also clears its traffic counts.
 	deletions map[string]record.Record
 
-	// The two steps of a first merge with Redis.
-	forgetsDeletions, marksJoined bool
+	// forgetsDeletions is the first step of a first merge with Redis.
+	forgetsDeletions bool
+	meta             map[MetaKey]string
 
 	failure error
 }
 
 func (b *backlog) isEmpty() bool {
-	return len(b.records) == 0 && !b.forgetsDeletions && !b.marksJoined
+	return len(b.records) == 0 && !b.forgetsDeletions && len(b.meta) == 0
 }
 
 func (b *backlog) add(records []record.Record) {
@@ -51,8 +52,8 @@ func (b *backlog) write(tx *bbolt.Tx) error {
 			return err
 		}
 	}
-	if b.marksJoined {
-		if err := tx.Bucket(metaBucket).Put(joinedKey, []byte("1")); err != nil {
+	for key, value := range b.meta {
+		if err := tx.Bucket(metaBucket).Put([]byte(key), []byte(value)); err != nil {
 			return err
 		}
 	}

@@ -23,7 +23,6 @@ var (
 	usageBucket     = []byte("usage")
 	deletionsBucket = []byte("deletions")
 	nodeKey         = []byte("node")
-	joinedKey       = []byte("joined")
 	versionKey      = []byte("version")
 )
 

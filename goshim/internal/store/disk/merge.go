@@ -43,16 +43,55 @@ func (db *DB) Latest(records []record.Record) ([]record.Record, error) {
 	return latest, err
 }
 
-// JoinState says whether the file has ever been merged with a Redis, and how many records it has.
-func (db *DB) JoinState() (hasJoined bool, records uint64, err error) {
+// MetaKey names a fact about the file and Redis.
+type MetaKey string
+
+const (
+	// Joined is set once the file has been merged with a Redis.
+	Joined MetaKey = "joined"
+	// BeganEmpty is set if it had no records when it was first given one.
+	BeganEmpty MetaKey = "began_empty"
+	// Followed is the address of the Redis that had all of its routes at the last merge.
+	Followed MetaKey = "followed"
+)
+
+// Meta is empty for what is not set, or cannot be read.
+func (db *DB) Meta(key MetaKey) (value string) {
+	if db == nil {
+		return ""
+	}
 	db.backlogMutex.Lock()
 	defer db.backlogMutex.Unlock()
+	if waiting, ok := db.backlog.meta[key]; ok {
+		return waiting
+	}
+	_ = db.view(func(tx *bbolt.Tx) error {
+		value = string(tx.Bucket(metaBucket).Get([]byte(key)))
+		return nil
+	})
+	return value
+}
+
+// SetMeta holds at once, and reaches the disk with the next write.
+func (db *DB) SetMeta(key MetaKey, value string) {
+	if db.Meta(key) == value {
+		return
+	}
+	db.backlogMutex.Lock()
+	defer db.backlogMutex.Unlock()
+	if db.backlog.meta == nil {
+		db.backlog.meta = map[MetaKey]string{}
+	}
+	db.backlog.meta[key] = value
+}
+
+// CountRecords leaves deletions out.
+func (db *DB) CountRecords() (records uint64, err error) {
 	err = db.view(func(tx *bbolt.Tx) error {
-		hasJoined = tx.Bucket(metaBucket).Get(joinedKey) != nil || db.backlog.marksJoined
 		records = tx.Bucket(recordsBucket).Sequence()
 		return nil
 	})
-	return hasJoined, records, err
+	return records, err
 }
 
 // ForgetDeletions holds at once, and reaches the disk with the next Keep.
@@ -62,11 +101,15 @@ func (db *DB) ForgetDeletions() {
 	db.backlog.forgetsDeletions = true
 }
 
-// MarkJoined records that the first merge is done. That reaches the disk with the next Keep.
-func (db *DB) MarkJoined() {
-	db.backlogMutex.Lock()
-	defer db.backlogMutex.Unlock()
-	db.backlog.marksJoined = true
+// EachDeletion is Each for deletions. A file that was copied over has none to give.
+func (db *DB) EachDeletion(prefix string, visit func([]record.Record) error) error {
+	if db == nil {
+		return nil
+	}
+	if err := db.eachWithBacklog(deletionsBucket, prefix, visit); !db.file.isOverwritten.Load() {
+		return err
+	}
+	return nil
 }
 
 // EachWithDeletions is Each for all that the file knows.
@@ -79,21 +122,23 @@ func (db *DB) EachWithDeletions(visit func([]record.Record) error) error {
 	return err
 }
 
-// DropDeletions forgets up to limit of those with a stamp below before, and returns them.
-func (db *DB) DropDeletions(before int64, limit int) (dropped []record.Record, err error) {
+// DeletionsBefore returns up to limit of those with a lower stamp.
+func (db *DB) DeletionsBefore(stamp int64, limit int) (old []record.Record, err error) {
 	err = db.each(deletionsBucket, "", func(deletions []record.Record) error {
 		for _, deletion := range deletions {
-			if deletion.Stamp < before && len(dropped) < limit {
-				dropped = append(dropped, deletion)
+			if deletion.Stamp < stamp && len(old) < limit {
+				old = append(old, deletion)
 			}
 		}
 		return nil
 	})
-	if err != nil || len(dropped) == 0 {
-		return nil, err
-	}
-	return dropped, db.update(func(tx *bbolt.Tx) (err error) {
-		for _, deletion := range dropped {
+	return old, err
+}
+
+// DropDeletions forgets them.
+func (db *DB) DropDeletions(deletions []record.Record) error {
+	return db.update(func(tx *bbolt.Tx) (err error) {
+		for _, deletion := range deletions {
 			err = errors.Join(err, tx.Bucket(deletionsBucket).Delete([]byte(deletion.Key)))
 		}
 		return err

@@ -32,7 +32,11 @@ func (u Usage) Plus(more Usage) Usage {
 const (
 	RoutePrefix      = "route/"
 	RevocationPrefix = "revocation/"
+	BoundPrefix      = "bound/"
 )
 
+// WatermarkKey is that of the record which says up to when a Redis has forgotten deletions.
+const WatermarkKey = "watermark/deletions"
+
 // TablePrefixes start the keys of all that the route table holds.
-var TablePrefixes = []string{RoutePrefix, "reservation/", "resting/", "gateway/"}
+var TablePrefixes = []string{BoundPrefix, RoutePrefix, "reservation/", "resting/", "gateway/"}

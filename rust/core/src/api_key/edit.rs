@@ -1,6 +1,7 @@
 //! `caddy tidepool keys`. Entries that an edit does not concern stay as they were written.
 
-use super::file::{self, Entry, HASH_PREFIX, is_field, is_foreign_ending};
+use super::fields::{EXPIRIES, REVOCATIONS, is_field};
+use super::file::{self, Entry, HASH_PREFIX};
 use crate::error::{Error, Result};
 use crate::json::{Claims, Json};
 use crate::text::{decode_file, hex};
@@ -10,6 +11,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 const KEY_PREFIX: &str = "tpk_";
+const MILLISECOND: i64 = 1_000_000;
 /// Hosts refuse to read a larger file.
 const MAX_FILE_BYTES: usize = 64 << 20;
 
@@ -19,6 +21,7 @@ pub struct KeyEdit {
     action: Action,
     name: String,
     scopes: Option<Vec<String>>,
+    audience: Option<Vec<String>>,
     /// A date, or a duration from now.
     expires: Option<String>,
     limit: Option<String>,
@@ -53,10 +56,9 @@ impl KeyEdit {
                 latest = Some((entry.json.0.to_owned(), entry.key.expires));
             }
             if is_named && self.action == Action::Rotate && entry.key.expires > grace_ends {
-                lines.push(line(
-                    entry.label,
-                    &changed(entry.fields.members(), &[("expires", json!(grace_ends.to_string()))]),
-                ));
+                let members = Claims::parse(entry.json.0.as_bytes());
+                let members = members.iter().flat_map(Claims::members);
+                lines.push(line(entry.label, &changed(members, &[("expires", json!(grace_ends.to_string()))])));
             } else if !is_named || self.action != Action::Revoke {
                 lines.push(line(entry.label, entry.json.0));
             }
@@ -81,7 +83,11 @@ impl KeyEdit {
     fn new_line(&self, key: &str, model: &str, model_expires: Time, now: Time) -> Result<String> {
         let mut changes = vec![("name", json!(self.name))];
         changes.extend(self.scopes.as_ref().map(|scopes| ("scopes", json!(scopes))));
-        changes.push(("created", json!(now.whole_second().to_string())));
+        changes.extend(self.audience.as_ref().map(|audience| ("audience", json!(audience))));
+        // A rotated key keeps its age, or rotating the last tenant's would open the next one's workspace.
+        if self.action == Action::Add {
+            changes.push(("created", json!(Time(now.0 - now.0 % MILLISECOND).to_string())));
+        }
         changes.extend(self.limit.as_ref().map(|limit| ("limit", json!(limit))));
         if let Some(text) = &self.expires {
             let from_now = parse_duration(text).map(|duration| now.plus(duration).whole_second());
@@ -96,8 +102,15 @@ impl KeyEdit {
         }
         let fields = Claims::parse(model.as_bytes()).ok_or_else(|| self.mistake("its entry is no object"))?;
         // The old key's end goes into expires, where --expires can move it.
-        let inherited = || fields.members().filter(|&(name, value)| !is_foreign_ending(name, value));
-        if self.expires.is_none() && inherited().count() < fields.members().count() {
+        let endings = || {
+            ["disabled", "is_active", "status"]
+                .into_iter()
+                .filter(|_| model_expires <= now)
+                .chain(EXPIRIES)
+                .chain(REVOCATIONS)
+        };
+        let inherited = || fields.members().filter(|&(name, _)| !endings().any(|ending| is_field(name, ending)));
+        if self.expires.is_none() && model_expires != Time::NEVER && inherited().count() < fields.members().count() {
             changes.push(("expires", json!(model_expires.to_string())));
         }
         let (label, json) = (format!("{HASH_PREFIX}{}", hex(&Sha256::digest(key))), changed(inherited(), &changes));
@@ -167,10 +180,11 @@ pub fn list(document: &[u8], now: Time) -> Result<Vec<Value>> {
             "id": key.id(),
             "name": key.name,
             "scopes": key.scopes.split_terminator(',').collect::<Vec<_>>(),
-            "created": entry.text("created"),
+            "audience": key.audiences().collect::<Vec<_>>(),
+        "created": entry.created,
             "expires": (key.expires != Time::NEVER && key.expires != Time::EARLIEST).then(|| key.expires.to_string()),
             "expired": key.expires <= now,
-            "limit": entry.text("limit"),
+            "limit": entry.limit,
         }));
     })?;
     Ok(listed)

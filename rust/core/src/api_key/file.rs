@@ -1,7 +1,7 @@
 //! Reading a key file. No error quotes a key, since errors go to logs.
 
-use super::ending::{Ending, ending};
-use super::{ApiKey, KeyHash};
+use super::fields::{EXPIRIES, Fields, Mistake, REVOCATIONS};
+use super::{AUDIENCE_END, ApiKey, KeyHash};
 use crate::error::{Error, Result};
 use crate::json::{Claims, Json, each_member};
 use crate::jwt::MAX_TOKEN_BYTES;
@@ -14,132 +14,102 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 pub(super) const HASH_PREFIX: &str = "sha256:";
-const FIELDS: [&str; 5] = ["name", "scopes", "created", "expires", "limit"];
+pub(super) const REPEATED: &str = "this key stands twice; keep one entry";
 
 pub(super) struct Entry<'a> {
     /// The key or its hash, as the file has it.
     pub label: &'a str,
     pub json: Json<'a>,
-    pub fields: Claims<'a>,
+    /// These two as they are written.
+    pub created: Option<Cow<'a, str>>,
+    pub limit: Option<Cow<'a, str>>,
     pub key: ApiKey,
     /// From when a field such as `revoked_at` ends it.
     pub revoked: Time,
 }
 
-/// The value at fault, and what is wrong with it.
-type Mistake<'a> = (Json<'a>, String);
-
-/// Passes each entry to `visit` as it is read, so that a large file is never held twice.
-pub(super) fn read(text: &str, mut visit: impl FnMut(Entry)) -> Result<()> {
-    let mut seen = BTreeSet::new();
-    read_unless_repeated(text, |entry| {
-        let is_new = seen.insert(entry.key.hash);
-        visit(entry);
-        is_new
-    })
+/// One member of the file's object.
+pub(super) struct Member<'a> {
+    pub label: Cow<'a, str>,
+    pub json: Json<'a>,
+    /// The label and the value, byte for byte.
+    pub written: &'a str,
 }
 
-/// [`read`], for a caller that knows itself which keys it has seen. `visit` says whether a key is new.
-pub(super) fn read_unless_repeated(text: &str, mut visit: impl FnMut(Entry) -> bool) -> Result<()> {
+/// Passes each entry to `visit`, and fails for any mistake.
+pub(super) fn read(text: &str, mut visit: impl FnMut(Entry)) -> Result<()> {
+    let (mut seen, mut first_mistake) = (BTreeSet::new(), None);
+    // The rest is still read after a mistake, since broken JSON is the likelier cause.
+    each_entry(text, |member| match entry(&member.label, member.json) {
+        _ if first_mistake.is_some() => {}
+        Ok(entry) if seen.insert(entry.key.hash) => visit(entry),
+        Ok(_) => first_mistake = Some(at(text, member.json.0, REPEATED)),
+        Err((value, problem)) => first_mistake = Some(at(text, value.0, &problem)),
+    })?;
+    first_mistake.map_or(Ok(()), Err)
+}
+
+/// Passes each member to `visit` as it is read, so that a large file is never held twice.
+pub(super) fn each_entry<'a>(text: &'a str, mut visit: impl FnMut(Member<'a>)) -> Result<()> {
     match text.trim_start().as_bytes() {
         [] => return Err(Error::invalid("it is empty; for no keys at all, write {}")),
         [b'{', ..] => {}
         _ => return Err(at(text, text.trim_start(), "a key file is one JSON object, with a member for each key")),
     }
-    let mut outcome = Ok(());
-    // The rest is still read after a mistake, since broken JSON is the likelier cause.
+    let mut previous_end = 0;
     let read = each_member(text, |label, json| {
-        if outcome.is_ok() {
-            outcome = match entry(&label, json).map(&mut visit) {
-                Ok(true) => Ok(()),
-                Ok(false) => Err(at(text, json.0, "this key stands twice; keep one entry")),
-                Err((value, problem)) => Err(at(text, value.0, &problem)),
-            };
-        }
+        let end = offset_in(text, json.0) + json.0.len();
+        let written = text[previous_end..end].trim_start_matches(|c| c != '"');
+        previous_end = end;
+        visit(Member { label, json, written });
     });
-    read.map_err(|error| Error::invalid(format!("not valid JSON: {error}")))?;
-    outcome
+    read.map_err(|error| Error::invalid(format!("not valid JSON: {error}")))
+}
+
+fn offset_in(text: &str, part: &str) -> usize {
+    part.as_ptr().addr() - text.as_ptr().addr()
 }
 
 /// `part` is a slice of `text`.
-fn at(text: &str, part: &str, problem: &str) -> Error {
-    let before = &text[..part.as_ptr().addr() - text.as_ptr().addr()];
+pub(super) fn at(text: &str, part: &str, problem: &str) -> Error {
+    let before = &text[..offset_in(text, part)];
     let column = before.chars().rev().take_while(|&c| c != '\n').count() + 1;
     Error::invalid(format!("line {} column {column}: {problem}", before.matches('\n').count() + 1))
 }
 
-pub(super) fn entry<'a>(label: &'a str, json: Json<'a>) -> std::result::Result<Entry<'a>, Mistake<'a>> {
+pub(super) fn entry<'l, 'a: 'l>(label: &'l str, json: Json<'a>) -> std::result::Result<Entry<'l>, Mistake<'a>> {
     let whole = |problem: &str| (json, problem.to_owned());
-    let fields = Claims::parse(json.0.as_bytes())
+    let members = Claims::parse(json.0.as_bytes())
         .ok_or_else(|| whole(r#"a key's entry is an object, such as {"name":"ci"}"#))?;
-    if let Some(name) = FIELDS.iter().find(|name| fields.members().filter(|(own, _)| is_field(own, name)).count() > 1) {
-        return Err(whole(&format!("{name} stands twice; keep one")));
-    }
-    if let Some((_, value)) = fields.members().find(|&(name, value)| !is_own_field(name) && holds_key(name, value)) {
-        return Err((value, "the key or its hash is the entry's own name, not a field of it".to_owned()));
-    }
-    let name = text_field(&fields, "name", |name| Ok(check_user(name).map(|()| Box::from(name))?))?;
-    let mut key = ApiKey {
+    let fields = Fields::read(&members)?;
+    let name = fields.text("name", |name| Ok(check_user(name).map(|()| Box::from(name))?))?;
+    let expires = fields.text("expires", |date| Ok(parse_date(date)?))?.unwrap_or(Time::NEVER);
+    let revoked = if fields.is_switched_off()? { Time::EARLIEST } else { fields.earliest(&REVOCATIONS) };
+    let key = ApiKey {
         hash: hash_of(label).map_err(whole)?,
         name: name.ok_or_else(|| whole("the key has no name; add one"))?,
-        scopes: field(&fields, "scopes").map(scopes).transpose()?.unwrap_or_default(),
-        expires: text_field(&fields, "expires", |date| Ok(parse_date(date)?))?.unwrap_or(Time::NEVER),
-        quota: text_field(&fields, "limit", |rate| Quota::parse(rate, None))?,
+        scopes: fields.get("scopes").map(scopes).transpose()?.unwrap_or_default(),
+        audiences: fields.written("audience").map(audiences).transpose()?.unwrap_or_default(),
+        created: fields.created(),
+        expires: expires.min(fields.earliest(&EXPIRIES)).min(revoked),
+        quota: fields.text("limit", |rate| Quota::parse(rate, None))?,
     };
-    let mut revoked = Time::NEVER;
-    for (name, value) in fields.members().filter(|(name, _)| !is_own_field(name)) {
-        match ending(name, value) {
-            Some(Ending::Expires(time)) => key.expires = key.expires.min(time),
-            Some(Ending::Revoked(time)) => revoked = revoked.min(time),
-            Some(Ending::Never) | None => {}
-        }
-    }
-    key.expires = key.expires.min(revoked);
-    Ok(Entry { label, json, fields, key, revoked })
+    let [created, limit] = ["created", "limit"].map(|name| fields.get(name).and_then(Json::scalar));
+    Ok(Entry { label, json, created, limit, key, revoked })
 }
 
-/// In a file whose entries hold their keys in a field, the entries' names would become the keys.
-fn holds_key(field: &str, value: Json) -> bool {
-    let name = field.trim().to_ascii_lowercase().replace(['_', '-'], "");
-    matches!(&*name, "key" | "apikey" | "secret" | "token" | "hash" | "sha256") && !matches!(value.0, "null" | "\"\"")
-}
-
-fn is_own_field(written: &str) -> bool {
-    FIELDS.iter().any(|name| is_field(written, name))
-}
-
-impl Entry<'_> {
-    pub fn text(&self, name: &str) -> Option<Cow<'_, str>> {
-        field(&self.fields, name)?.scalar()
-    }
-
-    pub fn unknown_fields(&self) -> impl Iterator<Item = &str> {
-        let is_unknown = |&(name, value): &(&str, Json)| !is_own_field(name) && ending(name, value).is_none();
-        self.fields.members().filter(is_unknown).map(|(name, _)| name)
-    }
-}
-
-/// An `Expires` that was passed over would leave its key alive for good.
-pub(super) fn is_field(written: &str, name: &str) -> bool {
-    written.trim().eq_ignore_ascii_case(name)
-}
-
-fn field<'a>(fields: &Claims<'a>, name: &str) -> Option<Json<'a>> {
-    fields
-        .members()
-        .find(|(own, value)| is_field(own, name) && !matches!(value.0, "null" | "\"\""))
-        .map(|(_, value)| value)
-}
-
-fn text_field<'a, T>(
-    fields: &Claims<'a>,
-    name: &str,
-    read: impl Fn(&str) -> std::result::Result<T, String>,
-) -> std::result::Result<Option<T>, Mistake<'a>> {
-    let Some(value) = field(fields, name) else { return Ok(None) };
-    let text = value.string().or_else(|| value.number().map(Cow::from)).filter(|text| !text.trim().is_empty());
-    let read = text.ok_or("it must be text".to_owned()).and_then(|text| read(text.trim()));
-    read.map(Some).map_err(|problem| (value, format!("{name}: {problem}")))
+/// An empty one is a caller's missing value, and must not come to mean every audience.
+fn audiences(value: Json) -> std::result::Result<Box<str>, Mistake> {
+    let is_usable = |text: &Cow<str>| {
+        !text.trim().is_empty()
+            && !text.contains(char::is_control)
+            && !text.contains("<name>")
+            && !text.contains("<port>")
+    };
+    let ended = |one: Json| Some(format!("{}{AUDIENCE_END}", one.string().filter(is_usable)?));
+    let all: Option<String> = value.elements().into_iter().map(ended).collect();
+    let problem = r#"audience: give one as a token would have it, such as "svc:chat", or an array of them"#;
+    all.filter(|all| !all.is_empty()).map(Box::from).ok_or((value, problem.to_owned()))
 }
 
 fn scopes(value: Json) -> std::result::Result<Box<str>, Mistake> {
@@ -152,7 +122,7 @@ fn scopes(value: Json) -> std::result::Result<Box<str>, Mistake> {
     usable.map(|scopes| scopes.join(",").into()).ok_or((value, problem.to_owned()))
 }
 
-fn hash_of(label: &str) -> std::result::Result<KeyHash, &'static str> {
+pub(super) fn hash_of(label: &str) -> std::result::Result<KeyHash, &'static str> {
     let key = label.trim();
     match key.split_at_checked(HASH_PREFIX.len()) {
         Some((prefix, digits)) if prefix.eq_ignore_ascii_case(HASH_PREFIX) => {
@@ -173,9 +143,4 @@ fn hash_of(label: &str) -> std::result::Result<KeyHash, &'static str> {
 
 fn from_hex(digits: &str) -> Option<KeyHash> {
     unhex(digits)?.try_into().ok()
-}
-
-/// Whether a field that is none of ours ends its key, now or later.
-pub(super) fn is_foreign_ending(name: &str, value: Json) -> bool {
-    !is_own_field(name) && matches!(ending(name, value), Some(Ending::Expires(_) | Ending::Revoked(_)))
 }

@@ -1,13 +1,14 @@
 //! API keys: their file, the table that gates look them up in, and edits to the file.
 
 mod edit;
-mod ending;
+mod fields;
 mod file;
+mod salvage;
 mod table;
 
 pub use edit::{KeyEdit, list};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::keys::Loaded;
 use crate::quota::Quota;
 use crate::text::{decode_file, hex};
@@ -21,72 +22,135 @@ use table::Table;
 /// The SHA-256 of a key's text.
 pub type KeyHash = [u8; 32];
 
+const AUDIENCE_END: char = '\n';
+
 #[derive(Debug, Clone)]
 pub struct ApiKey {
     pub hash: KeyHash,
     pub name: Box<str>,
     /// Comma-separated.
     pub scopes: Box<str>,
+    /// Each is followed by [`AUDIENCE_END`]. With none, the key passes wherever its file is named.
+    audiences: Box<str>,
+    /// [`Time::EARLIEST`] if the entry does not say.
+    pub created: Time,
     pub expires: Time,
     pub quota: Option<Quota>,
 }
 
 impl ApiKey {
+    /// Stands for the key of an entry that has a mistake.
+    fn ended(hash: KeyHash) -> Self {
+        let (name, scopes, audiences) = Default::default();
+        Self { hash, name, scopes, audiences, created: Time::EARLIEST, expires: Time::EARLIEST, quota: None }
+    }
+
+    pub fn audiences(&self) -> impl Iterator<Item = &str> {
+        self.audiences.split_terminator(AUDIENCE_END)
+    }
+
     /// Names the key in reports. Hashed again, so that it gives away nothing of the file.
     pub fn id(&self) -> String {
         hex(&Sha256::digest(self.hash)[..8])
     }
 }
 
-/// The last good contents of one key file.
+/// The keys of one file.
 #[derive(Default)]
 pub struct ApiKeys {
-    keys: ArcSwap<Table>,
+    keys: ArcSwap<InForce>,
     generation: AtomicU64,
 }
 
+#[derive(Default)]
+struct InForce {
+    /// From the last time that the file could be read.
+    table: Arc<Table>,
+    /// If it has been unreadable since: by position, whether the key's entry is still in it.
+    still_written: Option<Vec<bool>>,
+}
+
 impl ApiKeys {
-    /// [`Self::load_at`] for a caller with no clock, where any `revoked_at` has passed.
-    pub fn load(&self, document: &[u8]) -> Result<Loaded> {
-        self.load_at(document, Time(Time::NEVER.0 - 1))
+    /// Replaces the keys, for a config that is loading. A file with any mistake changes nothing.
+    pub fn load(&self, document: &[u8], now: Time) -> Result<Loaded> {
+        let (table, loaded) = read(document, now)?;
+        if let Some(problem) = loaded.problem {
+            return Err(Error::invalid(problem));
+        }
+        self.replace(InForce { table: table.into(), still_written: None });
+        Ok(loaded)
     }
 
-    /// Replaces the keys. A file with any mistake leaves the old ones in force.
-    pub fn load_at(&self, document: &[u8], now: Time) -> Result<Loaded> {
-        let text = decode_file(document)?;
-        let (mut keys, mut unknown_fields) = (Table::for_file(&text), Vec::new());
-        let (mut working, mut revoked) = (0, 0);
-        file::read_unless_repeated(&text, |entry| {
-            for field in entry.unknown_fields() {
-                if unknown_fields.len() < 8 && !unknown_fields.iter().any(|own| own == field) {
-                    unknown_fields.push(field.to_owned());
-                }
+    /// Replaces the keys, less those whose entry has a mistake. A file that is no JSON object changes nothing.
+    pub fn load_edit(&self, document: &[u8], now: Time) -> Result<Loaded> {
+        let (table, loaded) = read(document, now)?;
+        self.replace(InForce { table: table.into(), still_written: None });
+        Ok(loaded)
+    }
+
+    /// For a file that has stayed unreadable: of the last good keys, those pass whose entry it still has.
+    pub fn load_unreadable(&self, document: &[u8]) -> Loaded {
+        let table = self.keys.load().table.clone();
+        let text = decode_file(document).unwrap_or_else(|_| String::from_utf8_lossy(document));
+        let mut found: Vec<Option<bool>> = vec![None; table.len()];
+        salvage::each_label(&text, |label, rest| {
+            if let Some(position) = file::hash_of(&label).ok().and_then(|hash| table.position_of(&hash)) {
+                // A second entry for it may be the one that ends it.
+                found[position] = Some(found[position].is_none() && table.has_entry(position, rest));
             }
-            let is_revoked = entry.revoked <= now;
-            revoked += usize::from(is_revoked);
-            working += usize::from(!is_revoked);
-            keys.insert(&entry.key, is_revoked)
-        })?;
-        let mut warnings: Vec<String> = unknown_fields
-            .iter()
-            .map(|field| format!("the field {:?} means nothing to Tidepool", format!("{field:.24}")))
-            .collect();
-        if revoked > 0 {
-            warnings.push(format!("keys that a field such as revoked_at or is_active has ended: {revoked}"));
-        }
-        let loaded = Loaded { keys: working, warnings };
+        });
+        let still_written: Vec<bool> = found.into_iter().map(|found| found == Some(true)).collect();
+        let keys =
+            (0..table.len()).filter(|&position| still_written[position] && table.get(position).is_some()).count();
+        self.replace(InForce { table, still_written: Some(still_written) });
+        Loaded { keys, warnings: Vec::new(), problem: None }
+    }
+
+    fn replace(&self, keys: InForce) {
         self.keys.store(Arc::new(keys));
         self.generation.fetch_add(1, Ordering::Release);
-        Ok(loaded)
     }
 
     /// Hashes are compared, never texts, so the time taken says nothing of any key.
     pub fn find(&self, hash: &KeyHash) -> Option<ApiKey> {
-        self.keys.load().find(hash)
+        let keys = self.keys.load();
+        let position = keys.table.position_of(hash)?;
+        keys.table.get(position).filter(|_| keys.still_written.as_ref().is_none_or(|written| written[position]))
     }
 
     /// Read this before the keys, so that what old keys verified is never filed as new.
     pub fn generation(&self) -> u64 {
         self.generation.load(Ordering::Acquire)
     }
+}
+
+/// Fails only if the file as a whole cannot be read.
+fn read(document: &[u8], now: Time) -> Result<(Table, Loaded)> {
+    let text = decode_file(document)?;
+    let mut table = Table::for_file(&text);
+    let (mut first_mistake, mut mistakes, mut revoked) = (None, 0, 0);
+    file::each_entry(&text, |member| {
+        let mistake = match file::entry(&member.label, member.json) {
+            Ok(entry) => {
+                revoked += usize::from(entry.revoked <= now);
+                let is_new = table.insert(&entry.key, member.written, entry.revoked <= now);
+                (!is_new).then(|| (member.json, file::REPEATED.to_owned()))
+            }
+            Err(mistake) => {
+                if let Ok(hash) = file::hash_of(&member.label) {
+                    table.insert(&ApiKey::ended(hash), member.written, true);
+                }
+                Some(mistake)
+            }
+        };
+        mistakes += usize::from(mistake.is_some());
+        first_mistake = first_mistake.take().or(mistake);
+    })?;
+    let problem = first_mistake.map(|(value, problem)| {
+        let others = if mistakes > 1 { format!(" ({mistakes} entries have a mistake)") } else { String::new() };
+        file::at(&text, value.0, &problem).message + &others
+    });
+    let ended = (revoked > 0).then(|| format!("keys that a field such as disabled or revoked_at has ended: {revoked}"));
+    let loaded = Loaded { keys: table.working(), warnings: Vec::from_iter(ended), problem };
+    Ok((table, loaded))
 }

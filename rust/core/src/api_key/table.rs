@@ -1,6 +1,7 @@
 //! The keys of one file, packed: a file may have a million, and WebAssembly holds several copies.
 
 use super::{ApiKey, KeyHash};
+use crate::digest::Seed;
 use crate::quota::Quota;
 use crate::time::Time;
 use hashbrown::HashTable;
@@ -11,7 +12,7 @@ const SHORTEST_ENTRY: usize = 15;
 #[derive(Default)]
 pub(super) struct Table {
     keys: Vec<Packed>,
-    /// Each key's name and scopes, back to back.
+    /// Each key's name, scopes and audiences, back to back.
     texts: String,
     /// Positions in `keys`.
     index: HashTable<u32>,
@@ -20,13 +21,18 @@ pub(super) struct Table {
 struct Packed {
     hash: KeyHash,
     expires: Time,
+    created: Time,
+    /// The digest and the length of its entry, by which that is recognised in a broken file.
+    entry_digest: u64,
+    entry_length: u32,
     /// All zeros for none.
     quota: [u8; 12],
-    /// Where its name and its scopes end in `texts`. The name starts where the last key's scopes end.
+    /// Where each ends in `texts`. The name starts where the last key's audiences end.
     name_end: u32,
     scopes_end: u32,
-    /// A revoked key is here only so that a second entry for it is noticed.
-    is_revoked: bool,
+    audiences_end: u32,
+    /// An ended key is here only so that a second entry for it is noticed.
+    is_ended: bool,
 }
 
 impl Table {
@@ -36,44 +42,70 @@ impl Table {
         Self { keys: Vec::with_capacity(most), texts: String::new(), index: HashTable::with_capacity(most) }
     }
 
-    /// Returns false if the table has this key already.
-    pub fn insert(&mut self, key: &ApiKey, is_revoked: bool) -> bool {
-        if self.position_of(&key.hash).is_some() {
+    pub fn len(&self) -> usize {
+        self.keys.len()
+    }
+
+    pub fn working(&self) -> usize {
+        self.keys.iter().filter(|key| !key.is_ended).count()
+    }
+
+    /// `written` is its entry. A key that the table has already is ended instead, and the result is false.
+    pub fn insert(&mut self, key: &ApiKey, written: &str, is_ended: bool) -> bool {
+        if let Some(position) = self.position_of(&key.hash) {
+            self.keys[position].is_ended = true;
             return false;
         }
-        self.texts.push_str(&key.name);
-        let name_end = self.texts.len() as u32;
-        self.texts.push_str(&key.scopes);
+        let [name_end, scopes_end, audiences_end] = [&key.name, &key.scopes, &key.audiences].map(|text| {
+            self.texts.push_str(text);
+            self.texts.len() as u32
+        });
         self.keys.push(Packed {
             hash: key.hash,
             expires: key.expires,
+            created: key.created,
+            entry_digest: digest(written),
+            entry_length: written.len() as u32,
             quota: key.quota.map(Quota::to_bytes).unwrap_or_default(),
             name_end,
-            scopes_end: self.texts.len() as u32,
-            is_revoked,
+            scopes_end,
+            audiences_end,
+            is_ended,
         });
         let rehash = |&position: &u32| bucket(&self.keys[position as usize].hash);
         self.index.insert_unique(bucket(&key.hash), self.keys.len() as u32 - 1, rehash);
         true
     }
 
-    pub fn find(&self, hash: &KeyHash) -> Option<ApiKey> {
-        let position = self.position_of(hash)?;
-        let key = Some(&self.keys[position]).filter(|key| !key.is_revoked)?;
-        let start = self.keys[..position].last().map_or(0, |previous| previous.scopes_end);
+    /// Whether `text` starts with the entry of the key at this position.
+    pub fn has_entry(&self, position: usize, text: &str) -> bool {
+        let key = &self.keys[position];
+        text.get(..key.entry_length as usize).is_some_and(|entry| digest(entry) == key.entry_digest)
+    }
+
+    /// The key at this position, unless it is ended.
+    pub fn get(&self, position: usize) -> Option<ApiKey> {
+        let key = Some(&self.keys[position]).filter(|key| !key.is_ended)?;
+        let start = self.keys[..position].last().map_or(0, |previous| previous.audiences_end);
         Some(ApiKey {
             hash: key.hash,
             name: self.texts[start as usize..key.name_end as usize].into(),
             scopes: self.texts[key.name_end as usize..key.scopes_end as usize].into(),
+            audiences: self.texts[key.scopes_end as usize..key.audiences_end as usize].into(),
+            created: key.created,
             expires: key.expires,
             quota: Quota::from_bytes(key.quota),
         })
     }
 
-    fn position_of(&self, hash: &KeyHash) -> Option<usize> {
+    pub fn position_of(&self, hash: &KeyHash) -> Option<usize> {
         let found = self.index.find(bucket(hash), |&position| self.keys[position as usize].hash == *hash);
         found.map(|&position| position as usize)
     }
+}
+
+fn digest(entry: &str) -> u64 {
+    Seed::FIXED.digest(&[entry.as_bytes()]).halves().0
 }
 
 fn bucket(hash: &KeyHash) -> u64 {

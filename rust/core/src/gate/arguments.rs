@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::http::origin::Origin;
-use crate::template::{Part, Placeholders, Template};
+use crate::template::{Part, Placeholders, Template, has_placeholder};
 use crate::user::is_usable_scope;
 
 /// Reads each argument of one option.
@@ -16,6 +16,21 @@ pub(super) fn each<T>(
 
 pub(super) fn scope(text: &str) -> std::result::Result<String, &'static str> {
     is_usable_scope(text).then(|| text.to_owned()).ok_or("a scope is not empty and has no comma; list each apart")
+}
+
+/// `require_scope` takes `<name>` and `<port>`.
+pub(super) fn required_scope(text: &str) -> std::result::Result<Template, &'static str> {
+    Template::parse_value(&scope(text)?)
+}
+
+/// For an option that is the same for every request. What is meant to vary would be taken as text.
+pub(super) fn fixed(text: &str) -> std::result::Result<&str, &'static str> {
+    if text.contains("<name>") || text.contains("<port>") || has_placeholder(text) {
+        return Err(
+            "it takes no <name>, <port> or placeholder; for a rule on the request's name, use audience, require_scope or require_claim",
+        );
+    }
+    Ok(text)
 }
 
 pub(super) fn login_url(text: &str) -> std::result::Result<String, &'static str> {

@@ -1,4 +1,4 @@
-//! A bounded cache that threads share, and the credentials that a gate keeps in one.
+//! The credentials that a gate has verified, in a bounded cache that threads share.
 
 use crate::digest::Seed;
 use crate::identity::Identity;
@@ -38,15 +38,15 @@ impl Weighed for Arc<Verified> {
 
 /// On a cache line of its own, so that threads on different shards do not slow each other.
 #[repr(align(128))]
-struct Shard<T>(Mutex<Recent<T>>);
+struct Shard(Mutex<Recent<Arc<Verified>>>);
 
-pub struct Cache<T> {
+pub struct Cache {
     seed: (u64, SharedSeed),
     shard_budget: usize,
-    shards: Box<[Shard<T>]>,
+    shards: Box<[Shard]>,
 }
 
-impl<T: Weighed> Cache<T> {
+impl Cache {
     pub fn new(seed: &Seed, budget_bytes: usize) -> Self {
         let (own, shared) = seed.digest(&[b"cache"]).halves();
         let shard_budget = budget_bytes / SHARDS;
@@ -60,12 +60,12 @@ impl<T: Weighed> Cache<T> {
         hasher.finish()
     }
 
-    #[inline]
-    pub fn with<R>(&self, hash: u64, is_wanted: impl Fn(&T) -> bool, read: impl FnOnce(&T) -> R) -> Option<R> {
-        lock(self.shard(hash)).with(hash, is_wanted, read)
+    /// Credentials are keyed by their whole text.
+    pub fn get(&self, hash: u64, text: &[u8], generation: u64) -> Option<Arc<Verified>> {
+        lock(self.shard(hash)).get(hash, |entry| entry.generation == generation && same(&entry.text, text))
     }
 
-    pub fn insert(&self, hash: u64, entry: T) {
+    pub fn insert(&self, hash: u64, entry: Arc<Verified>) {
         lock(self.shard(hash)).insert(hash, entry);
     }
 
@@ -75,16 +75,9 @@ impl<T: Weighed> Cache<T> {
         }
     }
 
-    fn shard(&self, hash: u64) -> &Mutex<Recent<T>> {
+    fn shard(&self, hash: u64) -> &Mutex<Recent<Arc<Verified>>> {
         // Bits that the table inside uses for neither position nor tag.
         &self.shards[(hash >> 40) as usize % SHARDS].0
-    }
-}
-
-impl Cache<Arc<Verified>> {
-    /// Credentials are keyed by their whole text.
-    pub fn get(&self, hash: u64, text: &[u8], generation: u64) -> Option<Arc<Verified>> {
-        self.with(hash, |entry| entry.generation == generation && same(&entry.text, text), Arc::clone)
     }
 }
 

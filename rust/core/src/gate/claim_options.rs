@@ -1,12 +1,13 @@
 //! Reads the options of `tidepool_auth` that are about a token's claims.
 
-use super::arguments::each;
+use super::arguments::{each, fixed};
 use super::spec::{ClaimSpec, PolicySpec, RequiredClaimSpec};
 use crate::error::{Error, Result};
 use crate::http::header;
 use crate::identity::{ClaimRules, Requirement};
 use crate::json::{ClaimPath, Claims};
-use crate::keys::is_for_many_tenants;
+use crate::keys::{OpenIssuer, is_for_many_tenants};
+use crate::template::Template;
 
 const OWN_PLACEHOLDERS: [&str; 4] = ["id", "scopes", "audience", "method"];
 
@@ -14,10 +15,10 @@ pub(super) fn claim_rules(spec: &PolicySpec) -> Result<ClaimRules> {
     let exact = spec.require_claim.iter().map(|rule| requirement(rule, false));
     let user = spec.user_claim.clone().filter(|claim| claim != "sub");
     let rules = ClaimRules {
-        user: each("user_claim", user.as_slice(), ClaimPath::parse)?.pop(),
-        audience: each("audience_claim", &spec.audience_claim, ClaimPath::parse)?,
-        scopes: each("scope_claim", &spec.scope_claim, ClaimPath::parse)?,
-        forwarded: each("claim", &Vec::from_iter(spec.claims.iter().map(|line| line.claim.clone())), ClaimPath::parse)?,
+        user: each("user_claim", user.as_slice(), claim_path)?.pop(),
+        audience: each("audience_claim", &spec.audience_claim, claim_path)?,
+        scopes: each("scope_claim", &spec.scope_claim, claim_path)?,
+        forwarded: each("claim", &Vec::from_iter(spec.claims.iter().map(|line| line.claim.clone())), claim_path)?,
         required: exact
             .chain(spec.require_claim_prefix.iter().map(|rule| requirement(rule, true)))
             .collect::<Result<_>>()?,
@@ -36,7 +37,17 @@ pub(super) fn claim_rules(spec: &PolicySpec) -> Result<ClaimRules> {
             format!("anyone can make a tenant of {issuer}; say which may come in: require_claim tid TENANT_ID...");
         return Err(Error::option("audience", &spec.audience[0], problem));
     }
+    let by_name = spec.issuers.iter().filter_map(|issuer| OpenIssuer::named(issuer));
+    let mut open = by_name.chain(spec.key_sets.iter().filter_map(|url| OpenIssuer::with_key_set(url)));
+    if let Some(issuer) = open.find(|issuer| !spec.audience.is_empty() && !rules.limits_owners(issuer)) {
+        let problem = format!("anyone can get a token from {}; say whose may come in: {}", issuer.name, issuer.example);
+        return Err(Error::option("audience", &spec.audience[0], problem));
+    }
     Ok(rules)
+}
+
+fn claim_path(text: &str) -> std::result::Result<ClaimPath, &'static str> {
+    ClaimPath::parse(fixed(text)?)
 }
 
 fn requirement(rule: &RequiredClaimSpec, is_prefix: bool) -> Result<Requirement> {
@@ -48,8 +59,10 @@ fn requirement(rule: &RequiredClaimSpec, is_prefix: bool) -> Result<Requirement>
     if is_prefix && rule.values.iter().any(String::is_empty) {
         return Err(mistake("every value starts with an empty prefix; give a longer one"));
     }
-    let path = ClaimPath::parse(&rule.claim).map_err(mistake)?;
-    Ok(Requirement { claim: rule.claim.clone(), path, values: rule.values.clone(), is_prefix })
+    let path = claim_path(&rule.claim).map_err(mistake)?;
+    let values =
+        rule.values.iter().map(|value| Template::parse_value(value).map_err(mistake)).collect::<Result<_>>()?;
+    Ok(Requirement { claim: rule.claim.clone(), path, values, is_prefix })
 }
 
 fn required_type(text: &str) -> std::result::Result<String, &'static str> {
@@ -57,7 +70,7 @@ fn required_type(text: &str) -> std::result::Result<String, &'static str> {
     if text.is_empty() || is_logout {
         return Err("give the typ of a credential, such as at+jwt");
     }
-    Ok(text.to_owned())
+    fixed(text).map(str::to_owned)
 }
 
 pub(super) fn claim_outputs(lines: &[ClaimSpec]) -> Result<Vec<(String, Option<String>)>> {
@@ -67,7 +80,8 @@ pub(super) fn claim_outputs(lines: &[ClaimSpec]) -> Result<Vec<(String, Option<S
     for line in lines {
         let mistake = |problem: String| Err(Error::option("claim", &line.claim, problem));
         let header = line.header.as_deref().filter(|name| !name.is_empty()).map(header::canonical);
-        if line.name.is_empty() || line.name.contains(['{', '}']) || OWN_PLACEHOLDERS.contains(&line.name.as_str()) {
+        if line.name.is_empty() || line.name.contains(['{', '}', '<']) || OWN_PLACEHOLDERS.contains(&line.name.as_str())
+        {
             return mistake(format!("{:?} cannot name a placeholder of yours; choose another name", line.name));
         }
         if let Some(name) = header.as_deref()

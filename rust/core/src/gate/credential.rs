@@ -1,5 +1,6 @@
 //! Where credentials are looked for, and how one is taken out of a request.
 
+use super::arguments::fixed;
 use super::cache::same;
 use crate::error::{Error, Result};
 use crate::http::header::ENCODED_SUBPROTOCOL;
@@ -56,7 +57,7 @@ impl Source {
             ("bearer", None) => Ok(Self::Bearer),
             ("basic", None) => Ok(Self::Basic),
             ("websocket", None) => Ok(Self::WebSocket),
-            ("query", Some(name)) => Ok(Self::Query(name.to_owned())),
+            ("query", Some(name)) => fixed(name).map_or_else(mistake, |name| Ok(Self::Query(name.to_owned()))),
             ("header", Some(name)) if header::is_token(name) => Ok(Self::Header(header::canonical(name))),
             ("cookie", Some(name)) if header::is_token(name) => Ok(Self::Cookie(name.to_owned())),
             ("header" | "cookie", Some(_)) => mistake("that is not a valid name; use letters, digits and -"),

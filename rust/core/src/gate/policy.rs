@@ -1,6 +1,6 @@
 //! A `tidepool_auth` block, checked once and turned into types that cannot be wrong.
 
-use super::arguments::{allowed_origin, each, framing_origin, login_url, metadata_url, scope};
+use super::arguments::{allowed_origin, each, framing_origin, login_url, metadata_url, required_scope};
 use super::claim_options::{claim_outputs, claim_rules};
 use super::credential::Source;
 use super::meter::compile_rules;
@@ -29,7 +29,9 @@ pub struct Policy {
     pub(super) claim_outputs: Vec<(String, Option<String>)>,
     /// The headers that only the edge may set.
     pub(super) owned_headers: Vec<String>,
-    pub(super) required_scopes: Vec<String>,
+    pub(super) required_scopes: Vec<Template>,
+    /// Whether a required scope or claim has `<name>` or `<port>`.
+    pub(super) has_varying_requirement: bool,
     pub(super) scope_map: Option<ScopeMap>,
     /// Git and its like send Basic credentials only when asked, but browsers would show a dialog.
     pub(super) asks_for_basic: bool,
@@ -52,11 +54,10 @@ pub struct Policy {
     /// Blocks with the same rate share their counters, under this name.
     pub(super) failures: Option<(String, Quota)>,
     /// How many leading path segments the audiences read by number.
-    pub(super) path_depth: usize,
+    path_depth: usize,
     /// The audiences' placeholders that are captures of a regular expression.
     captures: Vec<Part>,
     placeholders: Placeholders,
-    warnings: Vec<Error>,
 }
 
 impl Policy {
@@ -94,15 +95,10 @@ impl Policy {
         let scope_map = ScopeMap::new(&spec.allow, &spec.graphql)?;
         let public = each("public", &spec.public, PublicPath::parse)?;
         let framed_by = spec.session.as_ref().map_or(&[][..], |session| &session.framed_by);
-        let mut warnings = Vec::new();
-        for (written, path) in spec.public.iter().zip(&public) {
-            let examples = path.examples(spec.graphql.iter());
-            if let Some(problem) = examples.iter().find_map(|example| scope_map.as_ref()?.voided_by(example)) {
-                warnings.push(Error::option("public", written, problem));
-            }
-        }
+        let required_scopes = each("require_scope", &spec.require_scope, required_scope)?;
         Ok(Self {
-            warnings,
+            has_varying_requirement: !required_scopes.iter().all(Template::is_literal)
+                || claim_rules.varying().next().is_some(),
             leeway,
             cookies: cookie_uses(session.as_ref(), &sources, &spec.audience, &claim_rules),
             login_url: each("login_url", spec.login_url.as_slice(), login_url)?.pop(),
@@ -117,7 +113,7 @@ impl Policy {
             claim_rules,
             owned_headers: header::IDENTITY.map(String::from).into_iter().chain(claim_headers).collect(),
             claim_outputs,
-            required_scopes: each("require_scope", &spec.require_scope, scope)?,
+            required_scopes,
             scope_map,
             asks_for_basic: spec.from.iter().any(|from| from.source == "basic"),
             public,
@@ -150,7 +146,6 @@ impl Policy {
         description.counts_addresses =
             self.failures.is_some() || self.limits.iter().any(|rule| rule.counts_addresses(admits_strangers));
         description.claim_headers = self.claim_outputs.iter().filter_map(|(_, header)| header.clone()).collect();
-        description.warnings.clone_from(&self.warnings);
         description.cookies.clone_from(&self.cookies);
         description.claims = self.claim_outputs.iter().map(|(name, _)| name.clone()).collect();
         description.reads_route_name |= self
@@ -161,6 +156,7 @@ impl Policy {
             .chain(&self.resource_metadata)
             .any(Template::reads_route_name)
             || self.allowed_origins.iter().any(Template::has_port)
+            || self.has_varying_requirement
             || self.public.iter().any(PublicPath::reads_route);
         for source in &self.sources {
             match source {
@@ -189,11 +185,6 @@ impl Policy {
             names.push(header::COOKIE);
         }
         names
-    }
-
-    /// Whether a pass depends on more of the URL than the path rule reads at `path_depth`.
-    pub(super) fn reads_whole_url(&self) -> bool {
-        self.scope_map.is_some() || !self.captures.is_empty()
     }
 
     /// How many leading segments of this request's path an audience reads. Where a capture came

@@ -2,6 +2,7 @@
 
 use crate::http::Request;
 use crate::http::path::{Pattern, Readings};
+use std::borrow::Cow;
 
 #[derive(Debug)]
 pub(super) struct PublicPath {
@@ -17,26 +18,22 @@ impl PublicPath {
         Ok(Self { pattern: Pattern::parse(&example)?, varying: (example != text).then(|| text.to_owned()) })
     }
 
-    /// What it may become, where a route is named for a segment of one of these paths.
-    pub fn examples<'a>(&self, paths: impl Iterator<Item = &'a String>) -> Vec<Pattern> {
-        let mut examples = vec![self.pattern.clone()];
-        if let Some(text) = &self.varying {
-            let segments = paths.flat_map(|path| path.split('/'));
-            examples.extend(segments.filter_map(|segment| Pattern::parse(&fill(text, segment, segment)).ok()));
-        }
-        examples
-    }
-
     pub fn reads_route(&self) -> bool {
         self.varying.is_some()
     }
 
-    pub fn matches(&self, path: &Readings, request: &Request) -> bool {
-        let Some(text) = &self.varying else { return self.pattern.matches_every_reading(path) };
-        let [name, port] =
-            [request.route.name, request.route.port].map(|read| str::from_utf8(read).unwrap_or_default());
-        let is_known = !name.is_empty() && (!port.is_empty() || !text.contains("<port>"));
-        is_known && Pattern::parse(&fill(text, name, port)).is_ok_and(|own| own.matches_every_reading(path))
+    /// What it is for this request, if it matches the path.
+    pub fn matching(&self, path: &Readings, request: &Request) -> Option<Cow<'_, Pattern>> {
+        let pattern = match &self.varying {
+            None => Cow::Borrowed(&self.pattern),
+            Some(text) => {
+                let [name, port] =
+                    [request.route.name, request.route.port].map(|read| str::from_utf8(read).unwrap_or_default());
+                let is_known = !name.is_empty() && (!port.is_empty() || !text.contains("<port>"));
+                Cow::Owned(Pattern::parse(&fill(text, name, port)).ok().filter(|_| is_known)?)
+            }
+        };
+        pattern.matches_every_reading(path).then_some(pattern)
     }
 }
 

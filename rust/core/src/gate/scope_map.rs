@@ -1,6 +1,6 @@
 //! `allow` and `graphql`: which scopes open which path or root field.
 
-use super::arguments::{each, scope};
+use super::arguments::{each, fixed, scope};
 use super::spec::AllowSpec;
 use super::stop::{Need, Stop};
 use crate::error::{Error, Result};
@@ -39,8 +39,28 @@ enum Inspection {
     Fields,
 }
 
-/// Whether the caller has all of some scopes.
-type Holds<'a> = &'a dyn Fn(&[String]) -> bool;
+/// Whom a request is checked for.
+#[derive(Clone, Copy)]
+pub(super) struct Caller<'a> {
+    /// Whether they have all of some scopes.
+    holds: &'a dyn Fn(&[String]) -> bool,
+    /// The `public` path that lets them in, but for the lines that it covers.
+    public: Option<&'a Pattern>,
+}
+
+impl<'a> Caller<'a> {
+    pub fn holding(holds: &'a dyn Fn(&[String]) -> bool) -> Self {
+        Self { holds, public: None }
+    }
+
+    pub fn anonymous(public: Option<&'a Pattern>) -> Self {
+        Self { holds: &<[String]>::is_empty, public }
+    }
+
+    fn is_held_to(&self, rule: &PathRule) -> bool {
+        self.public.is_none_or(|public| public.covers(&rule.pattern))
+    }
+}
 
 impl ScopeMap {
     pub fn new(lines: &[AllowSpec], graphql: &[String]) -> Result<Option<Self>> {
@@ -60,7 +80,7 @@ impl ScopeMap {
 
     fn add(&mut self, line: &AllowSpec) -> std::result::Result<(), &'static str> {
         const REPEATED: &str = "it stands twice; put all its scopes on one line";
-        let scopes = line.scopes.iter().map(|text| scope(text)).collect::<std::result::Result<_, _>>()?;
+        let scopes = line.scopes.iter().map(|text| scope(fixed(text)?)).collect::<std::result::Result<_, _>>()?;
         if line.operation.is_empty() && line.field.is_empty() {
             if !line.path.starts_with(['/', '*']) {
                 return Err(
@@ -94,22 +114,8 @@ impl ScopeMap {
         header::METHOD_OVERRIDES.into_iter().chain(of_body)
     }
 
-    /// Says which of this map's rules a `public` path makes void.
-    pub fn voided_by(&self, public: &Pattern) -> Option<&'static str> {
-        if self.graphql.iter().any(|endpoint| public.overlaps(endpoint)) {
-            return Some(
-                "it covers a graphql endpoint, so anyone may run any query or mutation there; remove it from public",
-            );
-        }
-        let is_void = |rule: &PathRule| !rule.scopes.is_empty() && public.covers(&rule.pattern);
-        self.paths
-            .iter()
-            .any(is_void)
-            .then_some("it covers an allow line, whose scopes then keep nobody out; narrow it")
-    }
-
     /// The request must be allowed however its path and method are read.
-    pub fn check(&self, request: &Request, holds: Holds) -> std::result::Result<(), Stop> {
+    pub fn check(&self, request: &Request, caller: Caller) -> std::result::Result<(), Stop> {
         let path = Readings::of(request.path);
         if path.hides_dot_segment() {
             return Err(Reason::BadPath.because("the path has a dot segment that some servers resolve").into());
@@ -117,7 +123,7 @@ impl ScopeMap {
         let own = if request.extended_connect { b"GET" } else { request.method };
         let mut inspection = Inspection::None;
         for method in request.method_overrides().chain([own.into()]) {
-            inspection = inspection.max(self.check_method(request, &method, &path, holds)?);
+            inspection = inspection.max(self.check_method(request, &method, &path, caller)?);
         }
         match (inspection, request.body) {
             (Inspection::None, _) => Ok(()),
@@ -126,7 +132,7 @@ impl ScopeMap {
             }
             (_, None) => Err(Stop::Need(Need::Body)),
             (Inspection::NoBody, Some([])) if !request.body_is_too_large => Ok(()),
-            (_, Some(body)) => Ok(self.check_fields(request, body, holds)?),
+            (_, Some(body)) => Ok(self.check_fields(request, body, caller)?),
         }
     }
 
@@ -135,17 +141,17 @@ impl ScopeMap {
         request: &Request,
         method: &[u8],
         path: &Readings,
-        holds: Holds,
+        caller: Caller,
     ) -> std::result::Result<Inspection, Refusal> {
         let mut inspection = Inspection::None;
         for reading in Readings::ALL {
-            inspection = inspection.max(self.check_reading(request, method, path, reading, holds)?);
+            inspection = inspection.max(self.check_reading(request, method, path, reading, caller)?);
         }
         // Some servers read /a;x/b or /a\b as /a/b. That path needs no line of its own, but if it
         // has a stricter one, a wide line must not let the request slip past it.
         let loose = path.loosely();
         if let Some(loose) = &loose {
-            match self.check_reading(request, method, &Readings::of(loose), Reading::Matched, holds) {
+            match self.check_reading(request, method, &Readings::of(loose), Reading::Matched, caller) {
                 Err(UNMAPPED) => {}
                 other => inspection = inspection.max(other?),
             }
@@ -155,7 +161,8 @@ impl ScopeMap {
         if let Some(without_slash) = matched.strip_suffix(b"/").filter(|rest| !rest.is_empty())
             && let Some(rule) = self.rule_for(method, &Readings::of(without_slash), Reading::Matched)
             && rule.pattern.is_exact()
-            && !holds(&rule.scopes)
+            && caller.is_held_to(rule)
+            && !(caller.holds)(&rule.scopes)
         {
             return Err(LACKS_SCOPE);
         }
@@ -172,9 +179,10 @@ impl ScopeMap {
         method: &[u8],
         path: &Readings,
         reading: Reading,
-        holds: Holds,
+        caller: Caller,
     ) -> std::result::Result<Inspection, Refusal> {
-        let grants = |rule: Option<&PathRule>| holds(&rule.ok_or(UNMAPPED)?.scopes).then_some(()).ok_or(LACKS_SCOPE);
+        let grants =
+            |rule: Option<&PathRule>| (caller.holds)(&rule.ok_or(UNMAPPED)?.scopes).then_some(()).ok_or(LACKS_SCOPE);
         let rule = self.rule_for(method, path, reading);
         // Some servers reach the endpoint by any path below it, unless a line says what else is there.
         let has_own_line =
@@ -183,8 +191,19 @@ impl ScopeMap {
             endpoint.matches(path, reading) || (endpoint.is_above(path, reading) && !has_own_line(endpoint))
         };
         let Some(endpoint) = self.graphql.iter().filter(covers).max_by_key(|endpoint| endpoint.specificity()) else {
-            return grants(rule).map(|()| Inspection::None);
+            let is_open = caller.public.is_some() && !rule.is_some_and(|rule| caller.is_held_to(rule));
+            return if is_open { Ok(()) } else { grants(rule) }.map(|()| Inspection::None);
         };
+        // A public path below the endpoint, such as a playground's, opens its pages and no GraphQL.
+        let is_public_page =
+            caller.public.is_some_and(|public| !public.covers(endpoint) && !endpoint.matches(path, reading));
+        if is_public_page
+            && matches!(method, b"GET" | b"HEAD")
+            && !request.is_upgrade()
+            && !graphql::is_in_url(request.query)
+        {
+            return Ok(Inspection::NoBody);
+        }
         // A wider line, such as one for /*, does not open the endpoint.
         let own = rule.filter(|rule| rule.pattern.is_like(endpoint) || has_own_line(endpoint));
         if request.is_upgrade() {
@@ -197,10 +216,10 @@ impl ScopeMap {
         Ok(Inspection::Fields)
     }
 
-    fn check_fields(&self, request: &Request, body: &[u8], holds: Holds) -> std::result::Result<(), Refusal> {
+    fn check_fields(&self, request: &Request, body: &[u8], caller: Caller) -> std::result::Result<(), Refusal> {
         for (operation, field) in graphql::root_fields(request, body)? {
             let scopes = self.fields.get(&(operation, field)).or_else(|| self.fields.get(&(operation, ANY.to_owned())));
-            if !holds(scopes.ok_or(UNMAPPED)?) {
+            if !(caller.holds)(scopes.ok_or(UNMAPPED)?) {
                 return Err(LACKS_SCOPE);
             }
         }

@@ -57,6 +57,8 @@ pub struct PolicySpec {
     pub has_api_keys: bool,
     /// The issuers whose tokens the block is to take, if the host wants them checked against its rules.
     pub issuers: Vec<String>,
+    /// The same for the URLs of key sets that are held to no issuer.
+    pub key_sets: Vec<String>,
     pub limits: Vec<RuleSpec>,
     pub limit_failures: Option<String>,
 }

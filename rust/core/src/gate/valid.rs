@@ -9,7 +9,6 @@ use std::sync::Arc;
 pub(super) const WRONG_AUDIENCE: Refusal = Reason::WrongAudience.because("the token's aud does not name this service");
 pub(super) const REVOKED: Refusal = Reason::Revoked.because("the credential has been revoked");
 
-#[derive(Clone)]
 pub(super) struct Valid {
     pub verified: Arc<Verified>,
     /// The index of the audience that matched.

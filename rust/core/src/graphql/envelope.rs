@@ -1,7 +1,7 @@
 //! GraphQL over HTTP: the URL or the JSON around a document.
 
 use super::document::add_root_fields;
-use super::{MAX_NESTING, RootFields, unreadable};
+use super::{MAX_NESTING, Operation, RootFields, unreadable};
 use crate::http::{Request, cut, header, query};
 use crate::json::{Claims, Json};
 use crate::refusal::{Reason, Refusal};
@@ -15,6 +15,8 @@ const MEMBERS: [&str; 4] = ["query", "operationName", "variables", "extensions"]
 const STORED_QUERY_IDS: [&str; 8] =
     ["id", "docid", "documentid", "queryid", "operationid", "queryhash", "hash", "operations"];
 
+/// Any site can make a browser follow a link, with the user's cookie.
+pub const MUTATION_IN_URL: Refusal = unreadable("a GraphQL mutation must be a POST, since any link can cause a GET");
 const PERSISTED: Refusal = unreadable("a persisted GraphQL query cannot be checked; send the query's text alone");
 const NO_QUERY: Refusal = unreadable("the GraphQL request has no query text; persisted queries cannot be checked");
 const NOT_JSON: Refusal = unreadable("the GraphQL request is not a JSON object, or an array of 1 to 100 of them");
@@ -35,6 +37,9 @@ pub fn root_fields(request: &Request, body: &[u8]) -> Result<RootFields, Refusal
                 operation_name.as_deref().filter(|name| !name.is_empty()),
                 &mut fields,
             )?;
+            if fields.iter().any(|(operation, _)| *operation == Operation::Mutation) {
+                return Err(MUTATION_IN_URL);
+            }
         }
         _ => return Err(unreadable("a GraphQL request is in the URL of a GET or the body of a POST, never in both")),
     }

@@ -4,7 +4,7 @@ mod description;
 mod document;
 mod envelope;
 
-pub use envelope::{MAX_BODY_BYTES, is_in_url, root_fields};
+pub use envelope::{MAX_BODY_BYTES, MUTATION_IN_URL, is_in_url, root_fields};
 
 use crate::refusal::{Reason, Refusal};
 

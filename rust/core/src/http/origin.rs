@@ -81,7 +81,8 @@ impl<'a> Request<'a> {
     /// a script's GET to another origin has an `Origin`, and a navigation has none.
     fn is_certainly_navigation(&self) -> bool {
         let could_be_script = self.header(header::FETCH_MODE).is_none() && self.header(header::ORIGIN).is_some();
-        self.is_page_navigation() && !could_be_script
+        // With `?_method=DELETE`, some frameworks take a link for a write.
+        self.is_page_navigation() && !could_be_script && self.method_overrides().next().is_none()
     }
 
     /// Images and scripts are fetched with no `Origin`, but a page cannot forge its `Referer`.

@@ -229,12 +229,6 @@ impl Pattern {
         self.is_like(other) || (self.is_prefix && other.spellings[matched].starts_with(&self.spellings[matched]))
     }
 
-    /// Whether this matches a path that `other` does, or one below it.
-    pub fn overlaps(&self, other: &Self) -> bool {
-        let own = Readings::of(&self.spellings[Reading::AsSent as usize]);
-        self.covers(other) || other.covers(self) || other.is_above(&own, Reading::Matched)
-    }
-
     pub fn matches_every_reading(&self, path: &Readings) -> bool {
         Readings::ALL.iter().all(|&reading| self.matches(path, reading))
     }

@@ -39,6 +39,8 @@ pub struct Request<'a> {
     pub permit: Option<Permit<'a>>,
     /// The host has tried to fetch the key sets that the gate asked for.
     pub keys_were_fetched: bool,
+    /// The host has never heard from the store that it shares revocations through.
+    pub revocations_are_unknown: bool,
     /// Present once the gate has asked for it.
     pub body: Option<&'a [u8]>,
     pub body_is_too_large: bool,
@@ -87,6 +89,8 @@ pub struct RouteFacts<'a> {
     /// How good a match it was.
     pub rank: u32,
     pub is_by_host: bool,
+    /// The table has a route of this name.
+    pub exists: bool,
     pub is_public: bool,
     /// The route's own limit, until a gate has charged it.
     pub limit: Option<Quota>,

@@ -4,10 +4,12 @@ mod rules;
 
 use crate::api_key::ApiKey;
 use crate::digest::{Digest, Seed};
+use crate::http::Request;
 use crate::json::{Claims, Json};
 use crate::keys::Voucher;
 use crate::refusal::{Reason, Refusal};
 use crate::revocation::{Kind, Mark};
+use crate::template::Template;
 use crate::time::Time;
 use crate::token::issued_at;
 use compact_str::CompactString;
@@ -35,7 +37,7 @@ impl Method {
         }
     }
 
-    /// Such a credential lasts long and names no audience, so it is never read from a URL.
+    /// Such a credential lasts long, so it is never read from a URL.
     pub fn is_key(self) -> bool {
         matches!(self, Self::ApiKey | Self::Admin)
     }
@@ -55,13 +57,17 @@ pub struct Identity {
     pub expires: Time,
     /// The value for each of the block's `claim` lines.
     pub claims: Box<[Box<str>]>,
-    pub has_required_claims: bool,
+    /// Whether it meets the claim rules that are the same for every request.
+    pub meets_fixed_rules: bool,
+    /// Its values for each of the other rules.
+    pub varying_claims: Box<[Box<[Box<str>]>]>,
     /// The token's `jti`, or nothing.
     pub id: CompactString,
     /// Entra's `uti`, which it has in place of a `jti`.
     pub entra_id: CompactString,
     /// The token's `sub`, if the user id comes from another claim.
     pub subject: CompactString,
+    /// [`Time::EARLIEST`] if it does not say.
     pub issued: Time,
     pub api_key: Option<Box<ApiKey>>,
     pub voucher: Voucher,
@@ -106,7 +112,11 @@ impl Identity {
                 .iter()
                 .map(|path| path.find(claims).map(header_value).unwrap_or_default())
                 .collect(),
-            has_required_claims: rules.required.iter().all(|rule| rule.holds(claims)),
+            meets_fixed_rules: rules
+                .required
+                .iter()
+                .all(|rule| rule.varies() || rule.holds(rule.values_in(claims), &Request::default())),
+            varying_claims: rules.varying().map(|rule| rule.values_in(claims).map(Box::from).collect()).collect(),
         })
     }
 
@@ -121,7 +131,8 @@ impl Identity {
             not_before: Time::EARLIEST,
             expires: Time::NEVER,
             claims: Box::default(),
-            has_required_claims: method == Method::Admin || rules.required.is_empty(),
+            meets_fixed_rules: method == Method::Admin || rules.required.is_empty(),
+            varying_claims: Box::default(),
             id: CompactString::default(),
             entra_id: CompactString::default(),
             subject: CompactString::default(),
@@ -134,7 +145,8 @@ impl Identity {
 
     pub fn from_api_key(key: ApiKey, rules: &ClaimRules, seed: &Seed) -> Self {
         let plain = Self::without_claims(Method::ApiKey, &key.name, &key.scopes, rules, seed);
-        Self { expires: key.expires, api_key: Some(key.into()), ..plain }
+        let audiences = key.audiences().map(CompactString::from).collect();
+        Self { audiences, issued: key.created, expires: key.expires, api_key: Some(key.into()), ..plain }
     }
 
     /// What it can be revoked by. A key has none: it ends when its file says so.
@@ -174,10 +186,27 @@ impl Identity {
         self.method == Method::Admin || wanted.iter().all(|wanted| self.scopes.split(',').any(|scope| scope == wanted))
     }
 
+    pub fn has_required_scope(&self, wanted: &Template, request: &Request) -> bool {
+        self.method == Method::Admin || self.scopes.split(',').any(|scope| wanted.matches(scope.as_bytes(), request))
+    }
+
+    /// With no request, the rules that depend on one are passed over.
+    pub fn has_required_claims(&self, rules: &ClaimRules, request: Option<&Request>) -> bool {
+        let meets_others =
+            |request| rules.varying().zip(&self.varying_claims).all(|(rule, own)| rule.holds(own.iter(), request));
+        self.meets_fixed_rules && request.is_none_or(meets_others)
+    }
+
+    /// Only a key can do without.
+    pub fn needs_audience(&self) -> bool {
+        !self.method.is_key() || !self.audiences.is_empty()
+    }
+
     /// Roughly the heap that this takes, for the cache's budget.
     pub fn size(&self) -> usize {
         let own = self.audiences.iter().chain([&self.user, &self.scopes, &self.id, &self.entra_id, &self.subject]);
-        let lengths = own.map(CompactString::len).chain(self.claims.iter().map(|claim| claim.len()));
+        let claims = self.claims.iter().chain(self.varying_claims.iter().flatten());
+        let lengths = own.map(CompactString::len).chain(claims.map(|claim| claim.len()));
         let key = self.api_key.as_ref().map_or(0, |key| size_of::<ApiKey>() + key.name.len() + key.scopes.len());
         size_of::<Self>() + key + lengths.map(|length| length + size_of::<CompactString>()).sum::<usize>()
     }

@@ -1,8 +1,11 @@
 //! Where one block reads a token's audience and scopes, and what else it asks of it.
 
+use crate::http::Request;
 use crate::json::{ClaimPath, Claims, Json};
 use crate::jwt::is_same_type;
+use crate::keys::OpenIssuer;
 use crate::refusal::{Reason, Refusal};
+use crate::template::Template;
 use crate::user::is_usable_scope;
 use compact_str::CompactString;
 use std::borrow::Cow;
@@ -29,15 +32,26 @@ pub struct Requirement {
     /// As the config has it.
     pub claim: String,
     pub path: ClaimPath,
-    pub values: Vec<String>,
+    pub values: Vec<Template>,
     pub is_prefix: bool,
 }
 
 impl Requirement {
-    pub fn holds(&self, claims: &Claims) -> bool {
-        let fits = |value: &str, wanted: &str| if self.is_prefix { value.starts_with(wanted) } else { value == wanted };
-        let mut values = self.path.find(claims).into_iter().flat_map(Json::elements).filter_map(Json::scalar);
-        values.any(|value| self.values.iter().any(|wanted| fits(&value, wanted)))
+    /// Whether it has `<name>` or `<port>`, and so is judged for each request.
+    pub fn varies(&self) -> bool {
+        !self.values.iter().all(Template::is_literal)
+    }
+
+    pub fn values_in<'a>(&self, claims: &Claims<'a>) -> impl Iterator<Item = Cow<'a, str>> {
+        self.path.find(claims).into_iter().flat_map(Json::elements).filter_map(Json::scalar)
+    }
+
+    pub fn holds(&self, mut values: impl Iterator<Item = impl AsRef<str>>, request: &Request) -> bool {
+        let fits = |value: &[u8], wanted: &Template| match self.is_prefix {
+            true => wanted.starts(value, request),
+            false => wanted.matches(value, request),
+        };
+        values.any(|value| self.values.iter().any(|wanted| fits(value.as_ref().as_bytes(), wanted)))
     }
 }
 
@@ -46,6 +60,10 @@ impl ClaimRules {
     pub fn roots(&self) -> impl Iterator<Item = &str> {
         let required = self.required.iter().map(|rule| &rule.path);
         self.user.iter().chain(&self.forwarded).chain(&self.scopes).chain(required).flat_map(ClaimPath::roots)
+    }
+
+    pub fn varying(&self) -> impl Iterator<Item = &Requirement> {
+        self.required.iter().filter(|rule| rule.varies())
     }
 
     pub fn audience_in<'a>(&self, claims: &Claims<'a>) -> Option<Json<'a>> {
@@ -82,6 +100,16 @@ impl ClaimRules {
     /// Whether a rule says which of an issuer's many tenants may come in.
     pub fn limits_tenants(&self) -> bool {
         self.required.iter().any(|rule| !rule.is_prefix && matches!(rule.claim.trim_start_matches('/'), "tid" | "iss"))
+    }
+
+    /// Whether a rule says which of this issuer's customers may come in.
+    pub fn limits_owners(&self, issuer: &OpenIssuer) -> bool {
+        let is_anyones =
+            |prefix: &Template| prefix.expand(&Request::default()).is_some_and(|text| issuer.is_common_prefix(&text));
+        self.required.iter().any(|rule| {
+            issuer.names_owner(rule.claim.trim_start_matches('/'))
+                && !(rule.is_prefix && rule.values.iter().any(is_anyones))
+        })
     }
 
     /// `media_type` is the header's `typ`, or empty.

@@ -5,6 +5,7 @@ mod aws_lc;
 mod chain;
 mod discovery;
 mod jwk;
+mod open_issuer;
 mod pem;
 mod public;
 mod ring;
@@ -19,6 +20,7 @@ pub use crate::jwt::Algorithm;
 #[cfg(feature = "aws-lc")]
 pub use aws_lc::AwsLc;
 pub use discovery::Provider;
+pub use open_issuer::OpenIssuer;
 pub use public::{Signatures, Verifier};
 pub use ring::{GroupSpec, Keyring, KeyringSpec};
 pub use secret::{FAST_HMAC, FastHmac, Secret, SecretForm, SecretText, new_secret_file};

@@ -1,6 +1,7 @@
 //! Public keys, validated here so that every back end accepts the same ones.
 
 use super::Algorithm;
+use super::voucher::fingerprint;
 use crate::text::hex;
 use x509_cert::der::Encode;
 use x509_cert::der::asn1::UintRef;
@@ -73,6 +74,7 @@ impl Material {
         let verifiers = self.algorithms.iter().map(prepare).collect::<Option<_>>();
         Ok(PublicKey {
             verifiers: verifiers.ok_or("the key is not valid for its type")?,
+            fingerprint: fingerprint(&self.bytes),
             id: self.id,
             issuer: self.issuer,
         })
@@ -98,6 +100,7 @@ fn has_small_order(point: &[u8]) -> bool {
 }
 
 pub(super) struct PublicKey {
+    pub fingerprint: u64,
     pub id: Option<String>,
     /// Entra says on each key which tenants it may sign for.
     pub issuer: Option<String>,

@@ -10,6 +10,8 @@ use crate::text::Bytes;
 use serde::Deserialize;
 use std::sync::Arc;
 
+const KEYS_UNAVAILABLE: Refusal = Reason::Unavailable.because("the keys cannot be had; try again shortly");
+
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct KeyringSpec {
@@ -104,11 +106,30 @@ impl Keyring {
         self.groups().find(|group| group.all_secrets().next().is_some()).into_iter().flat_map(Group::all_secrets)
     }
 
-    pub fn trusts(&self, voucher: Voucher, issuer: Option<&str>) -> bool {
-        self.groups_for(issuer).any(|group| {
-            group.sets.iter().any(|set| set.voucher == voucher)
-                || group.all_secrets().any(|secret| secret.voucher == voucher)
-        })
+    /// Whether the key that verified a session's link is still one of these.
+    pub fn check_voucher(&self, voucher: Voucher, issuer: Option<&str>) -> std::result::Result<(), Refusal> {
+        let has_key = |set: &Arc<KeySet>| {
+            let is_among =
+                |wanted| set.keys().iter().flat_map(|keys| &keys.public).any(|key| key.fingerprint == wanted);
+            voucher.key.is_none_or(is_among)
+        };
+        let has_secret = |group: &Group| group.all_secrets().any(|secret| secret.voucher == voucher);
+        if self.sets_of(voucher, issuer).any(has_key) || self.groups_for(issuer).any(has_secret) {
+            Ok(())
+        } else if self.sets_of(voucher, issuer).any(|set| set.keys().is_none()) {
+            Err(KEYS_UNAVAILABLE)
+        } else {
+            Err(Reason::UnknownKey.because("the session's link was signed by a key that is not accepted here"))
+        }
+    }
+
+    /// The remote sets that might hold that key, once fetched again.
+    pub fn worth_fetching_for(&self, voucher: Voucher, issuer: Option<&str>) -> Vec<Arc<KeySet>> {
+        self.sets_of(voucher, issuer).filter(|set| set.origin == Origin::Jwks).cloned().collect()
+    }
+
+    fn sets_of<'a>(&'a self, voucher: Voucher, issuer: Option<&'a str>) -> impl Iterator<Item = &'a Arc<KeySet>> {
+        self.groups_for(issuer).flat_map(|group| &group.sets).filter(move |set| set.fingerprint == voucher.source)
     }
 
     pub fn verify(&self, jwt: &Jwt, issuer: Option<&str>) -> std::result::Result<Voucher, Refusal> {
@@ -164,14 +185,14 @@ impl Keyring {
 struct Search {
     has_group: bool,
     has_tried_key: bool,
-    /// A remote set has yet to be fetched, so the key may be there.
+    /// A set has yet to be fetched, or its file is unreadable, so the key may be there.
     lacks_set: bool,
 }
 
 impl Search {
     fn refusal(&self) -> Refusal {
         if self.lacks_set {
-            Reason::Unavailable.because("the keys cannot be had; try again shortly")
+            KEYS_UNAVAILABLE
         } else if self.has_tried_key {
             Reason::BadSignature.because("the token's signature does not match")
         } else if self.has_group {
@@ -209,12 +230,11 @@ impl Group {
                 search.lacks_set = true;
                 continue;
             };
-            for key in
-                keys.public.iter().filter(may_sign).filter_map(|key| key.fitting(jwt.algorithm, jwt.kid.as_deref()))
-            {
+            for key in keys.public.iter().filter(may_sign) {
+                let Some(verifier) = key.fitting(jwt.algorithm, jwt.kid.as_deref()) else { continue };
                 search.has_tried_key = true;
-                if key.verify(jwt.signed, &jwt.signature) {
-                    return Some(set.voucher);
+                if verifier.verify(jwt.signed, &jwt.signature) {
+                    return Some(Voucher { source: set.fingerprint, key: Some(key.fingerprint) });
                 }
             }
         }

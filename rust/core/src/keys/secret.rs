@@ -1,7 +1,9 @@
 //! HMAC keys: how they are written in a config, and the generated one's file.
 
+use super::voucher::fingerprint;
 use super::{Algorithm, Voucher, slip};
 use crate::error::{Error, Result};
+use crate::jwt::looks_like_jwt;
 use crate::text::{Bytes, decode_any_base64, decode_file};
 use hmac::{Hmac, KeyInit, Mac};
 use serde::{Deserialize, Serialize};
@@ -33,9 +35,14 @@ impl Secret {
     }
 
     fn of(key: &[u8]) -> Self {
-        let secret =
-            Self { key: key.into(), sha256: keyed(key), sha384: keyed(key), sha512: keyed(key), voucher: Voucher(0) };
-        Self { voucher: Voucher::of(&secret.sign(b"tidepool voucher")), ..secret }
+        let secret = Self {
+            key: key.into(),
+            sha256: keyed(key),
+            sha384: keyed(key),
+            sha512: keyed(key),
+            voucher: Voucher::default(),
+        };
+        Self { voucher: Voucher { source: fingerprint(&secret.sign(b"tidepool voucher")), key: None }, ..secret }
     }
 
     /// A key for another purpose. `label` has no dot, so no token's signature gives it away.
@@ -70,7 +77,10 @@ fn keyed<M: KeyInit>(key: &[u8]) -> M {
 }
 
 const EMPTY: &str = "it is empty; give it a value, or set the variable or file that it names";
-const ADVISED_BYTES: usize = 32;
+/// A secret can be guessed offline, from one token. An admin token can only be guessed by requests.
+const SHORTEST_SECRET: usize = 32;
+const SHORTEST_ADMIN_TOKEN: usize = 16;
+const MAKE_ONE: &str = "make one with: openssl rand -hex 32";
 
 #[derive(Debug, Clone, Copy, Default, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -90,6 +100,10 @@ pub struct SecretText {
     pub pieces: Vec<Bytes>,
     #[serde(default)]
     pub label: String,
+    #[serde(default)]
+    pub allow_weak: bool,
+    #[serde(default)]
+    pub is_admin_token: bool,
 }
 
 #[derive(Serialize)]
@@ -112,27 +126,43 @@ impl SecretText {
                 "it is {kind}, which is no shared secret; name its file with public_key, or its URL with jwks"
             )));
         }
+        self.check_is_unknown(&text)?;
         let material = match self.form {
             SecretForm::Base64 => decode_any_base64(&text)
                 .ok_or_else(|| Error::invalid("it is not base64 or base64url; to use the text as typed, use secret"))?,
             SecretForm::Text | SecretForm::Derived => text,
         };
-        let warning = (material.len() < ADVISED_BYTES).then(|| {
-            format!(
-                "it is shorter than {ADVISED_BYTES} bytes and could be guessed; make one with: openssl rand -hex 32"
-            )
-        });
+        self.check_is_unknown(&material)?;
+        self.check_length(if is_padded { material.trim_ascii() } else { &material })?;
         let padded =
             "it starts or ends with white space, which counts as part of it; remove that unless the signer has it too";
-        let warning = warning.or_else(|| is_padded.then(|| padded.to_owned()));
-        let known = |kind| format!("it looks like {kind}, and whoever knows it can sign; use a random secret");
-        let warning = warning.or_else(|| slip::likely_known(&material).map(known));
+        let warning = is_padded.then(|| padded.to_owned());
         let key = match self.form {
             SecretForm::Derived if self.label.is_empty() => return Err(Error::invalid("its label is empty; name one")),
             SecretForm::Derived => Secret::new(self.label.as_bytes())?.sign(&material).to_vec(),
             SecretForm::Text | SecretForm::Base64 => material,
         };
         Ok(ReadSecret { key: Bytes(key), warning })
+    }
+
+    fn check_is_unknown(&self, text: &[u8]) -> Result<()> {
+        // A provider's public "anon" key is a token. An admin token may well be one that is kept secret.
+        let is_token = !self.is_admin_token && looks_like_jwt(text.trim_ascii());
+        let Some(kind) = slip::known_to_others(text).or(is_token.then_some("a token")) else { return Ok(()) };
+        Err(Error::invalid(format!(
+            "it is {kind}, which others can know or guess; read the value with {{env.NAME}} or {{file.PATH}}, or {MAKE_ONE}"
+        )))
+    }
+
+    fn check_length(&self, material: &[u8]) -> Result<()> {
+        let (shortest, otherwise) = match self.is_admin_token {
+            true => (SHORTEST_ADMIN_TOKEN, ""),
+            false => (SHORTEST_SECRET, ", or if an outside signer has chosen it, add allow_weak_secret beside it"),
+        };
+        if material.len() >= shortest || self.allow_weak {
+            return Ok(());
+        }
+        Err(Error::invalid(format!("it is shorter than {shortest} bytes and could be guessed; {MAKE_ONE}{otherwise}")))
     }
 }
 
@@ -171,7 +201,7 @@ pub(super) fn read_secret_file(text: &str) -> Result<Secret> {
     if file.version > FILE_VERSION {
         return Err(Error::invalid(format!("it has format {}, from a newer Tidepool; upgrade", file.version)));
     }
-    if file.secret_base64.0.len() < ADVISED_BYTES {
+    if file.secret_base64.0.len() < SHORTEST_SECRET {
         return Err(damaged());
     }
     Secret::new(&file.secret_base64.0)

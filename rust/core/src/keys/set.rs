@@ -2,7 +2,8 @@
 
 use super::public::{Parsed, PublicKey, Signatures};
 use super::secret::{Secret, read_secret_file};
-use super::{Voucher, jwk, pem, slip};
+use super::voucher::fingerprint;
+use super::{jwk, pem, slip};
 use crate::error::{Error, Result};
 use crate::text::{decode_any_base64, decode_file};
 use arc_swap::{ArcSwapOption, Guard};
@@ -33,7 +34,8 @@ pub struct KeySetSpec {
 pub struct KeySet {
     pub origin: Origin,
     pub name: String,
-    pub(super) voucher: Voucher,
+    /// Of its name.
+    pub(super) fingerprint: u64,
     keys: ArcSwapOption<Keys>,
     generation: AtomicU64,
 }
@@ -48,31 +50,64 @@ pub(super) struct Keys {
 pub struct Loaded {
     pub keys: usize,
     pub warnings: Vec<String>,
+    /// Why keys that the document should give are not in force.
+    pub problem: Option<String>,
 }
 
 impl KeySet {
     pub fn new(KeySetSpec { origin, name }: KeySetSpec) -> Self {
         Self {
             origin,
-            voucher: Voucher::of(name.as_bytes()),
+            fingerprint: fingerprint(name.as_bytes()),
             name,
             keys: ArcSwapOption::empty(),
             generation: AtomicU64::new(0),
         }
     }
 
-    /// Replaces the keys. A document with no usable key leaves the old ones in force.
+    /// [`Self::load_edit`], for a config that is loading: a file with only unusable keys is a mistake.
     pub fn load(&self, document: &[u8], signatures: &dyn Signatures) -> Result<Loaded> {
+        let (keys, loaded) = self.read(document, signatures)?;
+        if let Some(problem) =
+            loaded.problem.as_ref().filter(|_| self.origin != Origin::Jwks && !loaded.warnings.is_empty())
+        {
+            return Err(Error::invalid(problem));
+        }
+        self.replace(Some(keys));
+        Ok(loaded)
+    }
+
+    /// Replaces the keys, with none if the set has none. A document that is no set leaves the old ones in force.
+    pub fn load_edit(&self, document: &[u8], signatures: &dyn Signatures) -> Result<Loaded> {
+        let (keys, loaded) = self.read(document, signatures)?;
+        self.replace(Some(keys));
+        Ok(loaded)
+    }
+
+    /// For a file that has stayed unreadable. Its tokens get 503.
+    pub fn load_unreadable(&self) -> Loaded {
+        self.replace(None);
+        Loaded { keys: 0, warnings: Vec::new(), problem: None }
+    }
+
+    fn read(&self, document: &[u8], signatures: &dyn Signatures) -> Result<(Keys, Loaded)> {
         let (keys, warnings) = match self.origin {
             Origin::Generated => {
                 (Keys { secret: Some(read_secret_file(&decode_file(document)?)?), ..Keys::default() }, Vec::new())
             }
             _ => read_public(document, signatures).map_err(Error::invalid)?,
         };
-        let loaded = Loaded { keys: keys.public.len() + keys.secret.iter().len(), warnings };
-        self.keys.store(Some(Arc::new(keys)));
+        let count = keys.public.len() + keys.secret.iter().len();
+        let problem = (count == 0).then(|| match warnings.first() {
+            Some(reason) => format!("it holds no usable key; {reason}"),
+            None => "it holds no key".to_owned(),
+        });
+        Ok((keys, Loaded { keys: count, warnings, problem }))
+    }
+
+    fn replace(&self, keys: Option<Keys>) {
+        self.keys.store(keys.map(Arc::new));
         self.generation.fetch_add(1, Ordering::Release);
-        Ok(loaded)
     }
 
     /// Read this before the keys, so that what old keys verified is never filed as new.
@@ -118,9 +153,5 @@ fn read_public(document: &[u8], signatures: &dyn Signatures) -> std::result::Res
             Err(problem) => skipped.push(problem),
         }
     }
-    match (keys.public.is_empty(), skipped.first()) {
-        (true, Some(problem)) => Err(format!("it holds no usable key; {problem}")),
-        (true, None) => Err("it holds no key".into()),
-        (false, _) => Ok((keys, skipped)),
-    }
+    Ok((keys, skipped))
 }

@@ -1,7 +1,7 @@
-//! Tells public key material from a secret. Used as an HMAC key, it would let anyone sign.
+//! Tells a secret from what is given in its place by mistake, such as a public key. Used as an HMAC
+//! key, that would let anyone sign.
 
 use super::pem;
-use crate::jwt::looks_like_jwt;
 use crate::text::{decode_any_base64, decode_file, unhex};
 use memchr::memmem;
 use percent_encoding::percent_decode;
@@ -31,14 +31,45 @@ pub(super) fn recognise(material: &[u8]) -> Option<&'static str> {
     None
 }
 
-/// What `material` is, if others are likely to know it. It may still be what the signer uses.
-pub(super) fn likely_known(material: &[u8]) -> Option<&'static str> {
-    match material.trim_ascii() {
-        [b'$', b'{', .., b'}'] | [b'{', .., b'}'] => Some("a placeholder that was not replaced, or JSON"),
-        text if text.starts_with(b"https://") || text.starts_with(b"http://") => Some("a URL"),
-        text if looks_like_jwt(text) => Some("a token"),
-        _ => None,
+/// What `material` is, if it stands for a secret and is none itself. No random secret looks like these.
+pub(super) fn known_to_others(material: &[u8]) -> Option<&'static str> {
+    let text = unquote(str::from_utf8(material).ok()?);
+    let is_scheme = |scheme: &str| is_made_of(scheme, "+") && scheme.starts_with(|c: char| c.is_ascii_alphabetic());
+    // Base64 may start with a slash, but has capitals.
+    let is_path = |path: &str| path.contains('/') && is_made_of(path, "/._-") && !path.contains(char::is_uppercase);
+    if text.split_once("://").is_some_and(|(scheme, _)| is_scheme(scheme)) {
+        Some("a URL")
+    } else if is_variable(text) {
+        Some("a variable that was not replaced")
+    } else if ["/", "./", "../", "~/"].iter().filter_map(|start| text.strip_prefix(start)).any(is_path) {
+        Some("a file's path")
+    } else {
+        None
     }
+}
+
+/// As shells, Compose, Kubernetes, Windows and templates write one.
+fn is_variable(text: &str) -> bool {
+    let between = |start: &str, end: &str| text.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
+    let is_name = |name: &str| {
+        let has_one_case = !name.contains(char::is_uppercase) || !name.contains(char::is_lowercase);
+        is_made_of(name, "_.:-") && !name.starts_with(char::is_numeric) && (has_one_case || name.contains(['_', '.']))
+    };
+    let is_bare_name = [("$", ""), ("%", "%"), ("{", "}"), ("<", ">"), ("@", "@")];
+    let is_expression = [("${", "}"), ("$(", ")"), ("{$", "}"), ("{{", "}}"), ("<%", "%>"), ("`", "`")];
+    // Inside other text, only a form that is too long to turn up by chance.
+    let holds_one = |start: &&str| {
+        let mut names = text.split(start).skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
+        names.any(|name| name.len() >= 4 && is_name(name))
+    };
+    is_bare_name.iter().filter_map(|(start, end)| between(start, end)).any(is_name)
+        || is_expression.iter().any(|(start, end)| between(start, end).is_some())
+        || ["${", "{$"].iter().any(holds_one)
+        || ["{env.", "{file."].iter().any(|start| text.contains(start))
+}
+
+fn is_made_of(text: &str, punctuation: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
 }
 
 pub(super) fn is_openssh(text: &str) -> bool {

@@ -1,12 +1,15 @@
 use crate::digest::Seed;
 
-/// Stands for the secret, file or URL that verified a token, the same in every run. Sessions hold
-/// it, so that one opens only the blocks that would have taken its link.
+/// Stands for the key that verified a token, the same in every run. Sessions hold it, so that one
+/// opens only the blocks that would take its link now.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Voucher(pub u64);
+pub struct Voucher {
+    /// The secret, file or URL.
+    pub source: u64,
+    /// Which of a file's or URL's keys. The format leaves it optional.
+    pub key: Option<u64>,
+}
 
-impl Voucher {
-    pub(super) fn of(text: &[u8]) -> Self {
-        Self(Seed::FIXED.digest(&[text]).halves().0)
-    }
+pub(super) fn fingerprint(text: &[u8]) -> u64 {
+    Seed::FIXED.digest(&[text]).halves().0
 }

@@ -10,7 +10,7 @@ use crate::gate::{Auth, Meter, Policy, PolicySpec, Scrub};
 use crate::keys::{Provider, SecretText, Signatures, new_secret_file, refresh_after, retry_after};
 use crate::limit::RuleSpec;
 use crate::record::Record;
-use crate::replication::{self, Joiner, Merge, Offer, Rewrite};
+use crate::replication::{self, Absence, Forgetting, Joiner, Merge, Offer, Rewrite};
 use crate::route::{
     ChangeRequest, ContainerRequest, Fence, FileRequest, GatewayRequest, NatRequest, Offers, PatternSpec, Query,
     Router, SplitRequest, Tally, Upstream, read_route_file,
@@ -39,6 +39,10 @@ pub enum Command {
     },
     /// Replaces a key set's keys, or the API keys, with those in `data`.
     Load {},
+    /// `Load` for a file that has changed since the config loaded: a bad key costs only itself.
+    LoadEdit {},
+    /// For a file that `LoadEdit` has refused for a while, or that is gone. `data` is what it holds.
+    LoadUnreadable {},
     /// Answers with the nanoseconds for which a remote key set is fresh.
     RefreshAfter {
         cache_control: String,
@@ -55,7 +59,14 @@ pub enum Command {
     ReadDiscovery(String),
     EditKeyFile(Box<KeyEdit>),
     ListKeyFile {},
-    PlanRevocation {},
+    /// Answers with the time up to which a route's deletion must reach or, with no `name`, the
+    /// revocation in `data`. A host with several copies of the core plans with the latest answer.
+    LatestIssue {
+        name: Option<String>,
+    },
+    PlanRevocation {
+        latest_issue: Option<Time>,
+    },
     PlanLapsedRevocations {},
     CountRevocations {},
     ListRevocations {},
@@ -82,6 +93,12 @@ pub enum Command {
     MissingFromStore {},
     StampOverDeletions {},
     OldestDeletionToKeep {},
+    /// `data` is a [`Forgetting`], and for the next an [`Absence`].
+    PlanWatermark {},
+    MissedDeletions {},
+    /// `data` has deletions. Answers with the bounds that the linked table lacks for them.
+    BoundsOfDeletions {},
+    PlanForgottenNames {},
     RenderNat(NatRequest),
     /// `data` is a [`crate::route::Step`] for the linked forwarding.
     Forward {},
@@ -123,7 +140,7 @@ impl Command {
     pub fn run(self, links: &Links, data: &[u8], now: Time, signatures: &dyn Signatures) -> Result<String> {
         let mint = |request, random| {
             let edge = links.edge(0)?;
-            json(token::mint(request, &edge.keys, edge.max_ttl, now, random)?)
+            json(token::mint(request, &edge.keys, edge.max_ttl, &edge.revocations.issue_times, now, random)?)
         };
         match self {
             Self::Version {} => json(crate::VERSION),
@@ -141,8 +158,16 @@ impl Command {
             Self::ReadSecret(secret) => json(secret.read()?),
             Self::NewSecretFile { random } => json(new_secret_file(random)?),
             Self::Load {} => match links.api_keys(0) {
-                Ok(keys) => json(keys.load_at(data, now)?),
+                Ok(keys) => json(keys.load(data, now)?),
                 Err(_) => json(links.key_set(0)?.load(data, signatures)?),
+            },
+            Self::LoadEdit {} => match links.api_keys(0) {
+                Ok(keys) => json(keys.load_edit(data, now)?),
+                Err(_) => json(links.key_set(0)?.load_edit(data, signatures)?),
+            },
+            Self::LoadUnreadable {} => match links.api_keys(0) {
+                Ok(keys) => json(keys.load_unreadable(data)),
+                Err(_) => json(links.key_set(0)?.load_unreadable()),
             },
             Self::RefreshAfter { cache_control, age } => json(refresh_after(&cache_control, &age)),
             Self::RetryAfter { seconds, has_keys } => json(retry_after(seconds, has_keys)),
@@ -150,9 +175,11 @@ impl Command {
             Self::ReadDiscovery(url) => json(Provider::new(&url)?.key_set_url(data)?),
             Self::EditKeyFile(edit) => json(edit.apply(data, now)?),
             Self::ListKeyFile {} => json(api_key::list(data, now)?),
-            Self::PlanRevocation {} => json(links.revocations(0)?.plan(data, now)?),
+            Self::LatestIssue { name: Some(name) } => json(links.revocations(0)?.latest_issue_for_name(&name, now)),
+            Self::LatestIssue { name: None } => json(links.revocations(0)?.latest_issue_for_body(data, now)?),
+            Self::PlanRevocation { latest_issue } => json(links.revocations(0)?.plan(data, latest_issue, now)?),
             Self::PlanLapsedRevocations {} => json(links.revocations(0)?.plan_lapsed(now)?),
-            Self::CountRevocations {} => json(links.revocations(0)?.count()),
+            Self::CountRevocations {} => json(links.revocations(0)?.count(now)),
             Self::ListRevocations {} => json(links.revocations(0)?.list(now)),
             Self::Retire {} => links.auth(0).map(|auth| auth.retire()).and_then(json),
             Self::Mint { random } => mint(parse_body(data)?, random),
@@ -166,10 +193,14 @@ impl Command {
             Self::ApplyToRoutes {} => json(links.routes(0)?.apply_and_report(&Record::list(data)?, now)?),
             Self::CheckRecords {} => json(replication::check(&Record::list(data)?)?),
             Self::PlanJoin(joiner) => json(joiner.plan()),
-            Self::PlanMerge {} => json(from_json::<Merge>(data)?.plan()?),
+            Self::PlanMerge {} => json(from_json::<Merge>(data)?.plan(now)?),
             Self::MissingFromStore {} => json(from_json::<Offer>(data)?.missing()),
             Self::StampOverDeletions {} => json(from_json::<Rewrite>(data)?.stamped()),
             Self::OldestDeletionToKeep {} => json(replication::oldest_deletion_to_keep(now)),
+            Self::PlanWatermark {} => json(from_json::<Forgetting>(data)?.plan(now)?),
+            Self::MissedDeletions {} => json(from_json::<Absence>(data)?.missed_deletions()),
+            Self::BoundsOfDeletions {} => json(links.routes(0)?.bounds_of_deletions(&Record::list(data)?, now)?),
+            Self::PlanForgottenNames {} => json(links.routes(0)?.plan_forgotten_names(now)?),
             Self::PlanReconciliation {} => json(links.routes(0)?.plan_reconciliation(now)?),
             Self::RenderNat(request) => json(request.render(data)?),
             Self::Forward {} => match links.0.first() {

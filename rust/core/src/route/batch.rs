@@ -5,7 +5,9 @@ use super::block::{Block, Blocks};
 use super::holds::NamedReservation;
 use super::import::{Batch, named, read_route_file};
 use crate::error::{Error, Result};
+use crate::revocation::bound::FORGOTTEN;
 use crate::time::Time;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,6 +17,9 @@ const BATCH_BYTES: usize = 128 << 10;
 /// What a reservation takes in a body, besides its name.
 const RESERVATION_BYTES: usize = 56;
 
+/// The same for a bound.
+const BOUND_BYTES: usize = 72;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SplitRequest {
@@ -23,6 +28,8 @@ pub struct SplitRequest {
     routes: Vec<Present>,
     #[serde(default)]
     reservations: Vec<NamedReservation>,
+    #[serde(default, rename = "bounds")]
+    _bounds: IgnoredAny,
 }
 
 #[derive(Deserialize)]
@@ -64,6 +71,16 @@ impl SplitRequest {
         }
 
         let (mut batches, mut batch, mut batch_bytes) = (Vec::new(), Batch::default(), 0);
+        // A name's bound goes before its route. That of the forgotten names goes last, or these routes would inherit it.
+        let (forgotten, bounds): (Vec<_>, Vec<_>) = file.bounds.into_iter().partition(|bound| bound.name == FORGOTTEN);
+        for bound in bounds {
+            batch_bytes += bound.name.len() + BOUND_BYTES;
+            batch.bounds.push(bound);
+            if batch_bytes >= BATCH_BYTES {
+                batches.push(std::mem::take(&mut batch));
+                batch_bytes = 0;
+            }
+        }
         for ((name, body), written) in routes.into_iter().zip(&file.routes) {
             let route = body.into_route(Time(0))?;
             for &holder in route.hosts.iter().filter_map(|host| free_hosts.get(host.as_str())) {
@@ -98,7 +115,8 @@ impl SplitRequest {
                 batch_bytes = 0;
             }
         }
-        if !batch.routes.is_empty() || !batch.reservations.is_empty() {
+        batch.bounds.extend(forgotten);
+        if !batch.routes.is_empty() || !batch.reservations.is_empty() || !batch.bounds.is_empty() {
             batches.push(batch);
         }
         Ok(Split { batches, skipped: file.skipped })

@@ -5,7 +5,7 @@ use crate::names::{Host, Upstream, host_name};
 use ipnet::IpNet;
 use serde::Deserialize;
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -13,6 +13,8 @@ pub struct Fence {
     pub allow: AllowList,
     /// The edge's own services.
     pub own: Vec<OwnService>,
+    /// What the config calls or proxies to. The operator may give one a route, but no forwarded port may reach it.
+    pub neighbours: Vec<Neighbour>,
     /// This machine's addresses, besides loopback.
     pub local: Vec<IpAddr>,
     /// What the host's resolver gave for each name: nothing, if it does not resolve.
@@ -33,6 +35,16 @@ pub struct OwnService {
     /// If it is on this machine, keep out its port on all of the machine's addresses.
     #[serde(default)]
     pub whole_machine: bool,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Neighbour {
+    /// Such as "the wake URL's address".
+    pub what: String,
+    /// A name or an address.
+    pub host: String,
+    pub ports: (u16, u16),
 }
 
 /// `allow_upstream`. An empty list allows whatever is not forbidden.
@@ -85,9 +97,9 @@ impl AllowList {
 }
 
 impl Fence {
-    /// The name that must be resolved before `upstream` can be checked, if any.
-    pub fn unresolved<'a>(&self, upstream: &'a Upstream) -> Option<&'a str> {
-        match &upstream.host {
+    /// The name that must be resolved before `host` can be checked, if any.
+    pub fn unresolved<'a>(&self, host: &'a Host) -> Option<&'a str> {
+        match host {
             Host::Name(name) if !self.resolved.contains_key(&**name) => Some(name),
             _ => None,
         }
@@ -97,14 +109,7 @@ impl Fence {
     /// stored, since a workspace's route often comes before the workspace.
     pub fn check(&self, upstream: &Upstream) -> std::result::Result<Vec<IpAddr>, String> {
         let host = &upstream.host;
-        let mut addresses: Vec<IpAddr> = match host {
-            Host::Address(address) => vec![*address],
-            // RFC 6761 gives these to loopback, whether or not this resolver knows.
-            Host::Name(name) => match self.resolved.get(&**name).filter(|found| !found.is_empty()) {
-                None if name.rsplit('.').next() == Some("localhost") => vec![Ipv4Addr::LOCALHOST.into()],
-                found => found.into_iter().flatten().map(IpAddr::to_canonical).collect(),
-            },
-        };
+        let mut addresses = self.addresses_of(host);
         if let Some(own) = self.own.iter().find(|own| self.reaches(own, upstream, &addresses)) {
             return Err(format!("{upstream} is {}, which no route may reach", own.what));
         }
@@ -126,8 +131,50 @@ impl Fence {
     /// `check` for a host that resolves no name before the dial, where `check` is asked again.
     pub fn check_without_resolving(&self, upstream: &Upstream) -> std::result::Result<(), String> {
         let may_resolve_into_networks = !self.allow.networks.is_empty()
-            && self.unresolved(upstream).is_some_and(|name| name.rsplit('.').next() != Some("localhost"));
+            && self.unresolved(&upstream.host).is_some_and(|name| name.rsplit('.').next() != Some("localhost"));
         if may_resolve_into_networks { Ok(()) } else { self.check(upstream).map(drop) }
+    }
+
+    fn addresses_of(&self, host: &Host) -> Vec<IpAddr> {
+        match host {
+            Host::Address(address) => vec![*address],
+            // RFC 6761 gives these to loopback, whether or not this resolver knows.
+            Host::Name(name) => match self.resolved.get(&**name).filter(|found| !found.is_empty()) {
+                None if name.rsplit('.').next() == Some("localhost") => vec![Ipv4Addr::LOCALHOST.into()],
+                found => found.into_iter().flatten().map(IpAddr::to_canonical).collect(),
+            },
+        }
+    }
+
+    /// The host, and all else by which its machine is reached. The rest of 127.0.0.0/8 is left
+    /// apart, since workspaces are given those to tell them from each other.
+    pub(super) fn spellings_of(&self, host: &Host) -> Vec<Host> {
+        let loopback: [IpAddr; 4] = [
+            Ipv4Addr::LOCALHOST.into(),
+            Ipv6Addr::LOCALHOST.into(),
+            Ipv4Addr::UNSPECIFIED.into(),
+            Ipv6Addr::UNSPECIFIED.into(),
+        ];
+        let here = || loopback.into_iter().chain(self.local.iter().map(IpAddr::to_canonical));
+        let addresses = self.addresses_of(host);
+        let mut spellings = vec![host.clone()];
+        if here().any(|own| addresses.contains(&own)) {
+            spellings.extend(here().map(Host::Address).chain([Host::Name("localhost".into())]));
+        }
+        spellings.extend(addresses.into_iter().map(Host::Address));
+        spellings.sort_unstable();
+        spellings.dedup();
+        spellings
+    }
+
+    /// The host of each neighbour that has this port, and what that neighbour is.
+    pub(super) fn neighbours_on(&self, port: u16) -> impl Iterator<Item = (Host, &str)> {
+        let host = |text: &str| match text.parse::<IpAddr>() {
+            Ok(address) => Some(Host::Address(address.to_canonical())),
+            Err(_) => host_name(text).map(|name| Host::Name(name.into())),
+        };
+        let on_port = self.neighbours.iter().filter(move |own| (own.ports.0..=own.ports.1).contains(&port));
+        on_port.filter_map(move |own| Some((host(&own.host)?, own.what.as_str())))
     }
 
     fn reaches(&self, own: &OwnService, upstream: &Upstream, addresses: &[IpAddr]) -> bool {

@@ -2,6 +2,7 @@
 //! `port-allocations.json` has them.
 
 use super::block::{Block, Blocks};
+use super::bounds::NamedBound;
 use super::holds::NamedReservation;
 use super::record::RouteBody;
 use crate::error::{Error, Result};
@@ -22,6 +23,7 @@ pub(super) enum Entries<'a> {
     Routes {
         routes: Vec<&'a RawValue>,
         reservations: Vec<&'a RawValue>,
+        bounds: Vec<&'a RawValue>,
     },
     /// Each with its name.
     Allocations(Vec<(String, &'a str)>),
@@ -35,6 +37,8 @@ impl<'a> Entries<'a> {
             routes: Option<Vec<&'a RawValue>>,
             #[serde(default)]
             reservations: Vec<&'a RawValue>,
+            #[serde(default)]
+            bounds: Vec<&'a RawValue>,
             allocations: Option<&'a RawValue>,
         }
         let not_json = |error| Error::invalid(format!("not valid JSON: {error}"));
@@ -43,7 +47,7 @@ impl<'a> Entries<'a> {
             false => serde_json::from_str(text).map_err(not_json)?,
         };
         match (file.routes, file.allocations) {
-            (Some(routes), None) => Ok(Self::Routes { routes, reservations: file.reservations }),
+            (Some(routes), None) => Ok(Self::Routes { routes, reservations: file.reservations, bounds: file.bounds }),
             (None, Some(allocations)) => {
                 let mut members = Vec::new();
                 each_member(allocations.get(), |name, entry| members.push((name.into_owned(), entry.0)))
@@ -60,6 +64,7 @@ pub struct RouteFile {
     /// Each as the API's import takes it.
     pub routes: Vec<Box<RawValue>>,
     pub reservations: Vec<NamedReservation>,
+    pub bounds: Vec<NamedBound>,
     /// Why each entry that is no route is none.
     pub skipped: Vec<String>,
 }
@@ -68,7 +73,7 @@ pub struct RouteFile {
 pub fn read_route_file(content: &[u8]) -> Result<RouteFile> {
     let text = decode_file(content)?;
     let file = match Entries::parse(&text)? {
-        Entries::Routes { routes, reservations } => from_listing(&routes, &reservations)?,
+        Entries::Routes { routes, reservations, bounds } => from_listing(&routes, &reservations, &bounds)?,
         Entries::Allocations(allocations) => from_allocations(&allocations)?,
     };
     let (mut holders, mut blocks) = (BTreeMap::new(), Blocks::default());
@@ -93,7 +98,7 @@ pub fn read_route_file(content: &[u8]) -> Result<RouteFile> {
     Ok(file)
 }
 
-fn from_listing(routes: &[&RawValue], reservations: &[&RawValue]) -> Result<RouteFile> {
+fn from_listing(routes: &[&RawValue], reservations: &[&RawValue], bounds: &[&RawValue]) -> Result<RouteFile> {
     #[derive(Deserialize)]
     struct FromSource {
         name: String,
@@ -111,6 +116,10 @@ fn from_listing(routes: &[&RawValue], reservations: &[&RawValue]) -> Result<Rout
     for reservation in reservations {
         let read = parse_body(reservation.get().as_bytes());
         file.reservations.push(read.map_err(|error| Error::field("reservations", without_position(&error)))?);
+    }
+    for bound in bounds {
+        let read = parse_body(bound.get().as_bytes());
+        file.bounds.push(read.map_err(|error| Error::field("bounds", without_position(&error)))?);
     }
     Ok(file)
 }
@@ -154,6 +163,8 @@ pub(super) struct Batch {
     pub routes: Vec<Box<RawValue>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub reservations: Vec<NamedReservation>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bounds: Vec<NamedBound>,
     /// Routes outside this call that lose the hosts which it gives to others.
     #[serde(default)]
     pub takes_hosts_from: BTreeSet<String>,

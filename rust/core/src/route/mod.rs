@@ -1,7 +1,10 @@
 //! The route table: which name a request is for, and where that name may lead.
 
+mod addresses;
+mod audiences;
 mod batch;
 mod block;
+mod bounds;
 mod change;
 mod entries;
 mod fence;
@@ -31,5 +34,6 @@ pub use public_url::PublicUrl;
 pub(crate) use record::are_different_routes;
 pub use router::{Router, RouterSpec};
 pub use source::{ContainerRequest, FileRequest, Offers};
+pub(crate) use table::is_route_or_hold;
 pub use table::{Query, Routes};
 pub use traffic::Tally;

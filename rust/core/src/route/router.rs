@@ -128,6 +128,9 @@ fn write_match(table: &Table, rank: u32, captures: Captures, is_by_host: bool, o
         if is_by_host {
             out.flag(IN_ROUTE_BY_HOST);
         }
+        if target.is_some() || table.get(captures.name).is_some() {
+            out.flag(IN_ROUTE_EXISTS);
+        }
         if let Some(port) = captures.port {
             out.field(IN_ROUTE_PORT, port);
         }

@@ -1,15 +1,18 @@
 //! The routes in memory, and the questions that a host asks of them.
 
+use super::addresses::Addresses;
+use super::audiences::TakenNames;
 use super::block::Blocks;
 use super::entries::{Entries, Entry};
-use super::holds::{Holds, NamedReservation, RESERVATION_PREFIX, RestingBlock};
+use super::holds::{GATEWAY_PREFIX, Holds, NamedReservation, RESERVATION_PREFIX, REST_PREFIX, RestingBlock};
 use super::record::Route;
 use super::source::{Claims, Source};
-use super::{Pattern, PatternSpec, PublicUrl};
+use super::{Fence, Pattern, PatternSpec, PublicUrl};
 use crate::error::{Error, Result};
 use crate::names::{Upstream, parse_port, request_host};
 use crate::quota::Quota;
 use crate::record::Record;
+use crate::revocation::bound::{self, Bounds};
 use crate::time::Time;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -32,6 +35,8 @@ pub(super) struct Table {
     /// The stored routes' blocks.
     pub blocks: Blocks,
     pub holds: Holds,
+    pub bounds: Bounds,
+    pub addresses: Addresses,
     /// What files and containers ask for. The routes that they get are among `routes`.
     pub claims: Claims,
 }
@@ -41,12 +46,20 @@ pub(super) struct Table {
 pub struct Applied {
     pub(super) routes: Vec<Changed>,
     pub(super) resting: Vec<RestingBlock>,
+    /// Forwarded ports whose address has become another route's upstream.
+    pub(super) displaced: Vec<Displaced>,
     /// For the host to keep on this node, and to hand back with its first offers after a restart.
     pub(super) notes: Vec<Record>,
-    /// For the host to store and apply: the rests of blocks that a file has freed.
+    /// For the host to store and apply: the rests of blocks that a file has freed, and the bounds of sources' names.
     pub(super) records: Vec<Record>,
     /// The sources' problems that are new, for the log.
     pub(super) warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Displaced {
+    name: String,
+    port: String,
 }
 
 #[derive(Serialize)]
@@ -76,6 +89,17 @@ pub enum Query {
         names: Vec<String>,
     },
     Reservations {},
+    Bounds {},
+    /// Why each route that has the audience of another service should go.
+    TakenNames {
+        audiences: TakenNames,
+    },
+    /// Whether a forwarded port may be dialled.
+    ForwardedPort {
+        name: String,
+        port: String,
+        fence: Fence,
+    },
     /// How many routes a source gives, and its problems.
     Source {
         source: Source,
@@ -121,9 +145,12 @@ impl Routes {
         let mut table = self.write();
         let mut applied = Applied::default();
         for record in records {
-            match record.key.strip_prefix(KEY_PREFIX) {
-                Some(name) => table.set_stored(name, record.stamp, record.read()?, &mut applied),
-                None => applied.resting.extend(table.apply_to_holds(record)?),
+            if let Some(name) = record.key.strip_prefix(KEY_PREFIX) {
+                table.set_stored(name, record.stamp, record.read()?, &mut applied);
+            } else if let Some(name) = bound::name_in(record) {
+                table.apply_bound(name, record, now, &mut applied)?;
+            } else {
+                applied.resting.extend(table.apply_to_holds(record)?);
             }
         }
         table.settle_claims(now, &mut applied)?;
@@ -150,6 +177,16 @@ impl Routes {
                     .iter()
                     .map(|(name, stored)| NamedReservation { name: name.clone(), port_block: stored.value.port_block });
                 json!(named.collect::<Vec<_>>())
+            }
+            Query::Bounds {} => json!(table.list_bounds()),
+            Query::TakenNames { audiences } => {
+                let present = audiences.names().filter(|name| table.get(name.as_bytes()).is_some());
+                json!(present.filter_map(|name| Some(audiences.check(name).err()?.message)).collect::<Vec<_>>())
+            }
+            Query::ForwardedPort { name, port, fence } => {
+                let target = table.target(name.as_bytes(), Some(port.as_bytes()));
+                let verdict = target.map(|(entry, to, _)| table.judge_forwarded(name, &entry.route, to.port, fence));
+                json!(verdict.unwrap_or_default())
             }
             Query::Source { source } => table.describe_source(*source),
             Query::List { after } => json!(table.page(after).collect::<Vec<_>>()),
@@ -253,7 +290,7 @@ impl Table {
         if let Some(route) = route {
             report(ChangeKind::Put);
             self.index(name, &route);
-            self.insert(name, stamp, route, None);
+            self.insert(name, stamp, route, None, applied);
         }
     }
 
@@ -281,12 +318,23 @@ impl Table {
         }
     }
 
-    pub fn insert(&mut self, name: &str, stamp: i64, route: Route, source: Option<Source>) {
+    pub fn insert(&mut self, name: &str, stamp: i64, route: Route, source: Option<Source>, applied: &mut Applied) {
+        if let Some(old) = self.routes.get(name.as_bytes()) {
+            self.addresses.remove(name, &old.route);
+        }
+        let displaced = self.addresses.displaced_by(&route).into_iter();
+        applied.displaced.extend(displaced.map(|name| Displaced { name, port: route.upstream.port.to_string() }));
+        self.addresses.insert(name, &route);
         let quota = route.limit.as_deref().and_then(|rate| Quota::parse(rate, None).ok());
         self.routes.insert(Entry { name: name.into(), stamp, route, source, quota });
     }
 
     pub fn remove(&mut self, name: &str) -> Option<Box<Entry>> {
-        self.routes.remove(name)
+        self.routes.remove(name).inspect(|old| self.addresses.remove(name, &old.route))
     }
+}
+
+/// Whether a record is of a kind that the API deletes.
+pub(crate) fn is_route_or_hold(record: &Record) -> bool {
+    [KEY_PREFIX, RESERVATION_PREFIX, REST_PREFIX, GATEWAY_PREFIX].iter().any(|prefix| record.key.starts_with(prefix))
 }

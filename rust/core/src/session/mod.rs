@@ -7,7 +7,7 @@ mod placement;
 mod seal;
 
 pub use crate::http::Answer;
-pub use answer::MAY_NOT_OPEN;
+pub use answer::{AUDIENCE, AUDIENCE_NOT_REPEATED, ISSUED_AT, MAY_NOT_OPEN};
 pub use jar::{CookieUse, Jar, REPLY_HEADERS};
 pub use seal::{TYPE_CLAIM, seal, seal_link, unseal};
 

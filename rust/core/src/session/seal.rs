@@ -12,7 +12,9 @@ use std::ops::Range;
 
 const FORMAT: &str = "tp1.";
 const KEY_LABEL: &str = "tidepool session 1";
+/// The secret, file or URL that verified the link, and which of its keys.
 const VOUCHER_CLAIM: &str = "tpv";
+const KEY_CLAIM: &str = "tpk";
 /// When the session began. Those of the first release lack it.
 const START_CLAIM: &str = "tps";
 /// The `typ` of the link.
@@ -32,15 +34,19 @@ pub fn seal_link(
     lifetime: Range<Time>,
     keys: &Keyring,
 ) -> Result<String, Refusal> {
-    let carried =
-        link.members().filter(|&(name, _)| (ALWAYS_CARRIED.contains(&name) || is_read(name)) && name != TYPE_CLAIM);
+    let carried = link.members().filter(|&(name, _)| {
+        (ALWAYS_CARRIED.contains(&name) || is_read(name)) && ![TYPE_CLAIM, KEY_CLAIM].contains(&name)
+    });
     let mut carried: String = carried.map(|(name, value)| format!("{}:{},", json!(name), value.0)).collect();
     if !media_type.is_empty() {
         carried += &format!("\"{TYPE_CLAIM}\":{},", json!(media_type));
     }
+    if let Some(key) = voucher.key {
+        carried += &format!("\"{KEY_CLAIM}\":{key},");
+    }
     // Last, since of two claims with one name the later counts.
     let (audience, start, end) = (json!(audience), lifetime.start.seconds(), lifetime.end.seconds());
-    let own = format!(r#""aud":{audience},"{START_CLAIM}":{start},"exp":{end},"{VOUCHER_CLAIM}":{}"#, voucher.0);
+    let own = format!(r#""aud":{audience},"{START_CLAIM}":{start},"exp":{end},"{VOUCHER_CLAIM}":{}"#, voucher.source);
     let signed = format!("{FORMAT}{}", URL_SAFE_NO_PAD.encode(format!("{{{carried}{own}}}")));
     let secret =
         keys.own_secrets().next().ok_or(Reason::Unavailable.because("there is no secret to sign a session with"))?;
@@ -76,21 +82,21 @@ pub(super) fn claimed_start(cookie: &[u8]) -> Option<i64> {
 }
 
 /// Checks the cookie's signature, and hands its claims to `read`.
-pub fn unseal<T>(
+pub fn unseal<T, E: From<Refusal>>(
     cookie: &[u8],
     keys: &Keyring,
-    read: impl FnOnce(&Claims, Voucher) -> Result<T, Refusal>,
-) -> Result<T, Refusal> {
+    read: impl FnOnce(&Claims, Voucher) -> Result<T, E>,
+) -> Result<T, E> {
     const MALFORMED: Refusal = Reason::Malformed.because("the cookie is not a session");
     let decode = |part: &[u8]| URL_SAFE_NO_PAD.decode(part).map_err(|_| MALFORMED);
     let dot =
         memchr::memrchr(b'.', cookie).filter(|&dot| looks_sealed(cookie) && dot >= FORMAT.len()).ok_or(MALFORMED)?;
     let (signed, mac) = (&cookie[..dot], decode(&cookie[dot + 1..])?);
     if !keys.own_secrets().any(|secret| secret.derive(KEY_LABEL).verify(Algorithm::Hs256, signed, &mac)) {
-        return Err(Reason::BadSignature.because("the session's signature does not match"));
+        return Err(Reason::BadSignature.because("the session's signature does not match").into());
     }
     let payload = decode(&signed[FORMAT.len()..])?;
     let claims = Claims::parse(&payload).ok_or(MALFORMED)?;
-    let voucher = claims.get(VOUCHER_CLAIM).and_then(|claim| claim.number()?.parse().ok()).ok_or(MALFORMED)?;
-    read(&claims, Voucher(voucher))
+    let number = |name: &str| claims.get(name).and_then(|claim| claim.number()?.parse().ok());
+    read(&claims, Voucher { source: number(VOUCHER_CLAIM).ok_or(MALFORMED)?, key: number(KEY_CLAIM) })
 }

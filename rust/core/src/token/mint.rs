@@ -3,6 +3,7 @@
 use crate::error::{Error, Result};
 use crate::jwt::{HS256_HEADER, MAX_TOKEN_BYTES};
 use crate::keys::Keyring;
+use crate::revocation::{IssueTimes, Kind, LONGEST_LEAD, Topic};
 use crate::text::OneOrMany;
 use crate::time::{SECOND, Time, format_duration, parse_duration};
 use crate::user::{check_user, is_usable_scope};
@@ -19,7 +20,13 @@ pub struct MintRequest {
     pub actor: String,
     pub scope: Option<OneOrMany>,
     pub ttl: Option<String>,
+    /// The default is for a body with no such field. `null` is what a caller's missing value becomes.
+    #[serde(default = "default_audience")]
     pub audience: Option<String>,
+}
+
+fn default_audience() -> Option<String> {
+    Some(DEFAULT_AUDIENCE.to_owned())
 }
 
 #[derive(Debug, Deserialize)]
@@ -63,12 +70,22 @@ struct MintedClaims<'a> {
     scope: Vec<String>,
 }
 
-pub fn mint(request: MintRequest, keys: &Keyring, max_ttl: i64, now: Time, random: [u8; 12]) -> Result<Minted> {
+pub fn mint(
+    request: MintRequest,
+    keys: &Keyring,
+    max_ttl: i64,
+    issue_times: &IssueTimes,
+    now: Time,
+    random: [u8; 12],
+) -> Result<Minted> {
     if request.actor.is_empty() {
         return Err(Error::field("actor", "it is empty; name the user that the token is for"));
     }
     check_user(&request.actor).map_err(|problem| Error::field("actor", problem))?;
-    let audience = request.audience.as_deref().filter(|aud| !aud.is_empty()).unwrap_or(DEFAULT_AUDIENCE);
+    let audience = request.audience.as_deref().filter(|audience| !audience.trim().is_empty());
+    let audience =
+        audience.ok_or_else(|| Error::field("audience", "it is empty; name the service, such as svc:chat"))?;
+    let issued = issue_times.after_revocations(now);
     let expires = now.plus(lifetime(request.ttl.as_deref(), max_ttl)?).seconds();
     let (secret, iss) = keys.signer().ok_or_else(|| Error::unavailable("there is no secret to sign with"))?;
     let claims = MintedClaims {
@@ -77,7 +94,7 @@ pub fn mint(request: MintRequest, keys: &Keyring, max_ttl: i64, now: Time, rando
         aud: audience,
         iat: now.seconds(),
         exp: expires,
-        jti: token_id(now, random),
+        jti: token_id(issued, random),
         scope: scopes(request.scope)?,
     };
     let payload = serde_json::to_vec(&claims).map_err(|error| Error::invalid(error.to_string()))?;
@@ -85,6 +102,9 @@ pub fn mint(request: MintRequest, keys: &Keyring, max_ttl: i64, now: Time, rando
     let token = format!("{signed}.{}", URL_SAFE_NO_PAD.encode(secret.sign(signed.as_bytes())));
     if token.len() > MAX_TOKEN_BYTES {
         return Err(Error::invalid("the token would be over 16 KiB; shorten its actor, audience or scope"));
+    }
+    for topic in [Topic::Mark(Kind::Subject, claims.sub), Topic::Mark(Kind::Audience, audience), Topic::Minted] {
+        issue_times.note(topic, issued, now);
     }
     let jti = claims.jti;
     Ok(Minted { token, actor: request.actor, expires_at: Time::from_seconds(expires).to_string(), jti })
@@ -122,5 +142,7 @@ fn token_id(now: Time, random: [u8; 12]) -> String {
 /// start of its second, so that it counts as before all revocations in that second.
 pub fn issued_at(iat: Time, id: &str) -> Time {
     let minted = id.strip_prefix("tp").and_then(|rest| i64::from_str_radix(rest.get(..16)?, 16).ok()).map(Time);
-    minted.filter(|minted| minted.whole_second() == iat).unwrap_or(iat.whole_second())
+    minted
+        .filter(|minted| (iat..=iat.plus(LONGEST_LEAD)).contains(&minted.whole_second()))
+        .unwrap_or(iat.whole_second())
 }

@@ -65,6 +65,8 @@ pub fn read_request<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<
             IN_HOST => request.host = value,
             IN_ROUTE => (request.route.rank, request.route.name) = (u32::from_le_bytes(take(&mut value)?), value),
             IN_ROUTE_BY_HOST => request.route.is_by_host = true,
+            IN_ROUTE_EXISTS => request.route.exists = true,
+            IN_REVOCATIONS_UNKNOWN => request.revocations_are_unknown = true,
             IN_ROUTE_PORT => request.route.port = value,
             IN_ROUTE_PORTS => request.route.forwarded = value.as_chunks().0,
             IN_ROUTE_TO_PORT => request.route.is_to_port = true,

@@ -59,7 +59,7 @@ pub const IN_KEYS_FETCHED: u8 = 22;
 pub const IN_BODY: u8 = 23;
 /// Empty. Answers `OUT_NEED_BODY`: the body is over the limit.
 pub const IN_BODY_TOO_LARGE: u8 = 24;
-/// An `OUT_TICKET` of this gate, in place of a request. Unless it passes, close its connection.
+/// An `OUT_TICKET` of this gate, or of one that it has replaced, in place of a request. Unless it passes, close its connection.
 pub const IN_TICKET: u8 = 25;
 /// Empty. The request came over TLS.
 pub const IN_TLS: u8 = 26;
@@ -103,6 +103,10 @@ pub const IN_ROUTE_TO_PORT: u8 = 41;
 /// An `OUT_ROUTE_OUTER_PREFIX`, used as `IN_PRIVATE_REPLY` is. The edits put it into the response's
 /// `prefix_headers`. It needs the request's host and scheme, as a gate that `reads_origin` gets them.
 pub const IN_REPLY_PREFIX: u8 = 42;
+/// From `OUT_ROUTE_FACTS`: the table has a route of that name.
+pub const IN_ROUTE_EXISTS: u8 = 43;
+/// Empty. The host shares revocations through a store that it has never merged with.
+pub const IN_REVOCATIONS_UNKNOWN: u8 = 44;
 
 /// `u16`: the HTTP status.
 pub const OUT_STATUS: u8 = 64;
@@ -184,7 +188,8 @@ pub const OUT_ROUTE_BARE: u8 = 101;
 pub const OUT_NEED_KEYS: u8 = 102;
 /// `u32`: send the request's body, if it has at most this many bytes.
 pub const OUT_NEED_BODY: u8 = 103;
-/// The request may last long. Send this back as `IN_TICKET` whenever revocations or API keys change.
+/// While the request runs, send this back as `IN_TICKET` whenever revocations, bounds or keys change.
+/// It holds the credential.
 pub const OUT_TICKET: u8 = 104;
 /// `i64`: send the ticket back at this time too.
 pub const OUT_REVIEW_AT: u8 = 105;
@@ -221,6 +226,11 @@ pub const OUT_REFUSAL_HEADER: u8 = 117;
 pub const OUT_PLACE: u8 = 118;
 /// `i64`: when the route was created, which tells it from a later one of the same name.
 pub const OUT_ROUTE_CREATED: u8 = 119;
+/// Beside `OUT_QUESTION`: what an answer that repeats `X-Tidepool-Audience` may be cached by, and
+/// sent back with. It is the same for the cookie's other methods and URLs.
+pub const OUT_SHARED_QUESTION: u8 = 120;
+/// A refusal's cause that only the operator can mend, for the log.
+pub const OUT_PROBLEM: u8 = 121;
 
 /// One limit to charge: a 16-byte key, the `i64` nanoseconds that a request costs, the `u32` burst,
 /// a `u8` that is 1 if it is soft, and its name; repeats.

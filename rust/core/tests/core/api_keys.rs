@@ -82,7 +82,9 @@ fn a_mistake_has_its_place_quotes_no_key_and_leaves_the_old_keys() {
         (second(r#""hidden\u0000a": {"name": "a"}"#), "line 2 column 18: a key has 1 to"),
         (second(r#""sha256:hidden": {"name": "a"}"#), "line 2 column 18: sha256: takes the 64 hex digits"),
         (second(&format!(r#""sha256:{HASH}": {{"name": "a"}}"#)), "line 2 column 76: this key stands twice"),
-        (with(r#""NAME": "b""#), "line 2 column 11: name stands twice"),
+        (with(r#""NAME": "b""#), "line 2 column 33: name stands twice"),
+        (second(r#""keys": {"hidden": "ci"}"#), "line 2 column 20: Tidepool has no field of this name"),
+        (with(r#""hidden": {"name": "b"}"#), "no field of this name"),
         (with(r#""scopes": "hidden,b""#), "line 2 column 35: scopes: list each apart"),
         (with(r#""scopes": [1]"#), "line 2 column 35: scopes:"),
         (with(r#""expires": "hidden""#), "line 2 column 36: expires: it is no date"),
@@ -101,15 +103,6 @@ fn a_mistake_has_its_place_quotes_no_key_and_leaves_the_old_keys() {
 }
 
 #[test]
-fn an_unknown_field_gets_one_short_warning() {
-    let (site, long) = (Site::new("{}"), "a".repeat(100));
-    let file = json!({"a": {"name": "a", "owner": 1}, "b": {"name": "b", "owner": 1, &long: 1}});
-    let warnings = load(&site.keys, file.to_string()).unwrap()["warnings"].take();
-    assert_eq!(warnings[0], r#"the field "owner" means nothing to Tidepool"#);
-    assert!(warnings[1].as_str().unwrap().len() < long.len() && warnings[2].is_null(), "{warnings}");
-}
-
-#[test]
 fn a_key_ends_with_no_leeway_and_has_its_own_limit() {
     let entry = json!({"name": "ci", "expires": START + 1, "limit": "2/h"});
     let site = Site::new(&json!({"a": entry, "b": entry}).to_string());
@@ -124,12 +117,12 @@ fn a_key_ends_with_no_leeway_and_has_its_own_limit() {
 fn an_edit_writes_only_a_hash_and_leaves_other_entries_as_they_were() {
     let before = "{\n  \"abc\": { \"Name\":\"other\", \"note\": 1.50 }\n}\n";
     let site = Site::new(before);
-    let add = json!({"action": "add", "scopes": ["read"], "expires": "90d", "limit": "1/s"});
+    let add = json!({"action": "add", "scopes": ["read"], "audience": ["svc:a"], "expires": "90d", "limit": "1/s"});
     let (file, key) = site.edit(before, add).unwrap();
     assert!(key.starts_with("tpk_") && !file.contains(&key[4..]));
-    assert_eq!(site.judge(&key), "pass");
+    assert_eq!(site.judge(&key), "wrong_audience");
     let wanted = json!({
-        "id": null, "name": "ci", "scopes": ["read"], "limit": "1/s",
+        "id": null, "name": "ci", "scopes": ["read"], "audience": ["svc:a"], "limit": "1/s",
         "created": "2027-01-15T08:00:00Z", "expires": "2027-04-15T08:00:00Z", "expired": false,
     });
     assert_eq!(merged(list(&file).unwrap()[1].take(), json!({"id": null})), wanted);
@@ -139,13 +132,13 @@ fn an_edit_writes_only_a_hash_and_leaves_other_entries_as_they_were() {
 
 #[test]
 fn a_rotated_key_and_its_socket_last_until_the_grace_ends() {
-    let file = r#"{"old": {"name": "ci", "scopes": "read", "team": "ops"}}"#;
+    let file = r#"{"old": {"name": "ci", "scopes": "read", "created": "2020-01-01"}}"#;
     let site = Site::new(file);
     let socket = site.host.serve(&site.gate, websocket("/").bearer("old"));
     let review = || site.host.review(&site.gate, &socket, Message::default());
     let (file, second) = site.edit(file, json!({"action": "rotate"})).unwrap();
     let (file, third) = site.edit(&file, json!({"action": "rotate", "grace": "1d"})).unwrap();
-    assert_eq!(file.matches(r#""scopes": "read", "team": "ops""#).count(), 3);
+    assert_eq!(file.matches(r#""scopes": "read", "created": "2020-01-01""#).count(), 3);
     assert_eq!(review().time(OUT_REVIEW_AT), Some((START + 3600) * SECOND), "a longer grace extends no earlier one");
 
     let codes = || ["old", &second, &third].map(|key| site.judge(key));
@@ -185,9 +178,6 @@ fn beside_keys_a_block_takes_tokens_only_if_it_has_an_audience() {
     let spec = json!({"edge": 0, "api_keys": 1, "policy": {"has_api_keys": true, "audience": [AUDIENCE]}});
     let both = open(json!({"auth": spec}), &[&host.edge, &keys]).unwrap();
     assert_eq!([&token(json!({})), "abc", "abd"].map(|text| host.judge(&both, text)), ["pass", "pass", "unknown_key"]);
-
-    let socket = host.serve(&both, websocket("/").bearer("abc"));
-    assert!(!host.review(&both, &socket, Message::default()).has(OUT_REVIEW_AT), "it has no close_on_expiry");
 }
 
 #[test]

@@ -110,17 +110,6 @@ fn an_allow_line_is_for_one_method_or_one_field() {
 }
 
 #[test]
-fn a_public_path_that_voids_a_scope_draws_a_warning() {
-    let warnings = |public: &str| {
-        let lines = allow(&["GET /a/* read", "GET /b", "query * read"]);
-        describe(json!({"graphql": ["/graphql"], "allow": lines, "public": [public]})).unwrap()["warnings"].to_string()
-    };
-    assert!(warnings("/graphql").contains("covers a graphql endpoint"));
-    assert!(warnings("/a/*").contains("covers an allow line"));
-    assert_eq!([warnings("/b"), warnings("/c")], ["[]", "[]"]);
-}
-
-#[test]
 fn the_host_is_told_of_the_headers_that_decide_scopes_and_cookies() {
     let names = |list: &Value, header: &str| list.as_array().unwrap().contains(&json!(header));
     let paths = describe(json!({"allow": allow(&["GET /a"])})).unwrap();

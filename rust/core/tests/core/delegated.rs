@@ -3,7 +3,8 @@
 use crate::support::*;
 use tidepool_core::object::Object;
 
-const BOB: &[(&str, &str)] = &[("X-Authenticated-User", "bob")];
+const BOB: &[(&str, &str)] = &[("X-Authenticated-User", "bob"), JUDGED];
+const JUDGED: (&str, &str) = ("X-Tidepool-Audience", "svc:a");
 
 fn site(changes: Value) -> (Host, Object) {
     let session = merged(json!({"cookie": "sid", "verify": "http://localhost/verify"}), changes);
@@ -55,8 +56,10 @@ fn what_each_answer_means() {
         (&[403, 404], BOB, "wrong_audience"),
         (&[302, 400, 401], BOB, "expired"),
         (&[0, 101, 408, 429, 500], BOB, "unavailable"),
-        (&[200], &[user("bob"), user("eve")], "malformed"),
-        (&[200], &[user("tidepool:admin")], "malformed"),
+        (&[200], &[user("bob"), user("eve"), JUDGED], "malformed"),
+        (&[200], &[user("tidepool:admin"), JUDGED], "malformed"),
+        (&[200], &[user("bob")], "unavailable"),
+        (&[200], &[user("bob"), ("X-Tidepool-Audience", "svc:b")], "unavailable"),
     ] {
         for &status in statuses {
             let (host, gate) = site(json!({}));
@@ -64,7 +67,7 @@ fn what_each_answer_means() {
         }
     }
     let (host, gate) = site(json!({}));
-    let verdict = answered(&host, &gate, request(), 200, &[user("bob"), ("x-authenticated-scopes", "a b, c")]);
+    let verdict = answered(&host, &gate, request(), 200, &[user("bob"), JUDGED, ("x-authenticated-scopes", "a b, c")]);
     assert_eq!([OUT_USER, OUT_SCOPES, OUT_METHOD].map(|tag| verdict.text(tag).unwrap()), ["bob", "a,b,c", "session"]);
 }
 
@@ -81,6 +84,33 @@ fn an_answer_holds_for_one_audience_and_one_cache_time() {
 }
 
 #[test]
+fn an_answer_serves_other_requests_only_if_it_repeats_the_audience() {
+    for (headers, wanted) in [(BOB, "pass"), (&BOB[..1], "need")] {
+        let policy = json!({"audience": ["svc:a"], "session": {"cookie": "sid", "verify": "http://localhost/verify"}});
+        let (host, [gate]) = Host::serving(&[], [policy]);
+        assert!(answered(&host, &gate, request(), 200, headers).passes() && host.visit(&gate, request()).passes());
+        for other in [request().method("DELETE"), request().with(IN_PATH, "/admin"), request().with(IN_QUERY, "a=1")] {
+            assert_eq!(host.visit(&gate, other).code(), wanted);
+        }
+    }
+    let (host, gate) = site(json!({}));
+    assert!(answered(&host, &gate, request(), 200, &BOB[..1]).text(OUT_PROBLEM).unwrap().contains(JUDGED.0));
+}
+
+#[test]
+fn a_deletion_of_the_route_ends_the_earlier_answers_alone() {
+    let (host, gate) = site(json!({}));
+    host.put_route("a", json!({})).unwrap();
+    let earlier = answered(&host, &gate, request(), 200, BOB);
+    host.delete_route("a");
+    host.put_route("a", json!({})).unwrap();
+    host.advance(1);
+    assert_eq!(host.review(&gate, &earlier, Message::default()).code(), "revoked");
+    assert_eq!(host.visit(&gate, request()).code(), "need");
+    assert!(answered(&host, &gate, request(), 200, BOB).passes());
+}
+
+#[test]
 fn revocations_spare_a_later_login_and_a_later_answer() {
     let later = (START + 1).to_string();
     for (body, issued_at, wanted) in [
@@ -94,7 +124,7 @@ fn revocations_spare_a_later_login_and_a_later_answer() {
         host.revoke(body).unwrap();
         assert_eq!(host.review(&gate, &earlier, Message::default()).code(), "revoked");
         host.advance(5 * SECOND);
-        let headers = [BOB[0], ("X-Tidepool-Issued-At", issued_at)];
+        let headers = [BOB[0], JUDGED, ("X-Tidepool-Issued-At", issued_at)];
         assert_eq!(answered(&host, &gate, request(), 200, &headers).code(), wanted);
     }
 }

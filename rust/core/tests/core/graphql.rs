@@ -51,7 +51,7 @@ fn every_root_field_of_the_chosen_operation_needs_its_scopes() {
         (post(json!([{"query": "{ a }", "operationName": ""}, {"query": "mutation { save }"}])), "read write"),
         (post_json("/graphql", r#"{"\u0071uery": "{ \u0073ecrets }"}"#), "admin"),
         (in_url("query=%7Bhealth%7D&operationName=&extensions=&other=1"), "none"),
-        (in_url("query=mutation+%7Bsave%7D"), "write"),
+        (in_url("query=mutation+%7Bsave%7D"), "bad_request"),
     ];
     assert_opened(&[], cases);
 }

@@ -1,60 +1,65 @@
-//! Fields that end an API key in other systems' words.
+//! The fields of a key's entry: those that end it, those that are the operator's, and all others.
 
 use crate::support::*;
+use tidepool_core::error::Result;
 
-fn is_expired(fields: &str) -> bool {
+fn is_expired(fields: &str) -> Result<bool> {
     let file = format!(r#"{{"sk_1": {{"name": "a", {fields}}}}}"#);
-    Host::new().run(json!({"list_key_file": {}}), &[], file).unwrap()[0]["expired"] == true
+    Ok(Host::new().run(json!({"list_key_file": {}}), &[], file)?[0]["expired"] == true)
 }
 
 #[test]
-fn a_field_that_plainly_ends_a_key_does() {
+fn a_field_that_ends_a_key_does_in_any_spelling() {
     for fields in [
         r#""revoked_at": "2020-01-01""#,
         r#""RevokedAt": 1577836800000"#,
-        r#""revoked_by": "alice""#,
-        r#""revoked": {"by": "alice"}"#,
+        r#""DELETED_AT": 1577836800.25"#,
+        r#""deleted_at": true"#,
         r#""is_active": false"#,
-        r#""enabled": 0"#,
-        r#""isDisabled": "yes""#,
-        r#""status": "Suspended""#,
-        r#""status": "not_active""#,
-        r#""api_key_status": "revoked""#,
-        r#""active": "inactive""#,
-        r#""enabled": "disabled""#,
-        r#""disable": true"#,
-        r#""has_expired": true"#,
-        r#""soft_deleted": 1"#,
-        r#""is_key_revoked": true"#,
-        r#""date_revoked": "2020-01-01""#,
-        r#""revoked_at_utc": "2020-01-01""#,
-        r#""revoked_ts": 1577836800.25"#,
-        r#""expires_at_ms": 1577836800000"#,
-        r#""not_after": "2020-01-01""#,
+        r#""isActive": 0"#,
+        r#""Disabled": "True""#,
+        r#""status": "pending""#,
+        r#""status": null"#,
+        r#""status": 1"#,
+        r#""notAfter": "2020-01-01""#,
         r#""expires_at": "some day""#,
         r#""expires": "2200-01-01", "valid_until": "2020-01-01""#,
     ] {
-        assert!(is_expired(fields), "{fields}");
+        assert_eq!(is_expired(fields), Ok(true), "{fields}");
     }
 }
 
 #[test]
-fn other_fields_leave_it_working() {
+fn notes_and_unset_fields_leave_it_working() {
     for fields in [
         r#""revoked_at": null"#,
         r#""deleted_at": "0001-01-01T00:00:00Z""#,
-        r#""revoke_at": "2200-01-01""#,
+        r#""revoked_at": "2200-01-01""#,
         r#""expires_at": "never""#,
-        r#""is_active": true, "disabled": false"#,
-        r#""status": "active", "state": "NO""#,
         r#""expires_at": 4102444800.5"#,
-        r#""date": "2020-01-01", "hashed": true, "status": 0"#,
-        r#""has_expiry": true, "expires_ms": 3600000"#,
-        r#""delete": true"#,
-        r#""blocked": ["10.0.0.0/8"]"#,
-        r#""end": "front""#,
-        r#""issued_at": "2020-01-01""#,
+        r#""is_active": true, "disabled": false, "status": "Active""#,
+        r#""meta": {"revoked": true}, "Note": 1, "description": "", "comment": [], "owner": "a", "email": "b""#,
     ] {
-        assert!(!is_expired(fields), "{fields}");
+        assert_eq!(is_expired(fields), Ok(false), "{fields}");
+    }
+}
+
+#[test]
+fn nothing_is_guessed_of_any_other() {
+    for field in ["suspended_until", "allowed_ips", "expirse", "revoked", "enabled", "is-active", "metadata"] {
+        let error = assert_fails(is_expired(&format!(r#""{field}": null"#)), field);
+        assert!(error.message.contains(r#""disabled""#) && error.message.contains(r#""meta""#), "{error}");
+    }
+    for (fields, wanted) in [
+        (r#""disabled": "maybe""#, "true or false"),
+        (r#""is_active": null"#, "true or false"),
+        (r#""is_active": true, "isActive": false"#, "twice"),
+        (r#""audience": """#, "audience"),
+        (r#""audience": null"#, "audience"),
+        (r#""audience": []"#, "audience"),
+        (r#""audience": ["a", 7]"#, "audience"),
+        (r#""audience": "svc:<name>""#, "audience"),
+    ] {
+        assert_fails(is_expired(fields), wanted);
     }
 }

@@ -8,7 +8,7 @@ fn rules() -> Value {
 }
 
 /// A running container, created on that day of a month.
-fn container(id: &str, day: u32, labels: Value) -> Value {
+pub fn container(id: &str, day: u32, labels: Value) -> Value {
     json!({
         "Id": id,
         "Name": format!("/{id}"),
@@ -19,53 +19,53 @@ fn container(id: &str, day: u32, labels: Value) -> Value {
     })
 }
 
-fn named(id: &str, day: u32, name: &str) -> Value {
+pub fn named(id: &str, day: u32, name: &str) -> Value {
     container(id, day, json!({"tidepool.name": name}))
 }
 
-fn replica(id: &str, day: u32) -> Value {
+pub fn replica(id: &str, day: u32) -> Value {
     container(id, day, json!({"com.docker.compose.service": "web", "com.docker.compose.project": "shop"}))
 }
 
-fn in_state(container: Value, state: Value) -> Value {
+pub fn in_state(container: Value, state: Value) -> Value {
     merged(container, json!({"State": state}))
 }
 
-fn read(container: &Value, image_labels: Value) -> Value {
+pub fn read(container: &Value, image_labels: Value) -> Value {
     let command = json!({"read_container_offers": {"rules": rules(), "network": "agents", "engine_host": "127.0.0.1"}});
     let data = json!([{"container": container, "image_labels": image_labels}]);
     Host::new().run(command, &[], data.to_string()).unwrap()[container["Id"].as_str().unwrap()].take()
 }
 
-fn offer(host: &Host, change: Value) -> Value {
+pub fn offer(host: &Host, change: Value) -> Value {
     host.advance(SECOND);
-    host.run(json!({"offer_routes": {}}), &[&host.routes], change.to_string()).unwrap()
+    host.follow(host.run(json!({"offer_routes": {}}), &[&host.routes], change.to_string()).unwrap())
 }
 
-fn see(host: &Host, container: Value) -> Value {
+pub fn see(host: &Host, container: Value) -> Value {
     offer(
         host,
         json!({"source": "docker", "offers": {container["Id"].as_str().unwrap(): read(&container, json!(null))}}),
     )
 }
 
-fn remove(host: &Host, id: &str) -> Value {
+pub fn remove(host: &Host, id: &str) -> Value {
     offer(host, json!({"source": "docker", "offers": {id: null}}))
 }
 
-fn read_file(text: &str, is_shared: bool) -> Value {
+pub fn read_file(text: &str, is_shared: bool) -> Value {
     Host::new().run(json!({"read_file_offers": {"rules": rules(), "is_shared": is_shared}}), &[], text).unwrap()
 }
 
-fn see_file(host: &Host, file: Value) -> Value {
+pub fn see_file(host: &Host, file: Value) -> Value {
     offer(host, json!({"source": "file", "offers": read_file(&file.to_string(), false)}))
 }
 
-fn route(host: &Host, name: &str) -> Value {
+pub fn route(host: &Host, name: &str) -> Value {
     host.query_routes(json!({"get": {"name": name}})).unwrap_or_default()
 }
 
-fn problems(host: &Host, source: &str) -> String {
+pub fn problems(host: &Host, source: &str) -> String {
     host.query_routes(json!({"source": {"source": source}})).unwrap()["problems"].to_string()
 }
 
@@ -159,7 +159,7 @@ fn a_loser_does_not_inherit_while_it_runs_even_across_a_restart() {
     notes.extend(applied["notes"].as_array().unwrap().clone());
     assert_eq!(see(&host, named("second", 2, "alice"))["warnings"], json!([]));
     assert_eq!(kinds(&remove(&host, "first")), ["deleted"]);
-    assert!(problems(&host, "docker").contains("restart it"));
+    assert!(problems(&host, "docker").contains("restart this container"));
 
     let restarted = Host::new();
     let offers = json!({"second": read(&named("second", 2, "alice"), json!(null))});
@@ -308,7 +308,8 @@ fn a_bad_entry_is_named_by_its_line() {
     }
 }
 
-/// Stopped containers have no history that counts, so the order of changes must not matter.
+/// Stopped containers that each have a name of their own have no history that counts, so the order
+/// of changes must not matter to who gets a host.
 #[test]
 fn settling_change_by_change_agrees_with_settling_at_once() {
     let table = |host: &Host| {
@@ -335,7 +336,7 @@ fn settling_change_by_change_agrees_with_settling_at_once() {
                     stored.insert("stored", body);
                 }
                 _ => {
-                    let labels = json!({"tidepool.name": random.pick(&["a", "b", "c"]), "tidepool.hosts": host});
+                    let labels = json!({"tidepool.name": format!("{}{day}", random.pick(&["a", "b", "c"])), "tidepool.hosts": host});
                     let stopped = in_state(container(&id, day, labels), json!({}));
                     containers.insert(id, read(&stopped, json!(null)));
                     see(&stepwise, stopped);

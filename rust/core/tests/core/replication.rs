@@ -7,6 +7,7 @@ use tidepool_core::object::Object;
 
 const NODES: usize = 4;
 const STEPS: usize = 120;
+const WATERMARK: &str = "watermark/deletions";
 const DAY: i64 = 86_400 * SECOND;
 
 /// Records by key, deletions included.
@@ -77,14 +78,37 @@ impl Node {
 
     /// The full merge that follows a gap in the store's log. Returns what it gave the store.
     fn merge_with(&mut self, store: &mut Records) -> Vec<Value> {
-        self.receive(&store.values().cloned().collect::<Vec<_>>());
         let stored: BTreeMap<&String, i64> = store.iter().map(|(key, record)| (key, stamp_of(record))).collect();
+        if let Some(watermark) = store.get(WATERMARK).filter(|_| !self.is_first_join) {
+            let own: Vec<&Value> = self.disk.values().collect();
+            let absence = json!({"own": own, "stored": stored, "own_watermark": self.disk.get(WATERMARK), "stored_watermark": watermark});
+            self.keep(&list(&self.command("missed_deletions", absence)));
+        }
+        self.receive(&store.values().cloned().collect::<Vec<_>>());
         let offer = json!({"own": self.disk.values().collect::<Vec<_>>(), "stored": stored});
         let mut given = list(&self.command("missing_from_store", offer));
         self.is_first_join = false;
         given.extend(self.write(json!({"plan_reconciliation": {}}), json!({})));
         put(store, &given);
         given
+    }
+
+    /// Drops the deletions that are old enough, here and in the store.
+    fn forget_deletions(&mut self, store: &mut Records) {
+        let oldest = self.command("oldest_deletion_to_keep", json!(null)).as_i64().unwrap();
+        let is_old = |record: &Value| record["value"].is_null() && stamp_of(record) < oldest;
+        let deletions: Vec<&Value> = self.disk.values().filter(|record| is_old(record)).collect();
+        let watermark =
+            self.command("plan_watermark", json!({"deletions": deletions, "watermark": self.disk.get(WATERMARK)}));
+        put(store, &[watermark]);
+        self.merge_with(store);
+        for records in [store, &mut self.disk] {
+            records.retain(|_, record| !is_old(record));
+        }
+    }
+
+    fn names(&self) -> Vec<Value> {
+        self.table().iter().map(|route| route["name"].clone()).collect()
     }
 
     fn table(&self) -> Vec<Value> {
@@ -242,6 +266,8 @@ fn a_first_join_keeps_what_the_others_have_deleted() {
     let plan = |has_joined, records| run(json!({"plan_join": {"has_joined": has_joined, "records": records}})).unwrap();
     assert_eq!(plan(false, 1), json!({"forget_deletions": true, "is_first_join": true}));
     assert_eq!(plan(false, 0), json!({"forget_deletions": true, "is_first_join": false}));
+    let interrupted = json!({"plan_join": {"has_joined": false, "began_empty": true, "records": 1}});
+    assert_eq!(run(interrupted).unwrap(), json!({"forget_deletions": false, "is_first_join": false}));
     assert_eq!(plan(true, 1), json!({"forget_deletions": false, "is_first_join": false}));
 
     joiner.is_first_join = true;
@@ -274,4 +300,45 @@ fn deletions_last_thirty_days() {
     let host = Host::new();
     let oldest = host.run(json!({"oldest_deletion_to_keep": {}}), &[], "").unwrap();
     assert_eq!(oldest, (host.now() - 30 * DAY) / 1000);
+}
+
+#[test]
+fn a_node_that_was_away_for_longer_brings_no_route_back() {
+    let (mut member, mut store) = (Node::new(), Records::new());
+    let mut away = [Node::new(), Node::new()];
+    for name in ["deleted", "kept"] {
+        member.change_route("put", name, json!({"upstream": "10.0.0.1:80"}));
+    }
+    member.merge_with(&mut store);
+    away.iter_mut().for_each(|node| drop(node.merge_with(&mut store)));
+    member.host.advance(SECOND);
+    member.change_route("delete", "deleted", json!({}));
+    member.host.advance(31 * DAY);
+    member.forget_deletions(&mut store);
+    assert!(!store.contains_key("route/deleted"));
+
+    for node in away.iter_mut().chain([&mut member]) {
+        node.merge_with(&mut store);
+        assert_eq!(node.names(), ["kept"]);
+    }
+
+    // A store that has lost an old route still gets it back.
+    store.remove("route/kept");
+    member.merge_with(&mut store);
+    assert!(!store["route/kept"]["value"].is_null() && member.names() == ["kept"]);
+}
+
+#[test]
+fn no_merge_lowers_a_bound_or_deletes_a_young_one() {
+    let bound = |stamp: i64, at: Option<i64>| json!({"key": "bound/a", "stamp": stamp, "value": at.map(|at| json!({"at": at}))});
+    let merged = |own: Value, received: Value| {
+        let mut node = Node::new();
+        node.keep(&[own]);
+        node.receive(&[received]);
+        node.disk["bound/a"]["value"]["at"].as_i64()
+    };
+    assert_eq!(merged(bound(1, Some(9)), bound(2, Some(5))), Some(9));
+    assert_eq!(merged(bound(2, Some(5)), bound(1, Some(9))), Some(9));
+    assert_eq!(merged(bound(1, Some(9)), bound(2, None)), Some(9));
+    assert_eq!(merged(bound(1, Some(9)), bound(31 * DAY / 1000, None)), None);
 }

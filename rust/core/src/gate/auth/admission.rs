@@ -1,15 +1,19 @@
 //! Whether a request passes, once it is known who is calling.
 
 use super::Auth;
+use super::requirements::NO_ROUTE;
 use super::sessions::LinkReply;
+use crate::gate::scope_map::Caller;
 use crate::gate::stop::{Need, Stop};
 use crate::gate::valid::{Admission, Valid};
+use crate::graphql::MUTATION_IN_URL;
 use crate::http::Request;
-use crate::http::path::Readings;
-use crate::identity::{Identity, Method};
+use crate::http::path::{Pattern, Readings};
+use crate::identity::Method;
 use crate::limit::OVER_LIMIT;
 use crate::refusal::{Reason, Refusal};
 use crate::time::Time;
+use std::borrow::Cow;
 
 pub(super) enum Decision<'a> {
     Pass(Admission<'a>),
@@ -33,9 +37,7 @@ impl Auth {
                 Err(refusal) => Decision::Refuse(refusal),
             },
             Ok(anonymous) => Decision::Pass(anonymous),
-            Err(Stop::Refuse(refusal)) if self.is_login_futile(refusal, request) => {
-                Decision::Refuse(Reason::NoRoute.because("there is no such route or port"))
-            }
+            Err(Stop::Refuse(refusal)) if self.is_login_futile(refusal, request) => Decision::Refuse(NO_ROUTE),
             Err(Stop::Refuse(refusal)) => Decision::Refuse(refusal),
             Err(Stop::Need(need)) => return Err(need),
         })
@@ -75,44 +77,41 @@ impl Auth {
             return Err(Stop::Refuse(Reason::CrossOrigin.because(message)));
         }
         let identity = valid.identity();
-        self.check_requirements(identity)?;
-        match &self.policy.scope_map {
-            Some(map) if identity.method != Method::Admin => map.check(request, &|scopes| identity.has_scopes(scopes)),
+        self.check_requirements(identity, request)?;
+        let Some(map) = &self.policy.scope_map else { return Ok(()) };
+        let check = || map.check(request, Caller::holding(&|scopes| identity.has_scopes(scopes)));
+        if identity.method != Method::Admin {
+            return check();
+        }
+        // The admin token passes the whole map, but a browser that holds it can be sent down a link too.
+        match (valid.is_ambient && request.is_page_navigation()).then(check) {
+            Some(stop @ Err(Stop::Need(_) | Stop::Refuse(MUTATION_IN_URL))) => stop,
             _ => Ok(()),
         }
     }
 
-    pub(super) fn check_requirements(&self, identity: &Identity) -> Result<(), Refusal> {
-        if !identity.has_scopes(&self.policy.required_scopes) {
-            Err(Reason::InsufficientScope.because("the credential lacks a scope that is required here"))
-        } else if !identity.has_required_claims {
-            Err(Reason::ClaimMismatch.because("the credential lacks a claim value that is required here"))
-        } else {
-            Ok(())
-        }
-    }
-
+    /// A public path or route waives the credential, not the scope map.
     fn is_open_to_all(&self, request: &Request) -> Result<bool, Need> {
-        if self.is_public_path(request) {
-            return Ok(true);
-        }
-        if !(request.route.is_public && self.policy.guards_route) {
+        let public_path = self.public_path(request);
+        let is_public_route = request.route.is_public && self.policy.guards_route;
+        if public_path.is_none() && !is_public_route {
             return Ok(false);
         }
-        // A public route waives the credential, not the scope map: it opens the lines with no scope.
         let Some(map) = &self.policy.scope_map else { return Ok(true) };
-        match map.check(request, &|scopes| scopes.is_empty()) {
+        match map.check(request, Caller::anonymous(public_path.as_deref())) {
             Ok(()) => Ok(true),
             Err(Stop::Refuse(_)) => Ok(false),
             Err(Stop::Need(need)) => Err(need),
         }
     }
 
-    fn is_public_path(&self, request: &Request) -> bool {
+    /// The narrowest that matches.
+    fn public_path(&self, request: &Request) -> Option<Cow<'_, Pattern>> {
         if self.policy.public.is_empty() {
-            return false;
+            return None;
         }
         let path = Readings::of(request.path);
-        self.policy.public.iter().any(|public| public.matches(&path, request)) && !path.hides_dot_segment()
+        let matching = self.policy.public.iter().filter_map(|public| public.matching(&path, request));
+        matching.max_by_key(|pattern| pattern.specificity()).filter(|_| !path.hides_dot_segment())
     }
 }

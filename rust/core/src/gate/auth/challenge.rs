@@ -2,6 +2,7 @@
 
 use super::Auth;
 use crate::gate::arguments::fits_challenge;
+use crate::gate::scope_map::Caller;
 use crate::gate::stop::Stop;
 use crate::http::Request;
 use crate::refusal::{Reason, Refusal};
@@ -37,8 +38,11 @@ impl Auth {
             }
             true
         };
-        note(&self.policy.required_scopes);
-        match self.policy.scope_map.as_ref().map(|map| map.check(request, &note)) {
+        let required =
+            self.policy.required_scopes.iter().map(|scope| String::from_utf8(scope.expand(request)?.to_vec()).ok());
+        let Some(required) = required.collect::<Option<Vec<_>>>() else { return Vec::new() };
+        note(&required);
+        match self.policy.scope_map.as_ref().map(|map| map.check(request, Caller::holding(&note))) {
             Some(Err(Stop::Refuse(_))) => Vec::new(),
             _ => needed.take(),
         }

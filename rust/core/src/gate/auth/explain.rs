@@ -1,12 +1,15 @@
 //! How one block would treat a token, and which option would make it pass.
 
 use super::Auth;
-use super::verify::UNKNOWN_KEY;
+use super::requirements::OUTLIVED_NAME;
+use super::verify::{OPEN_ISSUER, UNKNOWN_KEY};
 use crate::gate::stop::Stop;
 use crate::gate::valid::{REVOKED, WRONG_AUDIENCE};
-use crate::identity::{ClaimRules, scopes_in};
+use crate::http::Request;
+use crate::identity::{ClaimRules, Requirement, scopes_in};
 use crate::json::{Claims, Json};
 use crate::jwt::Jwt;
+use crate::keys::OpenIssuer;
 use crate::refusal::{Reason, Refusal};
 use crate::time::{SECOND, Time};
 use crate::token::Objection;
@@ -64,10 +67,18 @@ impl Auth {
         if !identity.audiences.iter().any(|own| is_wanted(own)) {
             return Err(WRONG_AUDIENCE);
         }
-        if self.edge.revocations.hit(identity.marks(), now) {
+        if self.edge.revocations.revoked_until(identity.marks()).is_some_and(|until| now < until) {
             return Err(REVOKED);
         }
-        self.check_requirements(&identity)
+        let mut wanted = identity.audiences.iter().filter(|own| is_wanted(own));
+        let has_outlived = |audience: &str| {
+            let mut names = self.policy.audiences.iter().flat_map(|template| template.names_giving(audience));
+            names.any(|name| self.has_outlived(name.as_bytes(), &identity))
+        };
+        if wanted.all(|own| has_outlived(own)) {
+            return Err(OUTLIVED_NAME);
+        }
+        self.check_scopes_and_claims(&identity, None)
     }
 
     fn remedy(&self, refusal: Refusal, jwt: &Jwt, claims: &Claims, now: Time) -> Option<String> {
@@ -77,7 +88,9 @@ impl Auth {
             let time = claims.get(name).and_then(|claim| Time::from_json_number(claim.number()?));
             time.is_some_and(|time| time.0.abs_diff(now.0) < PLAUSIBLE_SKEW.unsigned_abs())
         };
+        let is_unmet = |rule: &&Requirement| !rule.varies() && !rule.holds(rule.values_in(claims), &Request::default());
         match refusal.reason {
+            _ if refusal == OPEN_ISSUER => Some(OpenIssuer::named(&claims.get("iss")?.string()?)?.example.to_owned()),
             Reason::WrongIssuer
                 if self.keys.tenant_of(claims.get("iss").and_then(Json::string).as_deref()).is_some() =>
             {
@@ -106,7 +119,7 @@ impl Auth {
             Reason::Expired if is_near("exp") => Some("a longer leeway".to_owned()),
             Reason::NotYetValid if is_near("nbf") || is_near("iat") => Some("a longer leeway".to_owned()),
             Reason::InsufficientScope => self.scope_remedy(claims),
-            Reason::ClaimMismatch => rules.required.iter().find(|rule| !rule.holds(claims)).map(|rule| {
+            Reason::ClaimMismatch => rules.required.iter().find(is_unmet).map(|rule| {
                 let option = if rule.is_prefix { "require_claim_prefix" } else { "require_claim" };
                 match rule.path.find(claims).and_then(|claim| claim.elements().first()?.scalar()) {
                     Some(own) => format!("{} among the values of {option} {}", as_argument(&own), rule.claim),
@@ -120,8 +133,8 @@ impl Auth {
     /// Names the claims that hold the scopes which the token seems to lack.
     fn scope_remedy(&self, claims: &Claims) -> Option<String> {
         let mut names = Vec::new();
-        for scope in &self.policy.required_scopes {
-            let name = claim_with_scope(claims, scope, DEEPEST_ROLES)?;
+        for scope in self.policy.required_scopes.iter().filter_map(|scope| scope.expand(&Request::default())) {
+            let name = claim_with_scope(claims, str::from_utf8(&scope).ok()?, DEEPEST_ROLES)?;
             if !names.contains(&name) {
                 names.push(name);
             }

@@ -3,21 +3,21 @@
 mod admission;
 mod browser;
 mod challenge;
+mod delegated;
 mod explain;
 mod framing;
 mod identity_edits;
-mod repeat;
+mod requirements;
 mod sessions;
 mod ticket;
 mod verdict;
 mod verify;
 
 use super::admin::AdminToken;
-use super::cache::{Cache, Verified};
+use super::cache::Cache;
 use super::charges::Purpose;
 use super::credential::{Credentials, Source};
 use super::stop::Stop;
-use super::valid::Admission;
 use super::{AuthSpec, Policy, PolicySpec};
 use crate::api_key::ApiKeys;
 use crate::edge::Edge;
@@ -29,12 +29,9 @@ use crate::link::Linked;
 use crate::time::Time;
 use crate::wire::tags::{IN_LEDGER_TIME, OUTCOME_PASS};
 use crate::wire::{self, BadMessage, Writer};
-use admission::Decision;
-use repeat::{KeptVerdict, Terms};
 use std::sync::Arc;
 
 const CREDENTIAL_CACHE_BYTES: usize = 16 << 20;
-const VERDICT_CACHE_BYTES: usize = 8 << 20;
 
 pub struct Auth {
     pub policy: Policy,
@@ -42,8 +39,7 @@ pub struct Auth {
     keys: Keyring,
     admin_token: Option<AdminToken>,
     api_keys: Option<Arc<ApiKeys>>,
-    cache: Cache<Arc<Verified>>,
-    verdicts: Cache<KeptVerdict>,
+    cache: Cache,
 }
 
 impl Auth {
@@ -60,7 +56,6 @@ impl Auth {
             admin_token: spec.admin_token.map(|token| AdminToken::new(&token.0)),
             api_keys: spec.api_keys.map(|index| links.linked(index)).transpose()?,
             cache: Cache::new(&edge.seed, CREDENTIAL_CACHE_BYTES),
-            verdicts: Cache::new(&edge.seed, VERDICT_CACHE_BYTES),
             edge,
         })
     }
@@ -73,7 +68,6 @@ impl Auth {
             admin_token: None,
             api_keys: None,
             cache: Cache::new(&edge.seed, CREDENTIAL_CACHE_BYTES),
-            verdicts: Cache::new(&edge.seed, VERDICT_CACHE_BYTES),
             edge,
         })
     }
@@ -81,44 +75,20 @@ impl Auth {
     /// Frees the cache of a gate whose config is gone, but which open sockets keep alive.
     pub fn retire(&self) {
         self.cache.clear();
-        self.verdicts.clear();
-    }
-
-    pub fn check(&self, request: &Request, now: Time, out: &mut Writer) {
-        self.judge(request, now, out);
     }
 
     /// Answers a message of the wire format, into an empty buffer.
     pub(crate) fn answer(&self, message: &[u8], now: Time, out: &mut Writer) -> std::result::Result<(), BadMessage> {
         let Some((IN_LEDGER_TIME, mut time, request)) = wire::split_field(message) else {
-            return self.answer_or_repeat(message, now, out);
+            return self.answer_question(message, now, out);
         };
         let ledger_time = i64::from_le_bytes(wire::take(&mut time)?);
-        self.answer_or_repeat(request, now, out)?;
+        self.answer_question(request, now, out)?;
         self.edge.ledgers.settle(ledger_time, out);
         Ok(())
     }
 
-    fn answer_or_repeat(&self, message: &[u8], now: Time, out: &mut Writer) -> std::result::Result<(), BadMessage> {
-        let likeness = self.likeness(message);
-        if likeness.as_ref().is_some_and(|likeness| self.repeat(likeness, now, out)) {
-            return Ok(());
-        }
-        let terms = self.answer_anew(message, now, out)?;
-        if let Some((likeness, terms)) = likeness.zip(terms) {
-            self.keep_verdict(&likeness, out.0, terms);
-        }
-        Ok(())
-    }
-
-    // Apart, so that a repeated verdict runs little code.
-    #[inline(never)]
-    fn answer_anew(
-        &self,
-        message: &[u8],
-        now: Time,
-        out: &mut Writer,
-    ) -> std::result::Result<Option<Terms>, BadMessage> {
+    fn answer_question(&self, message: &[u8], now: Time, out: &mut Writer) -> std::result::Result<(), BadMessage> {
         let mut request = Request::default();
         wire::read_request(message, &mut request)?;
         if request.is_reply() {
@@ -132,13 +102,12 @@ impl Auth {
         } else if let Some(ticket) = request.ticket {
             self.review(ticket, &request, now, out)?;
         } else {
-            return Ok(self.judge(&request, now, out));
+            self.judge(&request, now, out);
         }
-        Ok(None)
+        Ok(())
     }
 
-    /// Returns the terms on which a like request would get the same verdict, if it is worth keeping.
-    fn judge(&self, request: &Request, now: Time, out: &mut Writer) -> Option<Terms> {
+    fn judge(&self, request: &Request, now: Time, out: &mut Writer) {
         let mut credentials = Credentials::new();
         self.find_credentials(request, &mut credentials);
 
@@ -150,10 +119,7 @@ impl Auth {
         let caller = match authenticated {
             Ok(valid) => Ok(valid),
             Err(Stop::Refuse(refusal)) => Err(refusal),
-            Err(Stop::Need(need)) => {
-                self.write_need(&need, &credentials, request, out);
-                return None;
-            }
+            Err(Stop::Need(need)) => return self.write_need(&need, &credentials, request, out),
         };
 
         // 2. May that caller, or anyone, make this request?
@@ -162,21 +128,12 @@ impl Auth {
             Err(need) => {
                 self.write_need(&need, &credentials, request, out);
                 // The body is what it needs. A caller who is over a limit must not get one parsed.
-                self.write_limits(caller.as_ref().ok(), Purpose::Probe, request, out);
-                return None;
+                return self.write_limits(caller.as_ref().ok(), Purpose::Probe, request, out);
             }
         };
 
         // 3. Tell the host what to do.
-        let terms = match decision {
-            // Of several credentials, another may win later.
-            Decision::Pass(Admission::Authenticated(valid)) if credentials.len() == 1 => {
-                self.terms_of_same_pass(valid, request, now)
-            }
-            _ => None,
-        };
         self.write_verdict(&decision, caller.as_ref().ok(), &credentials, request, now, out);
-        terms
     }
 
     pub fn check_trailers(&self, trailers: &Request, out: &mut Writer) {

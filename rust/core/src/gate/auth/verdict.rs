@@ -11,7 +11,7 @@ use crate::graphql::MAX_BODY_BYTES;
 use crate::http::Request;
 use crate::limit::{Caller, Charge, Message, OVER_LIMIT, address_key};
 use crate::refusal::{Reason, Refusal};
-use crate::session::MAY_NOT_OPEN;
+use crate::session::{AUDIENCE_NOT_REPEATED, MAY_NOT_OPEN};
 use crate::time::Time;
 use crate::wire::Writer;
 use crate::wire::tags::*;
@@ -124,6 +124,9 @@ impl Auth {
             if self.policy.asks_for_basic {
                 out.header(OUT_ADD_REPLY_HEADER, "Www-Authenticate", b"Basic realm=\"tidepool\"");
             }
+        }
+        if refusal == AUDIENCE_NOT_REPEATED {
+            out.field(OUT_PROBLEM, b"the verify URL's 2xx does not repeat the X-Tidepool-Audience that it was sent; have it check that the user may open that audience, and answer with the same header");
         }
         self.count_failure(refusal, request, out);
     }

@@ -5,15 +5,18 @@ use crate::digest::Digest;
 use crate::gate::cache::Verified;
 use crate::gate::credential::{Credential, Credentials, Source, considered};
 use crate::gate::stop::{Need, Stop};
-use crate::gate::valid::{REVOKED, Valid, WRONG_AUDIENCE};
+use crate::gate::valid::{REVOKED, Valid};
 use crate::http::{Permit, Request, header};
 use crate::identity::{ADMIN_USER, ClaimRules, Identity, Method};
 use crate::json::{Claims, Json};
 use crate::jwt::{Jwt, MAX_TOKEN_BYTES, looks_like_jwt};
+use crate::keys::OpenIssuer;
 use crate::refusal::{Reason, Refusal};
+use crate::revocation::{Kind, Topic};
 use crate::session::Session;
 use crate::time::Time;
 use sha2::{Digest as _, Sha256};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 impl Auth {
@@ -65,29 +68,51 @@ impl Auth {
         {
             return self.validate_delegated(text, cache_time, request, now);
         }
-        let hash = self.cache.hash(text);
-        let generation = self.key_generation();
-        let cached = self.cache.get(hash, text, generation).filter(|cached| source.may_carry(cached.identity.method));
+        let (hash, cached) = self.recall(text, source);
         let was_cached = cached.is_some();
         let verified = match cached {
             Some(verified) => verified,
             None => {
                 self.check_permit(text, request)?;
-                Verified::new(self.verify(text, source, request)?, text, generation)
+                self.verify(text, source, !request.keys_were_fetched)?
             }
         };
         let identity = &verified.identity;
         identity.check_time(now, self.policy.leeway)?;
-        let audience = if identity.method.is_key() { None } else { Some(self.matching_audience(identity, request)?) };
+        let audience = self.matching_audience(identity, request)?;
+        if !identity.method.is_key() {
+            check_revocations_are_known(request)?;
+        }
         self.check_revocations(&verified, now)?;
         if !was_cached {
+            self.note_issue(identity, request, now);
             self.cache.insert(hash, verified.clone());
         }
         Ok(Valid::new(verified, audience, was_cached))
     }
 
+    /// The credential's hash in the cache, and what the present keys have made of it, if anything.
+    pub(super) fn recall(&self, text: &[u8], source: &Source) -> (u64, Option<Arc<Verified>>) {
+        let hash = self.cache.hash(text);
+        let cached = self.cache.get(hash, text, self.key_generation());
+        (hash, cached.filter(|cached| source.may_carry(cached.identity.method)))
+    }
+
+    /// So that a later revocation reaches it, however far its issuer's clock is ahead of ours by then.
+    pub(super) fn note_issue(&self, identity: &Identity, request: &Request, now: Time) {
+        // A key's date is the operator's text, and no clock's reading.
+        if identity.method.is_key() {
+            return;
+        }
+        let marks =
+            identity.marks().filter(|mark| mark.kind != Kind::Id).map(|mark| Topic::Mark(mark.kind, mark.value));
+        for topic in marks.chain([Topic::Name(request.route.name)]) {
+            self.edge.revocations.issue_times.note(topic, identity.issued, now);
+        }
+    }
+
     /// Rises with any change to a key, which makes all that is cached out of date.
-    pub(super) fn key_generation(&self) -> u64 {
+    fn key_generation(&self) -> u64 {
         self.keys.generation() + self.api_keys.as_ref().map_or(0, |keys| keys.generation())
     }
 
@@ -110,17 +135,25 @@ impl Auth {
     pub(super) fn check_revocations(&self, verified: &Verified, now: Time) -> Result<(), Refusal> {
         let generation = self.edge.revocations.generation();
         if verified.unrevoked_in.load(Ordering::Relaxed) != generation {
-            if self.edge.revocations.hit(verified.identity.marks(), now) {
-                return Err(REVOKED);
+            match self.edge.revocations.revoked_until(verified.identity.marks()) {
+                Some(until) if now < until => return Err(REVOKED),
+                // It is in force again if the clock is set back.
+                Some(_) => {}
+                None => verified.unrevoked_in.store(generation, Ordering::Relaxed),
             }
-            verified.unrevoked_in.store(generation, Ordering::Relaxed);
         }
         Ok(())
     }
 
-    fn verify(&self, text: &[u8], source: &Source, request: &Request) -> Result<Identity, Stop> {
+    pub(super) fn verify(&self, text: &[u8], source: &Source, may_fetch: bool) -> Result<Arc<Verified>, Stop> {
+        // Read first, so that what old keys verified is never filed as new.
+        let generation = self.key_generation();
+        Ok(Verified::new(self.identify(text, source, may_fetch)?, text, generation))
+    }
+
+    fn identify(&self, text: &[u8], source: &Source, may_fetch: bool) -> Result<Identity, Stop> {
         if *source == Source::Session {
-            return Ok(self.verify_session(text)?);
+            return self.verify_session(text, may_fetch);
         }
         let takes_keys = self.admin_token.is_some() || self.api_keys.is_some();
         if takes_keys && text.len() <= MAX_TOKEN_BYTES {
@@ -133,7 +166,7 @@ impl Auth {
                 return Err(UNKNOWN_KEY.into());
             }
         }
-        self.verify_token(text, !request.keys_were_fetched)
+        self.verify_token(text, may_fetch)
     }
 
     fn verify_key(&self, text: &[u8]) -> Option<Identity> {
@@ -164,21 +197,26 @@ impl Auth {
             return Err(Reason::WrongIssuer.because("the token's iss is not that of its tid").into());
         }
         let rules = &self.policy.claim_rules;
+        // The load fails for such a block, unless only the token shows whose keys they are.
+        if issuer.as_deref().and_then(OpenIssuer::named).is_some_and(|issuer| !rules.limits_owners(issuer)) {
+            return Err(OPEN_ISSUER.into());
+        }
         ClaimRules::check_is_no_logout(&jwt.media_type, claims)?;
         rules.check_type(&jwt.media_type)?;
         let identity = Identity::from_claims(claims, issuer.as_deref(), rules, &self.edge.seed)?;
         Ok(Identity { voucher, ..identity })
     }
-
-    fn matching_audience(&self, identity: &Identity, request: &Request) -> Result<usize, Refusal> {
-        for wanted in &self.policy.audiences {
-            if let Some(index) = identity.audiences.iter().position(|own| wanted.matches(own.as_bytes(), request)) {
-                return Ok(index);
-            }
-        }
-        Err(WRONG_AUDIENCE)
-    }
 }
+
+pub(super) fn check_revocations_are_known(request: &Request) -> Result<(), Refusal> {
+    if request.revocations_are_unknown {
+        return Err(Reason::Unavailable.because("this node has yet to learn what is revoked; try again shortly"));
+    }
+    Ok(())
+}
+
+pub(super) const OPEN_ISSUER: Refusal =
+    Reason::WrongIssuer.because("anyone can get a token from this issuer, and no require_claim says whose may come in");
 
 pub(super) const UNKNOWN_KEY: Refusal =
     Reason::UnknownKey.because("the credential is not a key that is accepted here; keys are never read from a URL");

@@ -18,6 +18,9 @@ impl Draft<'_> {
         let is_from_source = |name: &str| self.table.get(name.as_bytes()).is_some_and(|entry| entry.source.is_some());
         routes.retain(|(name, body)| body.source.is_none() && !is_from_source(name));
         check_unique(&batch.reservations)?;
+        for named in &batch.bounds {
+            self.raise_bound(&named.name, named.read(self.now)?);
+        }
         let mut outside = &batch.takes_hosts_from | &batch.takes_blocks_from;
         outside.retain(|name| !is_from_source(name));
         self.yield_reservations.clone_from(&batch.takes_blocks_from);

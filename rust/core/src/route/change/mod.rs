@@ -1,16 +1,19 @@
 //! The API's writes to the route table, checked and planned as records.
 
 mod blocks;
+mod forwarded;
 mod import;
 
+use super::audiences::TakenNames;
 use super::block::Blocks;
 use super::record::{Route, RouteBody};
 use super::rules::{check_custom_host, check_port_count, check_targets};
 use super::table::{KEY_PREFIX, Table};
 use super::{Fence, Pattern, PatternSpec, PortRange, Routes};
 use crate::error::{Error, Result};
-use crate::names::{check_name, check_port, random_name};
+use crate::names::{check_name, check_port, parse_port, random_name};
 use crate::record::{Plan, Record};
+use crate::revocation::bound::Bound;
 use crate::text::parse_body;
 use crate::time::Time;
 use serde::Deserialize;
@@ -37,6 +40,11 @@ pub struct ChangeRequest {
     pub fence: Fence,
     #[serde(default)]
     pub port_range: PortRange,
+    /// Those of all the config's `tidepool_auth` blocks.
+    #[serde(default)]
+    pub audiences: TakenNames,
+    /// For a deletion: the answer to `latest_issue`.
+    pub latest_issue: Option<Time>,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -67,6 +75,10 @@ struct Draft<'a> {
     yield_reservations: BTreeSet<String>,
     /// The plan's records for reservations and rests, of which the last for a key counts.
     holds: BTreeMap<String, Record>,
+    /// The routes that the caller has written.
+    written: BTreeMap<String, Route>,
+    /// What the names' bounds must rise to.
+    bounds: BTreeMap<String, Bound>,
     plan: Plan,
 }
 
@@ -84,6 +96,8 @@ impl Routes {
             yield_blocks: BTreeSet::new(),
             yield_reservations: BTreeSet::new(),
             holds: BTreeMap::new(),
+            written: BTreeMap::new(),
+            bounds: BTreeMap::new(),
             plan: Plan::default(),
         };
         draft.plan.name.clone_from(&request.name);
@@ -105,7 +119,11 @@ impl Routes {
             Change::DeleteBlock => draft.delete_block(),
             Change::Import => draft.import(body),
         }?;
+        draft.check_forwarded_ports(parse_port(request.port.as_bytes()))?;
         let mut plan = draft.plan;
+        for (name, &bound) in &draft.bounds {
+            plan.records.extend(draft.table.bounds.raise(name, bound, now)?);
+        }
         // After the routes, so that a gateway hears of a rest only once it has heard of its cause.
         plan.records.extend(draft.holds.into_values());
         if !plan.resolve.is_empty() {
@@ -161,14 +179,25 @@ impl Draft<'_> {
         if body.name.as_deref().is_some_and(|own| own != name && !own.is_empty()) {
             return Err(Error::field("name", "it differs from the name in the URL; a route cannot be renamed"));
         }
+        self.request.audiences.check(name)?;
         let old = self.table.get(name.as_bytes()).map(|entry| &entry.route);
+        if old.is_none() {
+            // A file's entry or a Compose service may have left it, and be expected back.
+            let taken = self.table.claims.has_holder(name).then_some(Bound::of_deletion(self.now));
+            taken.into_iter().chain(self.table.bounds.inheritance()).for_each(|bound| self.raise_bound(name, bound));
+        }
         let mut route = body.into_route(old.map_or(self.now, |old| old.created))?;
         let chosen = route.port_block.filter(|_| matches!(self.request.change, Change::Import));
         route.port_block = self.block_after_put(name, chosen, old)?;
         self.check_ports("ports", &route, old)?;
         self.claim_hosts(name, &route)?;
         self.record(name, Some(&route))?;
+        self.written.insert(name.to_owned(), route);
         Ok(if old.is_some() { 200 } else { 201 })
+    }
+
+    fn raise_bound(&mut self, name: &str, bound: Bound) {
+        self.bounds.insert(name.to_owned(), bound.join(self.bounds.get(name).copied()));
     }
 
     fn create(&mut self, body: RouteBody) -> Result<u16> {
@@ -186,8 +215,10 @@ impl Draft<'_> {
     }
 
     fn delete(&mut self) -> Result<u16> {
-        self.table.require(&self.request.name)?;
-        self.record(&self.request.name, None).map(|()| 204)
+        let name = &self.request.name;
+        self.table.require(name)?;
+        self.raise_bound(name, Bound::of_deletion(self.now.max(self.request.latest_issue.unwrap_or(self.now))));
+        self.record(name, None).map(|()| 204)
     }
 
     fn put_port(&mut self) -> Result<u16> {
@@ -197,7 +228,9 @@ impl Draft<'_> {
         let mut route = old.clone();
         route.ports.insert(position, port);
         self.check_ports("port", &route, Some(old))?;
-        self.record(name, Some(&route)).map(|()| 201)
+        self.record(name, Some(&route))?;
+        self.written.insert(name.clone(), route);
+        Ok(201)
     }
 
     fn delete_port(&mut self) -> Result<u16> {
@@ -220,7 +253,7 @@ impl Draft<'_> {
         if route.ports.len() > old.map_or(0, |old| old.ports.len()) {
             check_port_count(field, route, max_ports)?;
         }
-        if let Some(name) = fence.unresolved(&route.upstream) {
+        if let Some(name) = fence.unresolved(&route.upstream.host) {
             self.plan.resolve.push(name.to_owned());
             return Ok(());
         }

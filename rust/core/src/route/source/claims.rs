@@ -11,6 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// The start of each kind of note's key.
 pub(super) const TENURE_PREFIX: &str = "tenure/";
+pub(super) const VACANCY_PREFIX: &str = "vacant/";
 pub(super) const LOSS_PREFIX: &str = "lost/";
 
 /// An offer's source, and its key there.
@@ -20,7 +21,7 @@ pub(super) type Key = (Source, String);
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Rank {
     source: Source,
-    pub created: Time,
+    created: Time,
     key: String,
 }
 
@@ -42,10 +43,17 @@ pub(super) struct Tenure {
     pub source: Source,
     pub owner: String,
     pub since: Time,
-    /// When the first of the owner's containers to serve it was created. Its replicas inherit that rank.
-    #[serde(default)]
-    pub first_created: Option<Time>,
     pub block: Option<Block>,
+}
+
+/// A name that has no route for now, and whose owner may come back to it.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Vacancy {
+    pub source: Source,
+    pub owner: String,
+    pub since: Time,
+    /// Its entry left the file as one with no readable name came.
+    pub may_be_misspelt: bool,
 }
 
 /// The offer that serves a name.
@@ -66,6 +74,9 @@ pub(in crate::route) struct Claims {
     /// The blocks that the file names, by their offer's key.
     pub blocks: Blocks,
     pub(super) tenures: BTreeMap<String, Tenure>,
+    pub(super) vacancies: BTreeMap<String, Vacancy>,
+    /// The names that get no route until the host has applied their new bound.
+    pub(super) awaiting_bound: BTreeSet<String>,
     /// By container: the run in which it lost its name to a stranger.
     pub(super) lost_runs: BTreeMap<String, String>,
     /// The names that must be settled again.
@@ -83,9 +94,23 @@ impl Claims {
         offers.filter(|claim| claim.offer.route.is_none()).map(|claim| claim.offer.name.as_str())
     }
 
+    /// The source and the owner that have a name, or have left it and may be back.
+    pub(super) fn holder_of(&self, name: &str) -> Option<(Source, &String)> {
+        let tenure = self.tenures.get(name).map(|tenure| (tenure.source, &tenure.owner));
+        tenure.or_else(|| self.vacancies.get(name).map(|vacancy| (vacancy.source, &vacancy.owner)))
+    }
+
+    pub fn has_holder(&self, name: &str) -> bool {
+        self.holder_of(name).is_some()
+    }
+
+    pub fn note_bound(&mut self, name: &str) {
+        self.unsettled.extend(self.awaiting_bound.take(name));
+    }
+
     /// For a stored route that comes or goes.
     pub fn reconsider(&mut self, name: &str, stored: &Route) {
-        if self.by_name.contains_key(name) || self.tenures.contains_key(name) {
+        if self.by_name.contains_key(name) || self.has_holder(name) {
             self.unsettled.insert(name.to_owned());
         }
         for host in &stored.hosts {
@@ -115,6 +140,9 @@ impl Claims {
     pub(super) fn replace(&mut self, key: &Key, claim: Option<Claim>) -> Option<Claim> {
         let old = self.all.remove(key);
         if let Some(Claim { offer, .. }) = &old {
+            if self.vacancies.contains_key(&offer.name) {
+                self.unsettled.insert(offer.name.clone());
+            }
             if let Some(block) = offer.block {
                 self.blocks.remove(block, &key.1);
             }
@@ -173,6 +201,8 @@ impl Claims {
         for note in notes {
             if let Some(name) = note.key.strip_prefix(TENURE_PREFIX) {
                 self.tenures.extend(note.read()?.map(|tenure| (name.to_owned(), tenure)));
+            } else if let Some(name) = note.key.strip_prefix(VACANCY_PREFIX) {
+                self.vacancies.extend(note.read()?.map(|vacancy| (name.to_owned(), vacancy)));
             } else if let Some(container) = note.key.strip_prefix(LOSS_PREFIX) {
                 self.lost_runs.extend(note.read()?.map(|run| (container.to_owned(), run)));
             }

@@ -15,6 +15,8 @@ use std::collections::BTreeMap;
 
 /// The upstream of a container that has no address. Its route is asleep.
 const NO_ADDRESS: &str = "0.0.0.0";
+/// With its id, the owner of a container that is no Compose service's.
+pub(super) const LONE_CONTAINER: &str = "container ";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -114,7 +116,7 @@ impl ContainerRequest {
             labels.field("name").or(service.as_ref().map(|service| service.name)).unwrap_or(own_name).to_owned();
         offer.owner = match service {
             Some(service) => format!("service {:?} of {:?}", service.name, service.project),
-            None => format!("container {}", container.id),
+            None => format!("{LONE_CONTAINER}{}", container.id),
         };
         let state = &container.state;
         offer.run = ((state.running || state.paused) && !state.restarting)
@@ -143,6 +145,7 @@ impl ContainerRequest {
         patterns: &[Pattern],
     ) -> Result<Route> {
         check_name(&offer.name).map_err(|error| Error::invalid(format!("{}, not {:?}", error.message, offer.name)))?;
+        self.rules.audiences.check(&offer.name)?;
         let mut body = labels.body()?;
         let upstream = format!("{}:{}", address.as_deref().unwrap_or(NO_ADDRESS), number("port", port)?);
         body.insert("upstream".to_owned(), upstream.into());

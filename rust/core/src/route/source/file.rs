@@ -14,6 +14,9 @@ use serde_json::Value;
 use std::collections::BTreeMap;
 
 const OWNER: &str = "file";
+/// Starts the key of an entry that has no name of its own. No name starts so, nor as the next does.
+pub(super) const NAMELESS: &str = "#";
+const BOUNDS_KEY: &str = "!bounds";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -49,7 +52,15 @@ impl FileRequest {
             blocks: Blocks::default(),
         };
         match Entries::parse(&text)? {
-            Entries::Routes { routes, reservations } => {
+            Entries::Routes { routes, reservations, bounds } => {
+                if !bounds.is_empty() {
+                    let problems =
+                        vec!["a routes_file holds none; give them to `route import`, and remove them here".to_owned()];
+                    reader.offers.insert(
+                        BOUNDS_KEY.to_owned(),
+                        Offer { subject: "bounds".to_owned(), problems, ..Offer::default() },
+                    );
+                }
                 for entry in routes {
                     reader.add(entry.get(), &name_in(entry.get()), Reader::read_route);
                 }
@@ -91,7 +102,7 @@ impl Reader<'_> {
         }
         // A name is the better key, since it stays the same when lines are added above.
         let is_own_name = check_name(name).is_ok() && !self.offers.contains_key(name);
-        let key = if is_own_name { name.to_owned() } else { format!("#{}", self.offers.len()) };
+        let key = if is_own_name { name.to_owned() } else { format!("{NAMELESS}{}", self.offers.len()) };
         if offer.route.is_some() || offer.block.is_some() || !offer.problems.is_empty() {
             self.offers.insert(key, offer);
         }
@@ -111,6 +122,7 @@ impl Reader<'_> {
         if let Some(earlier) = self.offers.get(&offer.name) {
             return Err(Error::field("name", format!("{} has it too; keep one", earlier.subject)));
         }
+        self.request.rules.audiences.check(&offer.name)?;
         route.port_block = offer.block;
         self.request.rules.check(&route, &self.patterns, true)?;
         route.hosts.retain(|host| {

@@ -6,11 +6,13 @@ mod container;
 mod file;
 mod labels;
 mod settle;
+mod succession;
 
 pub(super) use claims::Claims;
 pub use container::ContainerRequest;
 pub use file::FileRequest;
 
+use super::audiences::TakenNames;
 use super::block::Block;
 use super::record::Route;
 use super::rules::{check_custom_host, check_port_count, check_targets};
@@ -74,6 +76,8 @@ pub struct Offers {
     /// What earlier changes gave the host to keep.
     #[serde(default)]
     notes: Vec<Record>,
+    /// For the deletions among them: the answer to `latest_issue`.
+    latest_issue: Option<Time>,
 }
 
 /// The config's rules for routes.
@@ -85,6 +89,8 @@ struct Rules {
     patterns: Vec<PatternSpec>,
     #[serde(default)]
     fence: Fence,
+    #[serde(default)]
+    audiences: TakenNames,
 }
 
 impl Rules {

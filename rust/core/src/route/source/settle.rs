@@ -1,6 +1,9 @@
 //! Who gets a name, a host or a block: a stored route, then a file's, then the oldest container's.
+//! No container takes a name from another that has it.
 
-use super::claims::{Claim, Key, LOSS_PREFIX, Rank, TENURE_PREFIX, Tenure, Winner};
+use super::claims::{Claim, Key, LOSS_PREFIX, Rank, TENURE_PREFIX, Tenure, Vacancy, Winner};
+use super::container::LONE_CONTAINER;
+use super::succession::Reading;
 use super::{Offer, Offers, Source};
 use crate::error::Result;
 use crate::record::Record;
@@ -21,7 +24,10 @@ impl Routes {
         let mut table = self.write();
         let mut applied = Applied::default();
         table.claims.restore(&change.notes)?;
-        let mut settlement = Settlement { table: &mut table, now, applied: &mut applied };
+        table.claims.reconsider_old_vacancies(now);
+        let nameless_before = table.claims.count_nameless();
+        let deletion_time = now.max(change.latest_issue.unwrap_or(now));
+        let mut settlement = Settlement { table: &mut table, now, deletion_time, reading: None, applied: &mut applied };
         let stale = BTreeSet::from_iter(change.stale);
         for (key, mut offer) in change.offers {
             if let Some(route) = offer.as_mut().and_then(|offer| offer.route.as_mut()) {
@@ -32,6 +38,8 @@ impl Routes {
         if change.is_complete {
             settlement.forget_the_absent(change.source)?;
         }
+        let nameless = (nameless_before, settlement.table.claims.count_nameless());
+        settlement.reading = Some(Reading { source: change.source, nameless });
         settlement.settle()?;
         Ok(applied)
     }
@@ -39,7 +47,7 @@ impl Routes {
 
 impl Table {
     pub(in crate::route) fn settle_claims(&mut self, now: Time, applied: &mut Applied) -> Result<()> {
-        Settlement { table: self, now, applied }.settle()
+        Settlement { table: self, now, deletion_time: now, reading: None, applied }.settle()
     }
 
     pub(in crate::route) fn describe_source(&self, source: Source) -> Value {
@@ -54,10 +62,13 @@ impl Table {
     }
 }
 
-struct Settlement<'a> {
-    table: &'a mut Table,
-    now: Time,
-    applied: &'a mut Applied,
+pub(super) struct Settlement<'a> {
+    pub table: &'a mut Table,
+    pub now: Time,
+    pub deletion_time: Time,
+    /// `None` for a change to what is stored.
+    pub reading: Option<Reading>,
+    pub applied: &'a mut Applied,
 }
 
 impl Settlement<'_> {
@@ -93,6 +104,8 @@ impl Settlement<'_> {
             .map(|(name, _)| name.clone())
             .collect();
         claims.unsettled.extend(names);
+        let vacant = claims.vacancies.iter().filter(|(_, vacancy)| vacancy.source == source);
+        claims.unsettled.extend(vacant.map(|(name, _)| name.clone()));
         if source == Source::Docker {
             let is_gone = |id: &&String| !claims.all.contains_key(&(source, (*id).clone()));
             for id in claims.lost_runs.keys().filter(is_gone).cloned().collect::<Vec<_>>() {
@@ -126,14 +139,14 @@ impl Settlement<'_> {
         let rivals: Vec<(&Rank, &Offer)> = ranks.map(|rank| (rank, &claims.all[&rank.key()].offer)).collect();
         let has_lost = |rank: &Rank| rank.key().0 == Source::Docker && claims.lost_runs.contains_key(&rank.key().1);
         let eligible = || rivals.iter().filter(|(rank, _)| !self.is_stored(name) && !has_lost(rank));
-        let owner = eligible().next().map(|&(first, offer)| {
-            let outranks_first = |tenure: &&Tenure| {
-                first.key().0 == Source::Docker
-                    && tenure.first_created.is_some_and(|created| created < first.created)
-                    && eligible().any(|(_, replica)| replica.owner == tenure.owner)
-            };
-            claims.tenures.get(name).filter(outranks_first).map_or(&offer.owner, |tenure| &tenure.owner)
-        });
+        let holder = claims.holder_of(name);
+        let is_kept_for_service =
+            holder.is_some_and(|(source, owner)| source == Source::Docker && !owner.starts_with(LONE_CONTAINER));
+        let of_file = eligible().find(|(rank, _)| rank.key().0 == Source::File);
+        let of_holder = || eligible().find(|(_, offer)| holder.is_some_and(|(_, owner)| *owner == offer.owner));
+        // A service that is being made again has no container for a moment, and a stopped stranger is no heir.
+        let oldest = || eligible().find(|(_, offer)| !is_kept_for_service || offer.run.is_some());
+        let owner = of_file.or_else(of_holder).or_else(oldest).map(|(_, offer)| &offer.owner);
         let serving = claims.winners.get(name).map(|winner| &winner.rank);
         // Among replicas, the one that serves goes on for as long as it runs, so that its sockets stay open.
         let winner = eligible().filter(|(_, offer)| Some(&offer.owner) == owner).min_by_key(|(rank, offer)| {
@@ -177,24 +190,34 @@ impl Settlement<'_> {
         let goes_on =
             won.as_ref().zip(self.table.claims.tenures.get(name)).is_some_and(|(won, tenure)| won.2 == tenure.owner);
         if !goes_on {
+            let claims = &self.table.claims;
+            let left = claims.tenures.get(name).map(|tenure| Vacancy {
+                source: tenure.source,
+                owner: tenure.owner.clone(),
+                since: self.now,
+                may_be_misspelt: false,
+            });
+            let vacancy = left.or_else(|| claims.vacancies.get(name).cloned());
             self.set_tenure(name, None)?;
             if is_present {
                 self.table.remove(name);
                 self.report(name, ChangeKind::Deleted);
+            }
+            if !self.hand_over(name, vacancy, won.as_ref().map(|won| won.2.as_str()))? {
+                return Ok(());
             }
         }
         let Some((key, mut route, owner, run)) = won else { return Ok(()) };
         let losses = self.remove_what_others_have(name, &mut route);
         self.set_losses(&key, losses);
         let tenure = self.table.claims.tenures.get(name);
-        let first_created = tenure.and_then(|tenure| tenure.first_created).or(Some(route.created));
         route.created = tenure.map_or(self.now, |tenure| tenure.since);
-        let tenure = Tenure { source: key.0, owner, since: route.created, first_created, block: route.port_block };
+        let tenure = Tenure { source: key.0, owner, since: route.created, block: route.port_block };
         self.set_tenure(name, Some(tenure))?;
 
         let is_interrupted = goes_on && run_before.is_some() && run_before != run;
         if is_interrupted || self.table.get(name.as_bytes()).is_none_or(|entry| entry.route != route) {
-            self.table.insert(name, Record::stamp_at(self.now), route, Some(key.0));
+            self.table.insert(name, Record::stamp_at(self.now), route, Some(key.0), self.applied);
             self.report(name, if is_interrupted { ChangeKind::Interrupted } else { ChangeKind::Put });
         }
         Ok(())
@@ -264,7 +287,7 @@ impl Settlement<'_> {
         Ok(())
     }
 
-    fn note(&mut self, key: String, value: Option<&impl Serialize>) -> Result<()> {
+    pub(super) fn note(&mut self, key: String, value: Option<&impl Serialize>) -> Result<()> {
         self.applied.notes.push(Record::new(key, None, value, self.now)?);
         Ok(())
     }
@@ -277,6 +300,6 @@ impl Settlement<'_> {
 fn lost_name(name: &str, holder: Option<&str>) -> String {
     match holder {
         Some(holder) => format!("name: {name} belongs to {holder}; give this one another name"),
-        None => format!("name: {name} was another's while this container ran; restart it to take the name"),
+        None => format!("name: {name} was another's until lately; restart this container to take the name"),
     }
 }

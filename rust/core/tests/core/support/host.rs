@@ -193,8 +193,54 @@ impl Host {
     /// Plans a change and applies its records. Returns the plan.
     pub fn commit(&self, command: Value, table: &Object, body: Value) -> Result<Value> {
         let plan = self.run(command, &[table], body.to_string())?;
-        self.run(json!({"apply": {}}), &[table], plan["records"].to_string())?;
+        self.apply(&plan["records"]);
         Ok(plan)
+    }
+
+    /// Puts records into force, and those that they lead to. Returns what they have done to the table.
+    pub fn apply(&self, records: &Value) -> Value {
+        let (forgotten, others): (Vec<&Value>, Vec<&Value>) = records
+            .as_array()
+            .unwrap()
+            .iter()
+            .partition(|record| record["value"].is_null() && record["key"].as_str().unwrap().starts_with("bound/"));
+        self.run(json!({"apply": {}}), &[&self.revocations], json!(others).to_string()).unwrap();
+        let applied = self.run(json!({"apply_to_routes": {}}), &[&self.routes], records.to_string()).unwrap();
+        let applied = self.follow(applied);
+        self.run(json!({"apply": {}}), &[&self.revocations], json!(forgotten).to_string()).unwrap();
+        applied
+    }
+
+    /// Applies the bounds that a change to the table has asked for, and adds what they have done to it.
+    pub fn follow(&self, mut applied: Value) -> Value {
+        let is_bound = |record: &&Value| record["key"].as_str().unwrap().starts_with("bound/");
+        let bounds: Vec<&Value> = applied["records"].as_array().unwrap().iter().filter(is_bound).collect();
+        if !bounds.is_empty() {
+            let more = self.apply(&json!(bounds));
+            for list in ["routes", "notes", "warnings"] {
+                applied[list].as_array_mut().unwrap().extend(more[list].as_array().unwrap().clone());
+            }
+        }
+        applied
+    }
+
+    pub fn delete_route(&self, name: &str) -> Value {
+        let latest = self.run(json!({"latest_issue": {"name": name}}), &[&self.revocations], "").unwrap();
+        self.change_routes(json!({"change": "delete", "name": name, "latest_issue": latest}), json!({})).unwrap()
+    }
+
+    pub fn mint(&self, subject: &str, audience: &str) -> String {
+        let body = json!({"actor": subject, "audience": audience}).to_string();
+        let minted = self.run(json!({"mint": {"random": ([0; 12])}}), &[&self.edge], body).unwrap();
+        minted["token"].as_str().unwrap().to_owned()
+    }
+
+    /// A gate that also takes the keys of a file, and those keys.
+    pub fn auth_with_key_file(&self, policy: Value, file: &str) -> (Object, Object) {
+        let keys = open(json!({"api_keys": {}}), &[]).unwrap();
+        self.run(json!({"load": {}}), &[&keys], file).unwrap();
+        let spec = json!({"edge": 0, "api_keys": 1, "policy": merged(json!({"has_api_keys": true}), policy)});
+        (open(json!({"auth": spec}), &[&self.edge, &keys]).unwrap(), keys)
     }
 
     pub fn change_routes(&self, request: Value, body: Value) -> Result<Value> {

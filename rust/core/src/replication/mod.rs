@@ -2,17 +2,19 @@
 //! records for one key the later wins, on a node as in the store, so a store that has lost data
 //! gets it back from the nodes. The host moves the records; these functions say which.
 
+mod absence;
+
+pub use absence::{Absence, Forgetting};
+
 use crate::error::Result;
-use crate::record::Record;
+use crate::record::{DELETIONS_LAST, Record};
+use crate::revocation::bound::{self, Bound};
 use crate::revocation::{self, Revocations};
 use crate::route::{self, Routes};
-use crate::time::{DAY, Time};
+use crate::time::Time;
 use serde::{Deserialize, Serialize};
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
-
-/// Deletions are remembered for this long, so that a node with an old copy cannot bring a record back.
-const DELETIONS_LAST: i64 = 30 * DAY;
 
 /// Deletions with a lower stamp than this may be forgotten.
 pub fn oldest_deletion_to_keep(now: Time) -> i64 {
@@ -25,6 +27,9 @@ pub fn oldest_deletion_to_keep(now: Time) -> i64 {
 pub struct Joiner {
     /// Whether it has finished a merge with any store before.
     pub has_joined: bool,
+    /// Whether it had no records when it was first given one. Any that it has now are the store's.
+    #[serde(default)]
+    pub began_empty: bool,
     /// How many records it has, deletions aside.
     pub records: u64,
 }
@@ -33,13 +38,14 @@ pub struct Joiner {
 pub struct JoinPlan {
     /// Its deletions were about its own routes, and must not remove other nodes' of the same name.
     pub forget_deletions: bool,
-    /// Its merges are [`Merge::is_first_join`] until one is complete. If not, it has joined as of now.
+    /// Its merges are [`Merge::is_first_join`] until one is complete. If not, it has no records of its own to bring.
     pub is_first_join: bool,
 }
 
 impl Joiner {
     pub fn plan(&self) -> JoinPlan {
-        JoinPlan { forget_deletions: !self.has_joined, is_first_join: !self.has_joined && self.records > 0 }
+        let is_new = !self.has_joined && !self.began_empty;
+        JoinPlan { forget_deletions: is_new, is_first_join: is_new && self.records > 0 }
     }
 }
 
@@ -70,14 +76,14 @@ enum Winner {
 }
 
 impl Merge {
-    pub fn plan(self) -> Result<MergePlan> {
+    pub fn plan(self, now: Time) -> Result<MergePlan> {
         let mut latest: BTreeMap<String, Record> = self.own.into_iter().map(|own| (own.key.clone(), own)).collect();
         let mut plan = MergePlan::default();
         for received in self.received {
             let kept = match latest.get(&received.key) {
                 None => received,
                 Some(own) if own.stamp == received.stamp && own.has_value_of(&received) => continue,
-                Some(own) => match winner(own, &received, self.is_first_join) {
+                Some(own) => match winner(own, &received, self.is_first_join, now) {
                     Winner::Own if own.stamp > received.stamp => continue,
                     Winner::Own => {
                         // Stores and older nodes go by the stamp alone.
@@ -107,13 +113,19 @@ impl Merge {
     }
 }
 
-fn winner(own: &Record, received: &Record, is_first_join: bool) -> Winner {
+fn winner(own: &Record, received: &Record, is_first_join: bool, now: Time) -> Winner {
     // What the other nodes deleted was not this node's record.
     if is_first_join && received.value.is_none() && own.value.is_some() {
         return Winner::Own;
     }
+    if is_premature(received, own, now) {
+        return Winner::Own;
+    }
+    if is_premature(own, received, now) {
+        return Winner::Received;
+    }
     // A revocation that reaches further is never undone, whatever the nodes' clocks did to the stamps.
-    let by_reach = match (revocation::reach(own), revocation::reach(received)) {
+    let by_reach = match (reach(own), reach(received)) {
         (Some(own), Some(received)) => own.cmp(&received),
         _ => Ordering::Equal,
     };
@@ -123,6 +135,23 @@ fn winner(own: &Record, received: &Record, is_first_join: bool) -> Winner {
         Ordering::Less => Winner::Received,
         Ordering::Equal | Ordering::Greater => Winner::Own,
     }
+}
+
+/// Whether one record deletes another that must stay: a revocation that is in force by this node's
+/// clock, or a bound that was too young to be forgotten.
+fn is_premature(deletion: &Record, record: &Record, now: Time) -> bool {
+    let is_young_bound =
+        bound::name_in(record).is_some() && deletion.written_at() < record.written_at().plus(DELETIONS_LAST);
+    let is_in_force = || revocation::end(record).is_some_and(|end| now < end);
+    deletion.value.is_none() && record.value.is_some() && (is_young_bound || is_in_force())
+}
+
+/// Orders the records of a key whose value may only grow.
+fn reach(record: &Record) -> Option<(Time, bool)> {
+    if bound::name_in(record).is_some() {
+        return record.read::<Bound>().ok()?.map(|bound| (bound.at, !bound.inherited));
+    }
+    revocation::reach(record).or_else(|| absence::watermark_in(record)).map(|at| (at, true))
 }
 
 /// Fails if applying these records would.

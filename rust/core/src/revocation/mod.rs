@@ -1,10 +1,16 @@
-//! Revocations, by `jti`, subject or audience.
+//! Revocations, by `jti`, subject or audience, and the bounds of deleted routes' names.
+
+pub mod bound;
+mod issue_times;
+
+pub use issue_times::{IssueTimes, LONGEST_LEAD, Topic};
 
 use crate::error::{Error, Result};
 use crate::jwt::MAX_TOKEN_BYTES;
-use crate::record::{Plan, Record};
+use crate::record::{DELETIONS_LAST, Plan, Record};
 use crate::text::parse_body;
 use crate::time::Time;
+use bound::{Bound, Bounds};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use std::collections::HashMap;
@@ -14,7 +20,7 @@ use std::sync::{PoisonError, RwLock, RwLockReadGuard};
 const KEY_PREFIX: &str = "revocation/";
 const LAPSED_PER_PLAN: usize = 1000;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[repr(u8)]
 pub enum Kind {
     Id,
@@ -63,6 +69,18 @@ struct Body {
     until: Option<String>,
 }
 
+impl Body {
+    fn target(&self) -> Result<(Kind, &str)> {
+        let named = Kind::ALL.into_iter().zip([&self.jti, &self.sub, &self.aud]);
+        let named: Vec<(Kind, &str)> = named.filter_map(|(kind, value)| Some((kind, value.as_deref()?))).collect();
+        let [(kind, value)] = named[..] else { return Err(Error::invalid("give exactly one of jti, sub and aud")) };
+        if value.is_empty() || value.len() > MAX_TOKEN_BYTES {
+            return Err(Error::field(kind.claim(), "it is empty, or longer than any token"));
+        }
+        Ok((kind, value))
+    }
+}
+
 /// A revocation as the API shows it.
 #[derive(Serialize)]
 pub struct Listed {
@@ -77,7 +95,9 @@ type Table = [HashMap<Box<str>, SmallVec<[Span; 1]>>; 3];
 #[derive(Default)]
 pub struct Revocations {
     table: RwLock<Table>,
+    bounds: RwLock<Bounds>,
     generation: AtomicU64,
+    pub issue_times: IssueTimes,
 }
 
 impl Revocations {
@@ -86,16 +106,23 @@ impl Revocations {
         self.generation.load(Ordering::Acquire)
     }
 
-    pub fn hit<'a>(&self, mut marks: impl Iterator<Item = Mark<'a>>, now: Time) -> bool {
+    /// When the last of the revocations that hit these marks ends. That may be in the past.
+    pub fn revoked_until<'a>(&self, marks: impl Iterator<Item = Mark<'a>>) -> Option<Time> {
         let table = self.read();
-        marks.any(|mark| {
-            let mut spans = table[mark.kind as usize].get(mark.value).into_iter().flatten();
-            spans.any(|span| now < span.until && (mark.kind == Kind::Id || mark.issued <= span.at))
-        })
+        let hits = marks.flat_map(|mark| {
+            let spans = table[mark.kind as usize].get(mark.value).into_iter().flatten();
+            spans.filter(move |span| mark.kind == Kind::Id || mark.issued <= span.at)
+        });
+        hits.map(|span| span.until).max()
     }
 
-    pub fn count(&self) -> usize {
-        self.read().iter().map(HashMap::len).sum()
+    pub fn bound_of(&self, name: &[u8]) -> Option<Bound> {
+        self.bounds.read().unwrap_or_else(PoisonError::into_inner).get(str::from_utf8(name).ok()?)
+    }
+
+    /// The values that are revoked now.
+    pub fn count(&self, now: Time) -> usize {
+        self.read().iter().flat_map(HashMap::values).filter(|spans| spans.iter().any(|span| now < span.until)).count()
     }
 
     /// Those in force, oldest first.
@@ -112,8 +139,15 @@ impl Revocations {
         all.into_iter().map(describe).collect()
     }
 
-    /// Applies the records that are revocations.
+    /// Applies the records that are revocations or bounds.
     pub fn apply(&self, records: &[Record]) -> Result<()> {
+        for record in records {
+            if let Some(name) = bound::name_in(record) {
+                let bound: Option<Bound> = record.read()?;
+                bound.inspect(|bound| self.issue_times.note_revocation(bound.at));
+                self.bounds.write().unwrap_or_else(PoisonError::into_inner).set(name, record.stamp, bound);
+            }
+        }
         let changes =
             records.iter().filter_map(|record| read_record(record).transpose()).collect::<Result<Vec<_>>>()?;
         let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
@@ -121,6 +155,7 @@ impl Revocations {
             let spans = table[kind as usize].entry(value.into()).or_default();
             spans.retain(|own| own.until != until);
             spans.extend(span);
+            span.inspect(|span| self.issue_times.note_revocation(span.at));
             if spans.is_empty() {
                 table[kind as usize].remove(value);
             }
@@ -129,31 +164,39 @@ impl Revocations {
         Ok(())
     }
 
-    /// Plans the body of `POST /revocations`.
-    pub fn plan(&self, body: &[u8], now: Time) -> Result<Plan> {
+    /// The time up to which this body of `POST /revocations` must reach, as far as this copy knows.
+    pub fn latest_issue_for_body(&self, body: &[u8], now: Time) -> Result<Time> {
         let body: Body = parse_body(body)?;
-        let named = Kind::ALL.into_iter().zip([body.jti, body.sub, body.aud]);
-        let named: Vec<(Kind, String)> = named.filter_map(|(kind, value)| Some((kind, value?))).collect();
-        let [(kind, value)] = &named[..] else { return Err(Error::invalid("give exactly one of jti, sub and aud")) };
-        if value.is_empty() || value.len() > MAX_TOKEN_BYTES {
-            return Err(Error::field(kind.claim(), "it is empty, or longer than any token"));
-        }
+        let (kind, value) = body.target()?;
+        Ok(self.issue_times.latest(Topic::Mark(kind, value), now))
+    }
+
+    /// The same, for the deletion of a route.
+    pub fn latest_issue_for_name(&self, name: &str, now: Time) -> Time {
+        self.issue_times.latest(Topic::Name(name.as_bytes()), now).max(self.issue_times.latest(Topic::Minted, now))
+    }
+
+    /// Plans the body of `POST /revocations`. `latest_issue` is that of the host's other copies.
+    pub fn plan(&self, body: &[u8], latest_issue: Option<Time>, now: Time) -> Result<Plan> {
+        let body: Body = parse_body(body)?;
+        let (kind, value) = body.target()?;
+        let at = self.issue_times.latest(Topic::Mark(kind, value), now).max(latest_issue.unwrap_or(now));
         let until = body.until.as_deref().map_or(Some(Time::NEVER), Time::from_rfc3339).filter(|&until| until > now);
         let until = until.ok_or_else(|| {
             Error::field("until", "give an RFC 3339 time in the future, such as 2030-01-31T12:00:00Z")
         })?;
         let table = self.read();
-        let earlier =
-            table[*kind as usize].get(&**value).and_then(|spans| spans.iter().find(|span| span.until == until));
-        let stored = Stored { at: earlier.map_or(now, |span| span.at.max(now)) };
-        let record = Record::new(key(*kind, until, value), earlier.map(|span| span.stamp), Some(&stored), now)?;
+        let earlier = table[kind as usize].get(value).and_then(|spans| spans.iter().find(|span| span.until == until));
+        let stored = Stored { at: earlier.map_or(at, |span| span.at.max(at)) };
+        let record = Record::new(key(kind, until, value), earlier.map(|span| span.stamp), Some(&stored), now)?;
         Ok(Plan { records: vec![record], status: 204, ..Plan::default() })
     }
 
-    /// Plans the removal of some revocations that have run out.
+    /// Plans the removal of some revocations that ran out long ago. A clock that is fast for a while removes none.
     pub fn plan_lapsed(&self, now: Time) -> Result<Plan> {
         let table = self.read();
-        let lapsed = spans_in(&table).filter(|(_, _, span)| span.until <= now).take(LAPSED_PER_PLAN);
+        let lapsed =
+            spans_in(&table).filter(|(_, _, span)| span.until.plus(DELETIONS_LAST) <= now).take(LAPSED_PER_PLAN);
         let records = lapsed.map(|(kind, value, span)| {
             Record::new::<Stored>(key(kind, span.until, value), Some(span.stamp), None, now)
         });
@@ -174,6 +217,11 @@ fn spans_in(table: &Table) -> impl Iterator<Item = (Kind, &str, &Span)> {
 /// The instant up to which a record revokes what was issued, if it is a revocation.
 pub(crate) fn reach(record: &Record) -> Option<Time> {
     Some(read_record(record).ok()??.span?.at)
+}
+
+/// The time at which the revocation under a record's key ends.
+pub(crate) fn end(record: &Record) -> Option<Time> {
+    Some(read_record(record).ok()??.until)
 }
 
 fn key(kind: Kind, until: Time, value: &str) -> String {

@@ -1,0 +1,53 @@
+package store
+
+import (
+	"go.uber.org/zap"
+	"slices"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/store/record"
+	"tidepool.test/auth/goshim/internal/store/redis"
+)
+
+// LatestIssue is the time up to which the deletion of a route must end credentials.
+func (s *Store) LatestIssue(name string) (int64, error) {
+	return s.Revocations.Latest(bridge.Command{Name: "latest_issue", Args: map[string]string{"name": name}})
+}
+
+// boundOldDeletions is the migration for deletions that were stored with no bound.
+func (s *Store) boundOldDeletions() error {
+	var bounds []record.Record
+	err := s.db.Load().EachDeletion(record.RoutePrefix, func(deletions []record.Record) error {
+		var more []record.Record
+		command, err := withRecords("bounds_of_deletions", deletions)
+		if err == nil && len(deletions) > 0 {
+			err = s.Routes.Run(command, &more)
+		}
+		bounds = append(bounds, more...)
+		return err
+	})
+	if err != nil || len(bounds) == 0 {
+		return err
+	}
+	return s.keep(bounds)
+}
+
+// shareBounds gives Redis the bounds of this node's own sources, since tokens hold on every node.
+// The caller holds s.writing.
+func (s *Store) shareBounds(bounds []record.Record) {
+	p := s.replica.Load()
+	if p == nil {
+		return
+	}
+	for batch := range slices.Chunk(bounds, redis.BatchSize) {
+		err := p.failure()
+		if err == nil {
+			_, _, err = p.redis.Store(redis.AnyHead, batch, redis.Urgent)
+		}
+		if err != nil {
+			log().Debug("Redis gets the bounds of deleted names with the next merge", zap.Error(err))
+			p.isInStep = false
+			return
+		}
+	}
+}

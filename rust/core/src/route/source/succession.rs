@@ -1,0 +1,96 @@
+//! When a source's name counts as deleted. A bad entry, or a Compose service that is being made
+//! again, leaves its name vacant, which ends no credential. It is deleted once its entry or
+//! container is gone for good, or someone else takes it.
+
+use super::Source;
+use super::claims::{Claims, VACANCY_PREFIX, Vacancy};
+use super::container::LONE_CONTAINER;
+use super::file::NAMELESS;
+use super::settle::Settlement;
+use crate::error::Result;
+use crate::record::DELETIONS_LAST;
+use crate::revocation::bound::Bound;
+use crate::time::Time;
+
+/// What a change to a source's offers lets a settlement conclude.
+#[derive(Clone, Copy)]
+pub(super) struct Reading {
+    pub source: Source,
+    /// How many of the file's bad entries have no readable name, before and after.
+    pub nameless: (usize, usize),
+}
+
+impl Claims {
+    pub(super) fn count_nameless(&self) -> usize {
+        let from_start = self.all.range((Source::File, NAMELESS.to_owned())..);
+        let nameless = from_start.take_while(|((source, key), _)| *source == Source::File && key.starts_with(NAMELESS));
+        nameless.filter(|(_, claim)| !claim.offer.problems.is_empty()).count()
+    }
+
+    /// Vacancies must not pile up.
+    pub(super) fn reconsider_old_vacancies(&mut self, now: Time) {
+        let old = self.vacancies.iter().filter(|(_, vacancy)| vacancy.is_old(now));
+        self.unsettled.extend(old.map(|(name, _)| name.clone()));
+    }
+}
+
+impl Vacancy {
+    fn is_old(&self, now: Time) -> bool {
+        self.since.plus(DELETIONS_LAST) <= now
+    }
+}
+
+impl Settlement<'_> {
+    /// For a name that does not simply go on with its owner. `vacancy` is what the last one has left,
+    /// and `heir` is the owner that is to have it now. Returns whether that one may have it at once.
+    pub(super) fn hand_over(&mut self, name: &str, vacancy: Option<Vacancy>, heir: Option<&str>) -> Result<bool> {
+        let stored = self.table.get(name.as_bytes()).filter(|entry| entry.source.is_none());
+        let deletion = Bound::of_deletion(self.deletion_time);
+        let (bound, remaining) = match (vacancy, heir, stored) {
+            (None, None, _) => (None, None),
+            (None, Some(_), _) => (self.table.bounds.inheritance(), None),
+            (Some(vacancy), Some(heir), _) => ((vacancy.owner != heir).then_some(deletion), None),
+            // It may have been stored on another node a while ago, and have tokens of its own by now.
+            (Some(_), None, Some(entry)) => (Some(Bound::of_deletion(entry.route.created)), None),
+            (Some(vacancy), None, None) => match self.still_vacant(name, vacancy) {
+                None => (Some(deletion), None),
+                remaining => (None, remaining),
+            },
+        };
+        self.set_vacancy(name, remaining)?;
+        if let Some(record) = bound.map(|bound| self.table.bounds.raise(name, bound, self.now)).transpose()?.flatten() {
+            self.applied.records.push(record);
+            self.table.claims.awaiting_bound.insert(name.to_owned());
+        }
+        Ok(!self.table.claims.awaiting_bound.contains(name))
+    }
+
+    /// `None` if its owner will not be back.
+    fn still_vacant(&self, name: &str, vacancy: Vacancy) -> Option<Vacancy> {
+        let Some(reading) = self.reading.filter(|reading| reading.source == vacancy.source) else {
+            return Some(vacancy).filter(|vacancy| !vacancy.is_old(self.now));
+        };
+        let claim = |key: &str| self.table.claims.all.get(&(vacancy.source, key.to_owned()));
+        let (before, after) = reading.nameless;
+        let (may_return, may_be_misspelt) = match (vacancy.source, claim(name)) {
+            (Source::Docker, _) => {
+                (vacancy.owner.strip_prefix(LONE_CONTAINER).is_none_or(|id| claim(id).is_some()), false)
+            }
+            (Source::File, Some(claim)) => (!claim.offer.problems.is_empty(), false),
+            (Source::File, None) => (after > before || (vacancy.may_be_misspelt && after > 0), true),
+        };
+        (may_return && !vacancy.is_old(self.now)).then_some(Vacancy { may_be_misspelt, ..vacancy })
+    }
+
+    fn set_vacancy(&mut self, name: &str, vacancy: Option<Vacancy>) -> Result<()> {
+        if self.table.claims.vacancies.get(name) == vacancy.as_ref() {
+            return Ok(());
+        }
+        self.note(format!("{VACANCY_PREFIX}{name}"), vacancy.as_ref())?;
+        match vacancy {
+            Some(vacancy) => self.table.claims.vacancies.insert(name.to_owned(), vacancy),
+            None => self.table.claims.vacancies.remove(name),
+        };
+        Ok(())
+    }
+}
