@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"testing"
@@ -22,11 +23,13 @@ type answers struct {
 	KeyLists map[string]any `json:"key_lists,omitempty"` // `keys list --json`, by file
 
 	Charges []charge `json:"charges,omitempty"`
+
+	Containers []harness.Container `json:"containers,omitempty"` // those that the engine had at the end
 }
 
 type storedRoute struct {
 	Name string         `json:"name"`
-	ETag string         `json:"etag"`
+	ETag string         `json:"etag,omitempty"` // a route from a source has a new one at each start
 	Body map[string]any `json:"body"`
 }
 
@@ -37,7 +40,10 @@ type probe struct {
 	Path  string `json:"path,omitempty"` // without the first slash
 	Token string `json:"token,omitempty"`
 
-	Refusal  string            `json:"refusal,omitempty"`  // the code of a 401
+	IsPreflight bool `json:"preflight,omitempty"`
+
+	Refusal  string            `json:"refusal,omitempty"`  // the code
+	Status   int               `json:"status,omitempty"`   // the refusal's, unless it is 401
 	Upstream map[string]string `json:"upstream,omitempty"` // or else, headers that the upstream got
 	Reply    map[string]string `json:"reply,omitempty"`    // and that the client got
 }
@@ -50,7 +56,7 @@ type session struct {
 	CookieValue string `json:"cookie_value"`
 }
 
-// charge is a probe that has a limit's bucket to itself.
+// charge is a probe that has its limits' buckets to itself.
 type charge struct {
 	probe
 	Remaining int `json:"remaining"`
@@ -74,7 +80,9 @@ func (a answers) checkRoutes(t *testing.T, c *harness.Caddy) {
 		reply := c.API(t, http.MethodGet, "/routes/"+route.Name, "").Is(http.StatusOK)
 		reply.Decode(&body)
 		assertHolds(t, route.Body, body, route.Name)
-		assert.Equal(t, route.ETag, reply.Header.Get("ETag"), "the ETag of %s", route.Name)
+		if route.ETag != "" {
+			assert.Equal(t, route.ETag, reply.Header.Get("ETag"), "the ETag of %s", route.Name)
+		}
 	}
 	for _, name := range a.Deleted {
 		c.API(t, http.MethodGet, "/routes/"+name, "").Refused(http.StatusNotFound, "no_route")
@@ -92,9 +100,14 @@ func (p probe) check(t *testing.T, c *harness.Caddy, options ...harness.Option) 
 	if p.Token != "" {
 		options = append(options, harness.Bearer(p.Token))
 	}
-	reply := c.Site().With(harness.Host(p.Host)).Get(t, "/"+p.Path, options...)
+	method := http.MethodGet
+	if p.IsPreflight {
+		method = http.MethodOptions
+		options = append(options, harness.Header("Origin", "https://app.test"), harness.Header("Access-Control-Request-Method", "PUT"))
+	}
+	reply := c.Site().With(harness.Host(p.Host)).Do(t, method, "/"+p.Path, options...)
 	if p.Refusal != "" {
-		return reply.Refused(http.StatusUnauthorized, p.Refusal)
+		return reply.Refused(cmp.Or(p.Status, http.StatusUnauthorized), p.Refusal)
 	}
 	arrival := reply.Passes()
 	for name, value := range p.Upstream {

@@ -13,7 +13,7 @@ import (
 )
 
 func TestCaddyfilesAdaptAsReleased(t *testing.T) {
-	eachRelease(t, func(t *testing.T, r release) {
+	eachRelease(t, "configs", func(t *testing.T, r release) {
 		// Adapting does not reach the core, so the bridges cannot differ.
 		harness.RunOnce(t, func(t *testing.T, c *harness.Caddy) {
 			r.install(t, "configs", c)
@@ -27,10 +27,19 @@ func TestCaddyfilesAdaptAsReleased(t *testing.T) {
 func TestJSONConfigsLoad(t *testing.T) {
 	eachReleaseAndBridge(t, "configs", func(t *testing.T, r release, c *harness.Caddy) {
 		closed := c.SiteOn("PORT_CLOSED").Address
+		c.Setenv("CLOSED", closed)
+		c.Setenv("ALSO_CLOSED", c.SiteOn("PORT_ALSO_CLOSED").Address)
+		c.Setenv("DOCKER_HOST", "tcp://"+closed)
 		c.Setenv("REDIS_URL", "redis://"+closed)
 		c.Setenv("JWKS_URL", "http://"+closed+"/jwks.json")
 		c.Setenv("VERIFY_URL", "http://"+closed+"/verify")
 		c.Setenv("TEXT", "a text that is long enough for a secret")
+		c.Setenv("SUBDOMAIN", "d420c923-bbd7-4056-ab64-c3ca54c9b3cf")
+		authority := harness.NewAuthority(t)
+		own := authority.Issue(t, "node.test")
+		c.Setenv("CA_FILE", authority.File)
+		c.Setenv("CERT_FILE", own.File)
+		c.Setenv("KEY_FILE", own.KeyFile)
 		for _, name := range r.configs(t) {
 			t.Run(name, func(t *testing.T) {
 				assert.Contains(t, c.Exec(t, "validate", "--config", name+".json").Succeeds(), "Valid configuration")

@@ -1,5 +1,5 @@
-// Package compat holds this build to what each release promised: its configs, Go names and C ABI
-// keep working, and what it stored opens whole.
+// Package compat holds this build to what each release promised: its configs and C ABI keep
+// working, and what it stored opens whole.
 //
 // Each folder of testdata but template is named for a release and holds what that release wrote.
 // Never edit one: a test that fails here has found something that breaks a user. The tests that need

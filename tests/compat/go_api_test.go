@@ -19,6 +19,7 @@ import (
 
 var moduleLine = regexp.MustCompile(`(?m)^module \S+`)
 
+// Only the first release has this list. The manual offers no Go API, so no later one is recorded.
 func TestGoPackageKeepsReleasedNames(t *testing.T) {
 	assertKeepsReleasedLines(t, "go-api.txt", listGoAPI)
 }

@@ -17,7 +17,7 @@ type lister func(t *testing.T, checkout fs.FS) []string
 
 func assertKeepsReleasedLines(t *testing.T, file string, list lister) {
 	current := list(t, os.DirFS(harness.RepoPath(t, ".")))
-	eachRelease(t, func(t *testing.T, r release) {
+	eachRelease(t, file, func(t *testing.T, r release) {
 		released := strings.TrimSpace(r.read(t, file))
 		require.NotEmpty(t, released)
 		for line := range strings.SplitSeq(released, "\n") {

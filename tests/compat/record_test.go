@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 
@@ -28,21 +27,25 @@ func TestRecord(t *testing.T) {
 	r := release(*record)
 	require.NoDirExists(t, r.path(""), "a release is recorded once")
 	require.NoError(t, os.CopyFS(r.path(""), os.DirFS(template.path(""))))
+	require.NoError(t, os.CopyFS(r.path("cluster"), os.DirFS(template.path("redis"))))
 
-	recordSources(t, r)
+	recordCHeader(t, r)
 	harness.RunOnce(t, func(t *testing.T, c *harness.Caddy) {
 		recordConfigs(t, r, c)
 		recordStored(t, r, harness.New(t, c.Bridge))
-		recordRedis(t, r, harness.New(t, c.Bridge))
+		recordSources(t, r, harness.New(t, c.Bridge))
+		recordProvider(t, r, harness.New(t, c.Bridge))
+		for _, folder := range redisFolders {
+			recordRedis(t, r, folder, harness.New(t, c.Bridge))
+		}
 	})
 }
 
-func recordSources(t *testing.T, r release) {
+func recordCHeader(t *testing.T, r release) {
 	archive, err := exec.Command("git", "-C", harness.RepoPath(t, "."), "archive", "--format=zip", string(r), "goshim").Output()
 	require.NoError(t, err, "git archive %s", r)
 	checkout, err := zip.NewReader(bytes.NewReader(archive), int64(len(archive)))
 	require.NoError(t, err)
-	r.write(t, "go-api.txt", strings.Join(listGoAPI(t, checkout), "\n")+"\n")
 	r.write(t, "c-header.txt", strings.Join(listCHeader(t, checkout), "\n")+"\n")
 }
 
@@ -62,10 +65,12 @@ func recordStored(t *testing.T, r release, c *harness.Caddy) {
 	s.addKeys()
 	start(t, c)
 	s.addRoutes()
+	r.encode(t, "stored/gateways.json", s.addGateways())
 	s.addRevocations()
 	s.addSessions(partner)
 	s.observeProbes()
 	s.observeRoutes()
+	r.write(t, "stored/backup.json", c.CLI(t, "route", "list", "--json").Succeeds())
 	s.KeyUsage = keyUsage(t, c)
 	s.KeyLists = map[string]any{}
 	for _, file := range []string{"added-keys.json", "written-keys.json"} {
@@ -79,56 +84,61 @@ func recordStored(t *testing.T, r release, c *harness.Caddy) {
 	}
 }
 
-func recordRedis(t *testing.T, r release, c *harness.Caddy) {
-	r.install(t, "redis", c)
-	redis := startRedisFor(t, c)
+func recordSources(t *testing.T, r release, c *harness.Caddy) {
+	r.install(t, "sources", c)
+	s := scenario{t: t, c: c}
+	c.WriteFile(t, "routes.json", s.fileRoutes(true))
+	engine := startWithEngine(t, c, nil)
+	s.addFileRoutes()
+	s.addContainers(engine)
+	s.observeProbes()
+	s.observeRoutes()
+	r.encode(t, "sources/gateways.json", gateways{gatewayList: listGateways(t, c)})
+	c.Stop(t)
+
+	r.encode(t, "sources/answers.json", s.answers)
+	for _, name := range []string{"state/secret.json", "state/state.db", "routes.json"} {
+		r.write(t, "sources/"+name, c.ReadFile(t, name))
+	}
+}
+
+func recordProvider(t *testing.T, r release, c *harness.Caddy) {
+	key := harness.NewP256()
+	r.write(t, "provider/jwks.json", harness.KeySet(key.JWK())+"\n")
+	r.install(t, "provider", c)
+	startWithProvider(t, c)
+
+	s := scenario{t: t, c: c}
+	link := key.Sign(harness.Claims("carol", "svc:chat").With("exp", harness.In(century)).With("iss", providerURL))
+	s.addSession("a session from a discovered key", "oidc.test", link, "")
+	s.addSession("a session from a key set's key", "jwks.test", link, "")
+	r.encode(t, "provider/sessions.json", s.Sessions)
+}
+
+func recordRedis(t *testing.T, r release, folder string, c *harness.Caddy) {
+	r.install(t, folder, c)
+	redis := deploy(t, folder, c)
 	start(t, c)
-	awaitFollower(t, redis)
+	redis.awaitFollower(t)
 
 	s := scenario{t: t, c: c}
 	s.addRoutes()
+	r.encode(t, folder+"/gateways.json", s.addGateways())
 	s.addRevocations()
 	s.observeProbes()
-	s.addCharges()
+	s.addCharges(redis)
 	s.observeRoutes()
 	s.stop()
 
-	r.encode(t, "redis/answers.json", s.answers)
-	r.write(t, "redis/state/state.db", c.ReadFile(t, "state/state.db"))
+	r.encode(t, folder+"/answers.json", s.answers)
+	r.write(t, folder+"/state/state.db", c.ReadFile(t, "state/state.db"))
 	var lines []string
-	for _, command := range dump(t, redis) {
+	for _, command := range redis.dump(t, "*") {
 		line, err := json.Marshal(command)
 		require.NoError(t, err)
 		lines = append(lines, string(line))
 	}
-	r.write(t, "redis/commands.json", "[\n"+strings.Join(lines, ",\n")+"\n]\n")
-}
-
-// dump gives the commands that make all of a Redis's keys again, less their expiry. The log comes
-// before the records, whose head must never be ahead of it.
-func dump(t *testing.T, redis *harness.Redis) (commands [][]string) {
-	lines := func(command ...string) []string { return strings.Split(redis.Do(t, command...), "\n") }
-	for _, key := range slices.Sorted(slices.Values(lines("KEYS", "*"))) {
-		switch kind := redis.Do(t, "TYPE", key); kind {
-		case "string":
-			commands = append(commands, []string{"SET", key, redis.Do(t, "GET", key)})
-		case "hash":
-			for _, field := range slices.Sorted(slices.Values(lines("HKEYS", key))) {
-				commands = append(commands, []string{"HSET", key, field, redis.Do(t, "HGET", key, field)})
-			}
-		case "stream":
-			for from := "-"; ; {
-				entry := lines("XRANGE", key, from, "+", "COUNT", "1")
-				if entry[0] == "" {
-					break
-				}
-				commands, from = append(commands, append([]string{"XADD", key}, entry...)), "("+entry[0]
-			}
-		default:
-			t.Fatalf("%s is a %s, which dump cannot write yet", key, kind)
-		}
-	}
-	return commands
+	r.write(t, folder+"/commands.json", "[\n"+strings.Join(lines, ",\n")+"\n]\n")
 }
 
 func (r release) write(t *testing.T, name, content string) {

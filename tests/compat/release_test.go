@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -17,21 +18,27 @@ type release string
 // template is the one folder that is no release. A recording starts from a copy of it.
 const template release = "template"
 
-func eachRelease(t *testing.T, test func(*testing.T, release)) {
+// eachRelease runs test for the releases that have this file or subfolder, since they differ in what
+// they could store.
+func eachRelease(t *testing.T, having string, test func(*testing.T, release)) {
 	t.Parallel()
 	folders, err := os.ReadDir("testdata")
 	require.NoError(t, err)
-	require.Greater(t, len(folders), 1, "no release is recorded")
+	isRecorded := false
 	for _, folder := range folders {
-		if r := release(folder.Name()); folder.IsDir() && r != template {
+		if r := release(folder.Name()); r != template && r.has(having) {
+			isRecorded = true
 			t.Run(folder.Name(), func(t *testing.T) { test(t, r) })
 		}
 	}
+	require.True(t, isRecorded, "no release has %s", having)
 }
 
 // eachReleaseAndBridge gives test a Caddy that is not yet started, in a copy of a release's subfolder.
-func eachReleaseAndBridge(t *testing.T, folder string, test func(*testing.T, release, *harness.Caddy)) {
-	eachRelease(t, func(t *testing.T, r release) {
+// With having as FOLDER/FILE, it leaves out the releases that lack that file.
+func eachReleaseAndBridge(t *testing.T, having string, test func(*testing.T, release, *harness.Caddy)) {
+	folder, _, _ := strings.Cut(having, "/")
+	eachRelease(t, having, func(t *testing.T, r release) {
 		harness.Run(t, func(t *testing.T, c *harness.Caddy) {
 			r.install(t, folder, c)
 			test(t, r, c)
@@ -41,6 +48,11 @@ func eachReleaseAndBridge(t *testing.T, folder string, test func(*testing.T, rel
 
 func (r release) path(name string) string {
 	return filepath.Join("testdata", string(r), name)
+}
+
+func (r release) has(name string) bool {
+	_, err := os.Stat(r.path(name))
+	return err == nil
 }
 
 func (r release) read(t *testing.T, name string) string {

@@ -3,6 +3,7 @@ package compat
 import (
 	"encoding/json"
 	"net/http"
+	"os"
 	"strings"
 	"testing"
 
@@ -65,6 +66,30 @@ func TestStoredDataTakesChanges(t *testing.T) {
 			c.API(t, http.MethodPut, "/routes/"+route.Name, moved, harness.Header("If-Match", route.ETag)).Is(http.StatusOK)
 			sendTraffic(t, c, route.Name, 10)
 			assert.Equal(t, stored.BytesIn+10, c.Route(t, route.Name).BytesIn, "the bytes of %s", route.Name)
+		}
+	})
+}
+
+func TestBackupOfRoutesImports(t *testing.T) {
+	eachReleaseAndBridge(t, "stored/backup.json", func(t *testing.T, r release, c *harness.Caddy) {
+		require.NoError(t, os.Remove(c.Path("state/state.db")))
+		start(t, c)
+		c.CLI(t, "route", "import", "backup.json").Succeeds()
+
+		var released map[string][]map[string]any
+		r.decode(t, "stored/backup.json", &released)
+		require.NotEmpty(t, released["routes"])
+		require.NotEmpty(t, released["reservations"])
+		var current map[string][]any
+		c.API(t, http.MethodGet, "/routes", "").Is(http.StatusOK).Decode(&current)
+		for kind, entries := range released {
+			require.Len(t, current[kind], len(entries), kind)
+			for index, entry := range entries {
+				for _, activity := range []string{"last_activity", "bytes_in", "bytes_out", "healthy", "connections"} {
+					delete(entry, activity)
+				}
+				assertHolds(t, entry, current[kind][index], kind)
+			}
 		}
 	})
 }
