@@ -44,14 +44,16 @@ build-race: lib ## both binaries with the race detector
 	$(NATIVE) $(BUILD_CADDY) $(RACE) -o ../bin/caddy-race
 	$(WASM) CGO_ENABLED=1 $(BUILD_CADDY) $(RACE) -o ../bin/caddy-wasm-race
 
-LATEST_RELEASE := 7c92dd8
-build-released: bin/released/caddy-wasm ## bin/released/caddy-wasm: the latest release, from git's history
-bin/released/caddy-wasm:
-	@git cat-file -e $(LATEST_RELEASE) || { echo 'this clone lacks the latest release: run `git fetch --unshallow`' >&2; exit 1; }
-	rm -rf bin/released && mkdir -p bin/released/source
-	git archive $(LATEST_RELEASE) goshim xcaddy | tar -x -C bin/released/source
-	$(WASM) go -C bin/released/source/xcaddy build -buildvcs=false -ldflags '$(GO_LDFLAGS)' -o ../../caddy-wasm
-	rm -r bin/released/source
+FIRST_RELEASE := 7c92dd8
+LATEST_RELEASE := 0c1be62
+build-released: bin/released/$(LATEST_RELEASE)/caddy-wasm ## bin/released/caddy-wasm: the latest release, from git's history
+	ln -sf $(LATEST_RELEASE)/caddy-wasm bin/released/caddy-wasm
+bin/released/%/caddy-wasm:
+	@git cat-file -e $* || { echo 'this clone lacks the release $*: run `git fetch --unshallow`' >&2; exit 1; }
+	rm -rf $(@D) && mkdir -p $(@D)/source
+	git archive $* goshim xcaddy | tar -x -C $(@D)/source
+	$(WASM) go -C $(@D)/source/xcaddy build -buildvcs=false -ldflags '$(GO_LDFLAGS)' -o ../../caddy-wasm
+	rm -r $(@D)/source
 
 lib: ## the static and the shared C library, in target/release
 	cargo build --release --locked -p tidepool-ffi
@@ -133,7 +135,9 @@ test-xcaddy: build build-wasm ## the example, on the archive and on Caddys built
 test-bench: ## that the benchmarks compare equal work
 	$(WASM) go -C tests/bench test $(TEST_FLAGS) ./...
 
-bench: build build-wasm build-released ## the table of ratios; BENCH='-quick -groups handler' passes options
+# The Redis rows compare with the first release, which made one call a request.
+bench: build build-wasm ## the table of ratios; BENCH='-quick -groups handler' passes options
+	$(MAKE) build-released LATEST_RELEASE=$(FIRST_RELEASE)
 	.ci/setup bench
 	$(NATIVE) go -C tests/bench test -c -vet=off -o ../../bin/bench-native.test
 	$(WASM) go -C tests/bench test -c -vet=off -o ../../bin/bench-wasm.test

@@ -11,9 +11,16 @@ import (
 )
 
 func TestARollingUpgrade(t *testing.T) {
+	upgradeOneAtATime(t, func(t *testing.T) string { return h.StartRedis(t).URL() })
+}
+
+func TestARollingUpgradeOnACluster(t *testing.T) {
+	upgradeOneAtATime(t, func(t *testing.T) string { return h.StartCluster(t, nil).URL() })
+}
+
+func upgradeOneAtATime(t *testing.T, startRedis func(*testing.T) (url string)) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		redis, route := h.StartRedis(t), h.To(c.Upstream.Address)
-		config := sharing(redis.URL()) + shardedSites
+		config, route := sharing(startRedis(t))+shardedSites, h.To(c.Upstream.Address)
 		old := h.New(t, h.Released(t))
 		old.Upstream = c.Upstream
 		old.Start(t, config)
