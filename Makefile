@@ -136,8 +136,8 @@ test-bench: ## that the benchmarks compare equal work
 	$(WASM) go -C tests/bench test $(TEST_FLAGS) ./...
 
 # The Redis rows compare with the first release, which made one call a request.
-bench: build build-wasm ## the table of ratios; BENCH='-quick -groups handler' passes options
-	$(MAKE) build-released LATEST_RELEASE=$(FIRST_RELEASE)
+bench: build build-wasm bin/released/$(FIRST_RELEASE)/caddy-wasm ## the table of ratios; BENCH='-quick -groups handler' passes options
+	ln -sf $(FIRST_RELEASE)/caddy-wasm bin/released/first
 	.ci/setup bench
 	$(NATIVE) go -C tests/bench test -c -vet=off -o ../../bin/bench-native.test
 	$(WASM) go -C tests/bench test -c -vet=off -o ../../bin/bench-wasm.test
@@ -157,8 +157,8 @@ soak: build build-wasm ## churn on both bridges for SOAK, checking answers and m
 
 # Lint
 
-.PHONY: lint lint-rust lint-go lint-shell golangci-lint
-lint: lint-shell lint-go lint-rust ## the formatters' checks and the linters
+.PHONY: lint lint-rust lint-go lint-shell lint-python golangci-lint
+lint: lint-shell lint-python lint-go lint-rust ## the formatters' checks and the linters
 
 # Through Clippy's driver, this reuses the tests' dependencies. `cargo clippy` would check them for minutes.
 CLIPPY := RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings cargo test --no-run
@@ -185,3 +185,7 @@ lint-go: lib $(GOLANGCI)
 
 lint-shell:
 	git grep -lE '^#!.*(bash|/sh)$$' -- ':!*.md' | xargs shellcheck
+
+lint-python:
+	git ls-files '*.py' | xargs bin/venv-lint/bin/ruff check --no-cache --line-length 120
+	git ls-files '*.py' | xargs bin/venv-lint/bin/ruff format --no-cache --line-length 120 --check

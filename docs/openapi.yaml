@@ -582,7 +582,7 @@ components:
         application/json:
           schema: {$ref: "#/components/schemas/ErrorReply"}
     Conflict:
-      description: "`conflict`: another route holds a host or a block, the ports are more than `max_ports`, no block is left, or 1,000 gateways report"
+      description: "`conflict`: another route holds a host or a block, the name has another service's audience, a forwarded port is a neighbour's, the ports are more than `max_ports`, no block is left, or 1,000 gateways report"
       content:
         application/json:
           schema: {$ref: "#/components/schemas/ErrorReply"}
@@ -676,7 +676,7 @@ components:
       additionalProperties: false
       properties:
         actor: {$ref: "#/components/schemas/Actor"}
-        audience: {type: string, nullable: true, default: operator, description: The token's `aud`}
+        audience: {type: string, pattern: '\S', default: operator, description: The token's `aud`}
         scope:
           description: A list, or one string that is split at white space
           oneOf:
@@ -790,6 +790,18 @@ components:
       properties:
         name: {$ref: "#/components/schemas/Name"}
         port_block: {$ref: "#/components/schemas/PortBlock"}
+    Bound:
+      type: object
+      description: Credentials that were issued for this name until this time do not open it
+      required: [name, at]
+      additionalProperties: false
+      properties:
+        name:
+          type: string
+          pattern: '^([a-z0-9][a-z0-9_-]{0,62}|\*)$'
+          description: "`*` is the latest deletion that has been forgotten, which routes that are created later inherit"
+        at: {type: string, format: date-time}
+        inherited: {type: boolean, description: "It comes from `*`, and lets a credential with no time pass"}
     RestingBlock:
       type: object
       required: [id, route, port_block]
@@ -976,6 +988,10 @@ components:
           type: array
           description: Absent if there are none, and with `inactive_since`
           items: {$ref: "#/components/schemas/Reservation"}
+        bounds:
+          type: array
+          description: Absent if there are none, and with `inactive_since`
+          items: {$ref: "#/components/schemas/Bound"}
     ImportRequest:
       type: object
       description: Other fields than these are ignored.
@@ -989,6 +1005,10 @@ components:
           type: array
           description: No name may stand twice. A route of that name with no block gets it at once.
           items: {$ref: "#/components/schemas/Reservation"}
+        bounds:
+          type: array
+          description: None is lowered.
+          items: {$ref: "#/components/schemas/Bound"}
         takes_hosts_from:
           type: array
           description: Routes outside this body that lose the hosts which it gives to others.

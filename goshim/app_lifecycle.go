@@ -192,7 +192,7 @@ func (a *App) reportTakenNames() {
 		a.log.Error("checking the routes' names", zap.Error(err))
 	}
 	for _, problem := range problems {
-		a.log.Error("a route must be deleted", zap.String("problem", problem))
+		a.log.Error("a route must be deleted, and its audience revoked", zap.String("problem", problem))
 	}
 }
 

@@ -8,52 +8,63 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+
+	"tidepool.test/auth/goshim/internal/request"
 )
 
 // surveyHandlers learns what only the whole config shows: where each tidepool_auth stands, and
 // which fixed upstreams there are.
 func (a *App) surveyHandlers(servers map[string]*caddyhttp.Server) {
 	for _, server := range servers {
-		a.survey(server.Routes, "")
+		s := survey{a, map[string]int{}}
+		s.routes(server.Routes, "")
 		if server.Errors != nil {
-			a.survey(server.Errors.Routes, "errors")
+			s.routes(server.Errors.Routes, "errors")
 		}
 		for name, route := range server.NamedRoutes {
-			a.survey(caddyhttp.RouteList{*route}, "route "+name)
+			s.routes(caddyhttp.RouteList{*route}, "route "+name)
 		}
 	}
 }
 
-// survey takes the place of these routes: the matchers on the way to them.
-func (a *App) survey(routes caddyhttp.RouteList, outerPlace string) {
+// survey is the walk through one server.
+type survey struct {
+	app *App
+	// blocksAt tells apart the blocks that stand one after another, behind the same matchers.
+	blocksAt map[string]int
+}
+
+// routes takes their place: the matchers on the way to them.
+func (s survey) routes(routes caddyhttp.RouteList, outerPlace string) {
 	for _, route := range routes {
 		place := outerPlace + describeMatchers(route.MatcherSets)
 		for _, handler := range route.Handlers {
 			switch handler := handler.(type) {
 			case *Auth:
-				handler.gate.Place = place
+				handler.gate.Place = request.Place{Matchers: place, Position: s.blocksAt[place]}
+				s.blocksAt[place]++
 			case *API:
-				handler.admin.gate.Place = place + " api"
+				handler.admin.gate.Place = request.Place{Matchers: place + " api"}
 			case *caddyhttp.Subroute:
-				a.survey(handler.Routes, place)
+				s.routes(handler.Routes, place)
 				if handler.Errors != nil {
-					a.survey(handler.Errors.Routes, place+" errors")
+					s.routes(handler.Errors.Routes, place+" errors")
 				}
 			case *reverseproxy.Handler:
 				for _, upstream := range handler.Upstreams {
-					a.upstreams.AddNeighbour("an upstream in this Caddy's config", upstream.Dial)
+					s.app.upstreams.AddNeighbour("an upstream in this Caddy's config", upstream.Dial)
 				}
-				a.surveyReplies(handler, place)
+				s.replies(handler, place)
 			case *Proxy:
-				a.surveyReplies(&handler.Handler, place)
+				s.replies(&handler.Handler, place)
 			}
 		}
 	}
 }
 
-func (a *App) surveyReplies(proxy *reverseproxy.Handler, place string) {
+func (s survey) replies(proxy *reverseproxy.Handler, place string) {
 	for _, response := range proxy.HandleResponse {
-		a.survey(response.Routes, place+" response")
+		s.routes(response.Routes, place+" response")
 	}
 }
 

@@ -35,6 +35,7 @@ func TestAPlaceIsGivenBackHoweverTheRequestEnds(t *testing.T) {
 				alice.Dial(t, "/ws/alice/")
 				c.DeleteRoute(t, "alice")
 				c.PutRoute(t, "alice", h.To(c.Upstream.Address))
+				alice = c.Site().With(c.Tenant(t, "alice"))
 			},
 		} {
 			_ = socket.CloseNow()

@@ -154,7 +154,7 @@ func capacity(deploy deployment, limits string) func(*servers.Rig, settings, bri
 // againstOneCallARequest compares with the first release, which made one.
 func againstOneCallARequest(limits string) func(*servers.Rig, settings, bridge) (float64, error) {
 	return func(rig *servers.Rig, s settings, _ bridge) (float64, error) {
-		released, err := redisCosts(rig, s, oneServer, limits, filepath.Join(s.bin, "released", "caddy-wasm"))
+		released, err := redisCosts(rig, s, oneServer, limits, filepath.Join(s.bin, "released", "first"))
 		if err != nil {
 			return 0, err
 		}

@@ -91,7 +91,7 @@ func (a answers) checkRoutes(t *testing.T, c *harness.Caddy) {
 
 func (a answers) checkProbes(t *testing.T, c *harness.Caddy) {
 	for _, p := range a.Probes {
-		t.Run(p.Name, func(t *testing.T) { p.check(t, c) })
+		t.Run(p.Name, func(t *testing.T) { p.upgraded().check(t, c) })
 	}
 }
 

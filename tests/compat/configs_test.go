@@ -42,6 +42,10 @@ func TestJSONConfigsLoad(t *testing.T) {
 		c.Setenv("KEY_FILE", own.KeyFile)
 		for _, name := range r.configs(t) {
 			t.Run(name, func(t *testing.T) {
+				if steps := configSteps[string(r)+"/"+name]; steps != nil {
+					checkConfigSteps(t, c, name, steps)
+					return
+				}
 				assert.Contains(t, c.Exec(t, "validate", "--config", name+".json").Succeeds(), "Valid configuration")
 			})
 		}

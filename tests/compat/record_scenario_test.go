@@ -86,8 +86,7 @@ func (s *scenario) addRoutes() {
 	s.expect("a public route that was deleted", "gone.ws.test", "", "missing")
 	s.expect("a route that is asleep", "asleep.ws.test", "", "")
 	s.expect("a port with a protocol", "8443-protocols.ws.test", s.mint("alice", "svc:protocols"), "")
-	s.expect("a token from before its route was deleted and added again", "back_again.ws.test", ofFormer, "")
-	s.expect("a token from before its route was deleted", "gone.ws.test", ofGone, "")
+	s.expect("a token from before its route was deleted and added again", "back_again.ws.test", ofFormer, "revoked")
 	s.Probes = append(s.Probes, probe{
 		Name: "a dial with a token from before its route was deleted", Host: "gone.ws.test", Path: "dial", Token: ofGone,
 		Refusal: "no_route", Status: http.StatusNotFound,
@@ -177,7 +176,7 @@ func (s *scenario) addSessions(partner harness.KeyPair) {
 
 	route := harness.To("localhost:8080")
 	s.c.PutRoute(s.t, "relet", route)
-	s.addSession("a session from before its route was deleted and added again", "relet.ide.test", s.mint("alice", "svc:relet"), "")
+	s.addSession("a session from before its route was deleted and added again", "relet.ide.test", s.mint("alice", "svc:relet"), "revoked")
 	s.c.DeleteRoute(s.t, "relet")
 	s.c.PutRoute(s.t, "relet", route)
 	s.addSession("a session from after its route was added again", "relet.ide.test", s.mint("bob", "svc:relet"), "")

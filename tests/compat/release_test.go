@@ -41,6 +41,9 @@ func eachReleaseAndBridge(t *testing.T, having string, test func(*testing.T, rel
 	eachRelease(t, having, func(t *testing.T, r release) {
 		harness.Run(t, func(t *testing.T, c *harness.Caddy) {
 			r.install(t, folder, c)
+			if r.has(folder + "/written-keys.json") {
+				upgradeKeys(t, c)
+			}
 			test(t, r, c)
 		})
 	})

@@ -13,6 +13,7 @@ import (
 func keylessSets(key namedKey) map[string]string {
 	return map[string]string{
 		"empty":    `{"keys":[]}`,
+		"null":     `{"keys":null}`,
 		"indented": "{\r\n  \"keys\": [ ],\r\n  \"note\": \"all withdrawn\"\r\n}\r\n",
 		"unusable": h.KeySet(key.JWK().With("kid", key.kid).With("use", "enc")),
 	}

@@ -133,7 +133,7 @@ func TestKnownFields(t *testing.T) {
 			assert.Equal(t, status, c.Site().Get(t, "/", apiKey("sk_"+h.Base64URL(fields))).Status, fields)
 		}
 		awaitSource(t, c, "keys.json", true)
-		assert.Zero(t, c.LogCount("ignor"), "notes draw no warning")
+		assert.Zero(t, c.LogCount("Description"), "notes draw no warning")
 	})
 }
 

@@ -206,6 +206,7 @@ func TestADownloadThatNobodyReadsEnds(t *testing.T) {
 
 func TestAReloadEndsWhatItWouldRefuse(t *testing.T) {
 	const audience, ownSecret = "audience svc:chat", `secret "the block's own ` + secret + `"`
+	const stacked = audience + "\nkeep_credential\n}\ntidepool_auth {\n" + audience
 	issuerKey := newKey("one")
 	token := signed(chat("alice").With("scope", "read").With("team", "red"))
 	cases := []struct {
@@ -224,7 +225,12 @@ func TestAReloadEndsWhatItWouldRefuse(t *testing.T) {
 		{"a key's scope", "api_keys keys.json", "api_keys keys.json\nrequire_scope write", apiKey("sk_ci"), true},
 		{"the admin token", "admin_token " + adminToken, "admin_token another-" + adminToken, h.Bearer(adminToken), true},
 
+		{"a second block", audience, stacked + "\nrequire_scope write", token, true},
+		{"the second of two blocks", stacked, stacked + "\nrequire_scope write", token, true},
+
 		{"nothing", audience, audience, token, false},
+		{"nothing in two blocks", stacked, stacked, token, false},
+		{"a block fewer", stacked, audience, token, false},
 		{"a further secret", audience, audience + "\n" + ownSecret + "\nsecret \"" + secret + `"`, token, false},
 		{"a further audience", audience, "audience svc:other svc:chat", token, false},
 		{"rules that it meets", audience, audience + "\nrequire_scope read\nrequire_claim team red\nallow GET /* read", token, false},

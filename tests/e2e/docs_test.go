@@ -19,7 +19,7 @@ import (
 const longValue = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ00"
 
 var (
-	pageGlobs = []string{"README.md", "docs/*.md", "examples/README.md", "examples/*/README.md"}
+	pageGlobs = []string{"README.md", "CHANGELOG.md", "docs/*.md", "examples/README.md", "examples/*/README.md"}
 
 	fencedBlock = regexp.MustCompile("(?ms)^[ \t]*```(\\w*)\n(.*?)^[ \t]*```")
 	codeSpan    = regexp.MustCompile("`[^`]*`")

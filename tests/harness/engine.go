@@ -105,6 +105,15 @@ func (e *Engine) Run(id, image string, own Labels) {
 	e.announce(id, "start", func() { e.containers[id] = e.newContainer(image, own) })
 }
 
+// Create makes a container that has never run.
+func (e *Engine) Create(id, image string, own Labels) {
+	e.announce(id, "create", func() {
+		created := e.newContainer(image, own)
+		created.running, created.started = false, time.Time{}
+		e.containers[id] = created
+	})
+}
+
 // SetRunning starts or stops a container.
 func (e *Engine) SetRunning(id string, isRunning bool) {
 	e.announce(id, "update", func() { e.containers[id].running, e.containers[id].started = isRunning, time.Now() })

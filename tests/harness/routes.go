@@ -65,6 +65,34 @@ func (c *Caddy) RouteTable(t testing.TB) []RouteSettings {
 	return list.Routes
 }
 
+// Bound is a listing's record of when a name was last given up.
+type Bound struct {
+	Name      string    `json:"name"`
+	At        time.Time `json:"at"`
+	Inherited bool      `json:"inherited,omitempty"`
+}
+
+// Bounds lists the bounds, by name.
+func (c *Caddy) Bounds(t testing.TB) map[string]Bound {
+	t.Helper()
+	var list struct{ Bounds []Bound }
+	c.API(t, http.MethodGet, "/routes", "").Is(http.StatusOK).Decode(&list)
+	bounds := map[string]Bound{}
+	for _, bound := range list.Bounds {
+		bounds[bound.Name] = bound
+	}
+	return bounds
+}
+
+// Tenant presents a token that is minted now for the route of this name. Unlike one that a test
+// signs, it is dated finely enough to tell it from a deletion in the same second.
+func (c *Caddy) Tenant(t testing.TB, name string) Option {
+	t.Helper()
+	var minted struct{ Token string }
+	c.API(t, http.MethodPost, "/tokens/route", Object{"actor": name, "service": name}.JSON()).Is(http.StatusOK).Decode(&minted)
+	return Bearer(minted.Token)
+}
+
 // Branch is a further port of an [Upstream]. [Arrival.Address] tells them apart.
 type Branch struct {
 	Address string

@@ -101,7 +101,7 @@ func TestRouteCalls(t *testing.T) {
 			c.PutRoute(t, "gone", h.To(app.Address).With("ports", []int{other.Port}).With("hosts", []string{"gone.example.test"}))
 			c.DeleteRoute(t, "gone")
 			c.PutRoute(t, "gone", h.To(app.Address))
-			c.Site().Get(t, portPath("gone", other.Port), owner("gone")).Refused(404, "no_route")
+			c.Site().Get(t, portPath("gone", other.Port), c.Tenant(t, "gone")).Refused(404, "no_route")
 			c.PutRoute(t, "heir", h.To(app.Address).With("hosts", []string{"gone.example.test"}))
 		})
 

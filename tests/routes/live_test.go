@@ -45,7 +45,7 @@ func TestChangesCloseOnlyWhatTheyMust(t *testing.T) {
 		c.Start(t, edge())
 		first, second := c.Upstream.Branch(t), c.Upstream.Branch(t)
 		route := h.To(c.Upstream.Address).With("ports", []int{first.Port, second.Port})
-		alice := c.Site().With(owner("alice"))
+		var alice h.Site
 
 		// The same upstream, the same ports, and a name that starts alike.
 		c.PutRoute(t, "alice2", route)
@@ -54,6 +54,7 @@ func TestChangesCloseOnlyWhatTheyMust(t *testing.T) {
 		step := func(name string, test func(*testing.T)) {
 			t.Run(name, func(t *testing.T) {
 				c.PutRoute(t, "alice", route)
+				alice = c.Site().With(c.Tenant(t, "alice"))
 				test(t)
 				assertOpen(t, bystanders...)
 			})
@@ -75,7 +76,7 @@ func TestChangesCloseOnlyWhatTheyMust(t *testing.T) {
 			c.DeleteRoute(t, "alice")
 			c.PutRoute(t, "alice", route)
 			assertClosedWithinASecond(t, old)
-			assertOpen(t, visit(t, alice, "/ws/alice/"))
+			assertOpen(t, visit(t, c.Site().With(c.Tenant(t, "alice")), "/ws/alice/"))
 		})
 
 		step("removing a port closes that port's alone", func(t *testing.T) {
@@ -127,7 +128,7 @@ func TestExpiry(t *testing.T) {
 	caddyfile := global() +
 		site("PORT", pathPatterns, ownerAuthWith("leeway 0s"), proxy) +
 		site("PORT_CLOSING", pathPatterns, ownerAuthWith("leeway 0s", "close_on_expiry"), proxy) +
-		site("PORT_PLAIN", "tidepool_auth {\naudience svc:alice\nleeway 0s\nclose_on_expiry\n}", "reverse_proxy {$UPSTREAM} {\nstream_close_delay 1h\n}")
+		site("PORT_PLAIN", "tidepool_auth {\naudience plain\nleeway 0s\nclose_on_expiry\n}", "reverse_proxy {$UPSTREAM} {\nstream_close_delay 1h\n}")
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
@@ -135,7 +136,7 @@ func TestExpiry(t *testing.T) {
 		lasting := visit(t, c.SiteOn("PORT_CLOSING").With(owner("alice")), "/ws/alice/")
 
 		expiry := time.Unix(h.In(5*time.Second), 0)
-		brief := h.Bearer(signer.Sign(h.Claims("alice", "svc:alice").With("exp", expiry.Unix())))
+		brief := h.Bearer(signer.Sign(h.Claims("alice", "").With("aud", []string{"svc:alice", "plain"}).With("exp", expiry.Unix())))
 		outliving := visit(t, c.Site().With(brief), "/ws/alice/")
 		closing := []visitor{visit(t, c.SiteOn("PORT_CLOSING").With(brief), "/ws/alice/"), visit(t, c.SiteOn("PORT_PLAIN").With(brief), "/")}
 		assertOpen(t, closing...)

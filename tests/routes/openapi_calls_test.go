@@ -26,6 +26,7 @@ func apiCalls(t *testing.T, c *h.Caddy) []apiCall {
 	batch := func(route h.Object) h.Object { return h.Object{"routes": []h.Object{route.With("name", "imported")}} }
 	onPort := func(method, name string, port int) string { return fmt.Sprint(method, " ", portCall(name, port)) }
 	reservation := h.Object{"name": "later", "port_block": h.Object{"base": 30000, "count": 2}}
+	bound := h.Object{"name": "former", "at": "2020-01-01T00:00:00Z", "inherited": true}
 	reading := h.Object{"route": "alice", "created": 1, "counter": "c1", "read_at": 1, "bytes_in": 1, "bytes_out": 1}
 	stale := [2]string{"If-Match", `"stale"`}
 
@@ -69,6 +70,7 @@ func apiCalls(t *testing.T, c *h.Caddy) []apiCall {
 		{status: 200, line: "PUT /routes/alice/port_block"},
 		{status: 200, line: "PUT /routes/alice/port_block", body: h.Object{"count": 10}},
 		{status: 200, line: "POST /imports", body: h.Object{"routes": []h.Object{}, "reservations": []h.Object{reservation}}},
+		{status: 200, line: "POST /imports", body: h.Object{"routes": []h.Object{}, "bounds": []h.Object{bound}}},
 		{status: 400, line: "PUT /routes/Alice/port_block"},
 		{status: 404, line: "PUT /routes/ghost/port_block"},
 		{status: 409, line: "PUT /routes/imported/port_block"},

@@ -159,7 +159,7 @@ func TestOpenAPI(t *testing.T) {
 		})
 
 		t.Run("the call that takes a user's token", func(t *testing.T) {
-			proxy := c.SiteOn("PORT_API").With(owner("alice"))
+			proxy := c.SiteOn("PORT_API").With(c.Tenant(t, "alice"))
 			contract.check(t, proxy, "", apiCall{status: 200, line: "GET /edge/verify?service=alice"})
 			contract.check(t, proxy, "", apiCall{status: 400, line: "GET /edge/verify"})
 			contract.check(t, proxy, "", apiCall{status: 401, line: "GET /edge/verify?service=bob"})

@@ -56,7 +56,8 @@ func tokenVerdicts() []verdict {
 		good: list(nil, "", "1s", "90s", "1h30m", "1.5h", "1d", "0.5d", "1500ms"),
 		bad:  list("0s", "0h0m", "-1h", "60", "soon", "1w", "30m1h", 60),
 	}
-	audience := values{good: list(nil, "", "svc:a b"), bad: list(7, list("svc:a"))}
+	audience := values{good: list("svc:a b"), bad: list(nil, "", " ", "\t", 7, list("svc:a"))}
+	askedAudience := values{good: list(nil, "", "svc:a b"), bad: list(7, list("svc:a"))}
 	scope := values{
 		good: list(nil, "", "read", " read\twrite ", list(), list("read", "read all")),
 		bad:  list("read,write", "a\x00b", list("read,write"), list(""), list(" read"), list("a\nb"), list(7), list(nil), 7, h.Object{}),
@@ -73,7 +74,7 @@ func tokenVerdicts() []verdict {
 		bodies("POST /tokens/route", h.Object{"actor": "alice", "service": "chat"}, map[string]values{
 			"actor": actor, "ttl": ttl, "service": service, "scope": {bad: list("read")},
 		}),
-		bodies("POST /tokens/explain", h.Object{"token": "x"}, map[string]values{"token": {good: list(""), bad: list(7)}, "audience": audience}),
+		bodies("POST /tokens/explain", h.Object{"token": "x"}, map[string]values{"token": {good: list(""), bad: list(7)}, "audience": askedAudience}),
 		bodies("POST /revocations", h.Object{"jti": "a"}, map[string]values{"jti": revoked, "sub": another, "aud": another, "until": until}),
 		bodies("POST /revocations", h.Object{"sub": "a"}, map[string]values{"sub": revoked, "jti": another, "aud": another}),
 		bodies("POST /revocations", h.Object{"aud": "a"}, map[string]values{"aud": revoked, "jti": another, "sub": another}),
@@ -133,6 +134,14 @@ func routeVerdicts(upstream string, port int) []verdict {
 			{"POST /imports", `{"routes":{}}`, false}, {"POST /imports", `{"routes":[null]}`, false},
 		},
 	)
+	for _, entry := range bodies("POST /imports?dry_run=true", h.Object{"name": "b", "at": "2020-01-01T00:00:00Z"}, map[string]values{
+		"name":      {good: list("*", "a_b-c"), bad: list("", "A", "a*", 7)},
+		"at":        {good: list("2020-01-01T00:00:00.123456789+02:00"), bad: list("", "2020-01-01", 1577836800)},
+		"inherited": {good: list(true, false), bad: list("true", 1)},
+	}) {
+		entry.body = h.Object{"routes": list(), "bounds": list(json.RawMessage(entry.body))}.JSON()
+		verdicts = append(verdicts, entry)
+	}
 	fields := routeFields(port)
 	fields["name"] = values{good: list("0", "a_b-c"), bad: list("", "A", "-a", strings.Repeat("x", 64), 7)}
 	for _, entry := range bodies("POST /imports?dry_run=true", route.With("name", "b"), fields) {

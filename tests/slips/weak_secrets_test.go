@@ -135,7 +135,9 @@ func TestStandInsAreNoSecrets(t *testing.T) {
 		"${" + variable + ":-changeme}", "{{ .Values.tidepool.signingSecretForProduction }}", "${{ secrets." + variable + " }}",
 		"$(cat /run/secrets/tidepool-signing-secret)",
 		"https://accounts.example.test/realms/main", "HTTP://vault.example.test:8200/v1/secret/tidepool",
-		"/run/secrets/tidepool-signing-secret-for-production",
+		"/run/secrets/tidepool-signing-secret-for-production", "/Users/Alice/secrets/tidepool_signing.key",
+		`C:\ProgramData\Tidepool\signing-secret.txt`, "$HOME/.config/tidepool/signing-secret",
+		"production-$SIGNING_SECRET", "$SECRET$PEPPER", "#{" + variable + "}#", "aws-sm://production/tidepool/signing-secret",
 	}
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, oneSite())

@@ -26,7 +26,7 @@ var handlers = map[string]metrics.Handler{routerGate: metrics.Route, authGate: m
 // Gate is one directive's policy in the core.
 type Gate struct {
 	// Place tells a tidepool_auth from the others on its listeners, in this config and in later ones.
-	Place      string
+	Place      Place
 	listeners  []string
 	successors atomic.Pointer[successors]
 	// onlyAnswers marks a gate that lets no request through to anything.

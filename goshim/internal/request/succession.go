@@ -12,6 +12,14 @@ import (
 // runningEdge is that of the config which has last replaced another. It is nil if that has no Tidepool.
 var runningEdge atomic.Pointer[Edge]
 
+// Place is where a block stands in its server.
+type Place struct {
+	// Matchers are those on the way to it.
+	Matchers string
+	// Position counts the blocks before it behind the same matchers.
+	Position int
+}
+
 // successors are the gates of a later config that stand in for one of an earlier config's.
 type successors struct {
 	edge  *Edge
@@ -49,22 +57,30 @@ func (g *Gate) judges() []*Gate {
 // successorsIn goes by listener and matchers, since a block has no name that outlasts a reload. If
 // no block stands where this one did, it has been removed, or it is among those in new places.
 func (g *Gate) successorsIn(next *Edge) (gates []*Gate) {
-	oldPlaces := map[string]bool{}
+	// By matchers: how many blocks stand behind them.
+	oldCounts := map[string]int{}
 	for _, old := range g.edge.gatesBeside(g) {
-		oldPlaces[old.Place] = true
+		oldCounts[old.Place.Matchers] = max(oldCounts[old.Place.Matchers], old.Place.Position+1)
 	}
 	var inNewPlaces []*Gate
+	count := 0
 	for _, candidate := range next.gatesBeside(g) {
-		if candidate.Place == g.Place {
-			gates = append(gates, candidate)
-		} else if !oldPlaces[candidate.Place] {
+		if candidate.Place.Matchers == g.Place.Matchers {
+			gates, count = append(gates, candidate), max(count, candidate.Place.Position+1)
+		} else if oldCounts[candidate.Place.Matchers] == 0 {
 			inNewPlaces = append(inNewPlaces, candidate)
 		}
 	}
-	if len(gates) == 0 {
+	switch oldCount := oldCounts[g.Place.Matchers]; {
+	case count == 0:
 		return inNewPlaces
+	case count > oldCount:
+		// The further block has not seen the request, and may want another credential.
+		return nil
+	case count < oldCount:
+		return gates
 	}
-	return gates
+	return slices.DeleteFunc(gates, func(candidate *Gate) bool { return candidate.Place != g.Place })
 }
 
 // gatesBeside returns the edge's tidepool_auth gates that have a listener in common with g.

@@ -32,7 +32,25 @@ func (s *Store) boundOldDeletions() error {
 	return s.keep(bounds)
 }
 
-// shareBounds gives Redis the bounds of this node's own sources, since tokens hold on every node.
+// boundReplaced follows a merge that is complete, and so has brought any bounds that there were.
+func (p *replica) boundReplaced() error {
+	if len(p.replaced) == 0 {
+		return nil
+	}
+	var bounds []record.Record
+	command, err := withRecords("bounds_of_replaced", p.replaced)
+	if err == nil {
+		err = p.Routes.Run(command, &bounds)
+	}
+	if err != nil {
+		return err
+	}
+	p.replaced = nil
+	defer p.shareBounds(bounds)
+	return p.keep(bounds)
+}
+
+// shareBounds gives Redis bounds that this node has come to by itself, since tokens hold on every node.
 // The caller holds s.writing.
 func (s *Store) shareBounds(bounds []record.Record) {
 	p := s.replica.Load()

@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"slices"
 
 	"go.uber.org/zap"
 
@@ -20,6 +21,9 @@ func (p *replica) catchUp() error {
 	if errors.Is(err, redis.ErrGap) {
 		p.isInStep = false
 		err = p.mergeAll()
+	}
+	if err == nil {
+		err = p.boundReplaced()
 	}
 	if err == nil || errors.Is(err, redis.ErrMoved) || p.failure() != nil {
 		p.problem.Store(nil)
@@ -162,8 +166,11 @@ func (p *replica) merge(received []record.Record) (isRedisBehind bool, err error
 	if err := runOnRecords("plan_merge", map[string]any{"own": own, "received": received, "is_first_join": p.isJoining}, &plan); err != nil {
 		return false, err
 	}
-	for _, key := range plan.Replaced {
-		log().Warn("Redis has another route of this name, which replaces this node's", zap.String("record", key))
+	for _, one := range own {
+		if slices.Contains(plan.Replaced, one.Key) {
+			log().Warn("Redis has another route of this name, which replaces this node's", zap.String("record", one.Key))
+			p.replaced = append(p.replaced, one)
+		}
 	}
 	if len(plan.Records) == 0 {
 		return false, nil

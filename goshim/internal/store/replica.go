@@ -11,6 +11,7 @@ import (
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/store/disk"
+	"tidepool.test/auth/goshim/internal/store/record"
 	"tidepool.test/auth/goshim/internal/store/redis"
 )
 
@@ -33,6 +34,8 @@ type replica struct {
 	head      string
 	isInStep  bool
 	isJoining bool
+	// replaced are this node's routes that others of the same name have replaced in the merge under way.
+	replaced []record.Record
 
 	// problem is why the last attempt to catch up failed.
 	problem atomic.Pointer[error]

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 use std::collections::BTreeSet;
 
 const PORT_PLACEHOLDER: &str = "tidepool.port";
+const HOST_PLACEHOLDERS: [&str; 2] = ["http.request.host", "http.request.hostport"];
 
 /// The placeholders that one gate reads, in the order in which the host sends their values.
 #[derive(Debug, Default)]
@@ -150,13 +151,26 @@ impl Template {
         let name = request.route.name;
         self.0.iter().filter_map(move |part| match part {
             Part::RouteName => Some(name),
-            Part::Placeholder { key, .. } if key != PORT_PLACEHOLDER => {
+            Part::Placeholder { key, .. } if part.is_open_placeholder() => {
                 let value = part.value(request);
-                let holds_name = !name.is_empty() && memchr::memmem::find(&value.to_ascii_lowercase(), name).is_some();
-                Some(if holds_name { name } else { value })
+                let is_route_host = request.route.is_by_host && HOST_PLACEHOLDERS.contains(&key.as_str());
+                let holds_name =
+                    || !name.is_empty() && memchr::memmem::find(&value.to_ascii_lowercase(), name).is_some();
+                Some(if is_route_host || holds_name() { name } else { value })
             }
             _ => None,
         })
+    }
+
+    /// Whether it has a placeholder that may stand for any text.
+    pub fn has_open_placeholder(&self) -> bool {
+        self.0.iter().any(Part::is_open_placeholder)
+    }
+
+    /// With `<name>` for its placeholders, as [`Self::names`] reads them where there is no route.
+    pub fn with_placeholders_as_name(&self) -> Self {
+        let is_name = |part: &Part| !self.reads_route_name() && part.is_open_placeholder();
+        Self(self.0.iter().map(|part| if is_name(part) { Part::RouteName } else { part.clone() }).collect())
     }
 
     /// Each `<name>` with which some request could make it `text`.
@@ -194,14 +208,19 @@ pub fn has_placeholder(text: &str) -> bool {
 }
 
 impl Part {
+    fn is_open_placeholder(&self) -> bool {
+        matches!(self, Self::Placeholder { key, .. } if key != PORT_PLACEHOLDER)
+    }
+
     /// Each way in which it could be the start of `text`: what is left, and the name read so far.
     fn readings<'t>(&self, text: &'t str, name: Option<&'t str>) -> Vec<(&'t str, Option<&'t str>)> {
         let splits = (1..=text.len()).filter_map(|length| text.split_at_checked(length));
-        let is_port = matches!(self, Self::Placeholder { key, .. } if key == PORT_PLACEHOLDER) || *self == Self::Port;
         let reading = |(start, rest): (&'t str, &'t str)| match self {
             Self::Literal(literal) => (start == literal).then_some((rest, name)),
             Self::RouteName => name.is_none_or(|name| name == start).then_some((rest, Some(start))),
-            _ => (!is_port || start.bytes().all(|byte| byte.is_ascii_digit())).then_some((rest, name)),
+            _ => {
+                (self.is_open_placeholder() || start.bytes().all(|byte| byte.is_ascii_digit())).then_some((rest, name))
+            }
         };
         splits.filter_map(reading).collect()
     }

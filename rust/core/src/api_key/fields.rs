@@ -89,7 +89,9 @@ impl<'a> Fields<'a> {
 
 fn unknown(field: &str, value: Json, entry: &Claims) -> String {
     // In a file whose entries hold their keys in a field, the entries' names would become the keys.
-    if ["key", "api_key", "secret", "token", "hash", "sha256"].iter().any(|name| is_field(field, name)) {
+    if ["key", "api_key", "secret", "token", "hash", "sha256"].iter().any(|name| is_field(field, name))
+        && !matches!(value.0, "null" | "\"\"")
+    {
         return "the key or its hash is the entry's own name, not a field of it".to_owned();
     }
     // Where entries are nested by mistake, this is a key, and no error may quote one.

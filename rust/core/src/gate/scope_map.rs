@@ -4,7 +4,7 @@ use super::arguments::{each, fixed, scope};
 use super::spec::AllowSpec;
 use super::stop::{Need, Stop};
 use crate::error::{Error, Result};
-use crate::graphql::{self, Operation};
+use crate::graphql::{self, Operation, RootFields};
 use crate::http::path::{Pattern, Reading, Readings};
 use crate::http::{Request, header};
 use crate::refusal::{Reason, Refusal};
@@ -132,7 +132,7 @@ impl ScopeMap {
             }
             (_, None) => Err(Stop::Need(Need::Body)),
             (Inspection::NoBody, Some([])) if !request.body_is_too_large => Ok(()),
-            (_, Some(body)) => Ok(self.check_fields(request, body, caller)?),
+            (_, Some(body)) => Ok(self.check_fields(graphql::root_fields(request, body)?, caller)?),
         }
     }
 
@@ -216,8 +216,8 @@ impl ScopeMap {
         Ok(Inspection::Fields)
     }
 
-    fn check_fields(&self, request: &Request, body: &[u8], caller: Caller) -> std::result::Result<(), Refusal> {
-        for (operation, field) in graphql::root_fields(request, body)? {
+    pub fn check_fields(&self, fields: RootFields, caller: Caller) -> std::result::Result<(), Refusal> {
+        for (operation, field) in fields {
             let scopes = self.fields.get(&(operation, field)).or_else(|| self.fields.get(&(operation, ANY.to_owned())));
             if !(caller.holds)(scopes.ok_or(UNMAPPED)?) {
                 return Err(LACKS_SCOPE);

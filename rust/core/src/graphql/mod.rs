@@ -20,11 +20,14 @@ pub enum Operation {
 
 impl Operation {
     pub fn named(name: &str) -> Option<Self> {
-        match name {
-            "query" => Some(Self::Query),
-            "mutation" => Some(Self::Mutation),
-            "subscription" => Some(Self::Subscription),
-            _ => None,
+        [Self::Query, Self::Mutation, Self::Subscription].into_iter().find(|operation| operation.name() == name)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Query => "query",
+            Self::Mutation => "mutation",
+            Self::Subscription => "subscription",
         }
     }
 }

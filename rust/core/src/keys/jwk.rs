@@ -10,6 +10,8 @@ pub(super) fn parse(text: &str) -> Result<Vec<Parsed>, String> {
     let document: Value = serde_json::from_str(text).map_err(|error| format!("not valid JSON: {error}"))?;
     let keys = match &document["keys"] {
         Value::Array(keys) => keys.as_slice(),
+        // Go writes an empty list so.
+        Value::Null if document.get("keys").is_some() => &[],
         _ if document["kty"].is_string() => std::slice::from_ref(&document),
         _ if document["jwks_uri"].is_string() => {
             return Err("this is a discovery document; give its issuer to oidc, or use the URL in its jwks_uri".into());

@@ -32,7 +32,6 @@ const ALL: [OpenIssuer; 8] = [
             "actor",
             "actor_id",
             "workflow_ref",
-            "job_workflow_ref",
         ],
         common_prefix: "repo:",
         example: "require_claim repository_id ID",
@@ -59,7 +58,11 @@ const ALL: [OpenIssuer; 8] = [
     OpenIssuer {
         name: "Google",
         issuers: &["https://accounts.google.com", "accounts.google.com"],
-        key_sets: &["https://www.googleapis.com/oauth2/v3/certs", "https://www.googleapis.com/oauth2/v1/certs"],
+        key_sets: &[
+            "https://www.googleapis.com/oauth2/v3/certs",
+            "https://www.googleapis.com/oauth2/v2/certs",
+            "https://www.googleapis.com/oauth2/v1/certs",
+        ],
         owner_claims: SIGN_IN_CLAIMS,
         common_prefix: "",
         example: "require_claim hd DOMAIN",
@@ -78,6 +81,7 @@ const ALL: [OpenIssuer; 8] = [
         issuers: &["https://login.microsoftonline.com/9188040d-6c67-4c5b-b112-36a304b66dad/v2.0"],
         key_sets: &[
             "https://login.microsoftonline.com/common/discovery/keys",
+            "https://login.microsoftonline.com/consumers/discovery/v2.0/keys",
             "https://login.microsoftonline.com/common/discovery/v2.0/keys",
             "https://login.microsoftonline.com/organizations/discovery/v2.0/keys",
         ],
@@ -131,9 +135,11 @@ impl OpenIssuer {
         self.owner_claims.contains(&claim)
     }
 
-    /// Whether a stranger's claim has this prefix as well.
+    /// Whether a stranger can get a claim with this prefix as well. Only one that goes past the end
+    /// of the owner's name rules that out: `acme` is also the start of `acme-fans`.
     pub fn is_common_prefix(&self, prefix: &[u8]) -> bool {
-        self.common_prefix.as_bytes().starts_with(prefix)
+        let name_and_rest = prefix.strip_prefix(self.common_prefix.as_bytes()).unwrap_or(prefix);
+        !name_and_rest.iter().any(|byte| b"/:".contains(byte))
     }
 }
 

@@ -34,18 +34,28 @@ pub(super) fn recognise(material: &[u8]) -> Option<&'static str> {
 /// What `material` is, if it stands for a secret and is none itself. No random secret looks like these.
 pub(super) fn known_to_others(material: &[u8]) -> Option<&'static str> {
     let text = unquote(str::from_utf8(material).ok()?);
-    let is_scheme = |scheme: &str| is_made_of(scheme, "+") && scheme.starts_with(|c: char| c.is_ascii_alphabetic());
-    // Base64 may start with a slash, but has capitals.
-    let is_path = |path: &str| path.contains('/') && is_made_of(path, "/._-") && !path.contains(char::is_uppercase);
+    let is_scheme = |scheme: &str| is_made_of(scheme, "+-.") && scheme.starts_with(|c: char| c.is_ascii_alphabetic());
     if text.split_once("://").is_some_and(|(scheme, _)| is_scheme(scheme)) {
         Some("a URL")
     } else if is_variable(text) {
         Some("a variable that was not replaced")
-    } else if ["/", "./", "../", "~/"].iter().filter_map(|start| text.strip_prefix(start)).any(is_path) {
+    } else if is_path(text) {
         Some("a file's path")
     } else {
         None
     }
+}
+
+fn is_path(text: &str) -> bool {
+    let text = text.replace('\\', "/");
+    let after_drive = text.strip_prefix(|c: char| c.is_ascii_alphabetic()).and_then(|rest| rest.strip_prefix(':'));
+    let starts = ["/", "./", "../", "~/", "$HOME/", "$PWD/"];
+    let Some(rest) = starts.iter().find_map(|start| after_drive.unwrap_or(&text).strip_prefix(start)) else {
+        return false;
+    };
+    // Base64 may start with a slash, but has capitals and none of this punctuation.
+    let could_be_base64 = text.starts_with('/') && is_made_of(rest, "/") && rest.contains(char::is_uppercase);
+    is_made_of(rest, "/._-") && !could_be_base64
 }
 
 /// As shells, Compose, Kubernetes, Windows and templates write one.
@@ -55,14 +65,21 @@ fn is_variable(text: &str) -> bool {
         let has_one_case = !name.contains(char::is_uppercase) || !name.contains(char::is_lowercase);
         is_made_of(name, "_.:-") && !name.starts_with(char::is_numeric) && (has_one_case || name.contains(['_', '.']))
     };
-    let is_bare_name = [("$", ""), ("%", "%"), ("{", "}"), ("<", ">"), ("@", "@")];
-    let is_expression = [("${", "}"), ("$(", ")"), ("{$", "}"), ("{{", "}}"), ("<%", "%>"), ("`", "`")];
+    let is_bare_name = [("%", "%"), ("{", "}"), ("<", ">"), ("@", "@")];
+    let is_expression = [("${", "}"), ("$(", ")"), ("{$", "}"), ("#{", "}#"), ("{{", "}}"), ("<%", "%>"), ("`", "`")];
     // Inside other text, only a form that is too long to turn up by chance.
     let holds_one = |start: &&str| {
         let mut names = text.split(start).skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
         names.any(|name| name.len() >= 4 && is_name(name))
     };
-    is_bare_name.iter().filter_map(|(start, end)| between(start, end)).any(is_name)
+    let starts_with_name = |rest: &str| {
+        let name = rest.split(|c: char| !c.is_ascii_uppercase() && c != '_').next().unwrap_or_default();
+        name.len() >= 8 && name.contains('_')
+    };
+    let is_list_of_names = |rest: &str| rest.split('$').all(is_name);
+    text.split('$').skip(1).any(starts_with_name)
+        || text.strip_prefix('$').is_some_and(is_list_of_names)
+        || is_bare_name.iter().filter_map(|(start, end)| between(start, end)).any(is_name)
         || is_expression.iter().any(|(start, end)| between(start, end).is_some())
         || ["${", "{$"].iter().any(holds_one)
         || ["{env.", "{file."].iter().any(|start| text.contains(start))

@@ -98,6 +98,8 @@ pub enum Command {
     MissedDeletions {},
     /// `data` has deletions. Answers with the bounds that the linked table lacks for them.
     BoundsOfDeletions {},
+    /// The same, where `data` has the routes that a merge has `replaced`.
+    BoundsOfReplaced {},
     PlanForgottenNames {},
     RenderNat(NatRequest),
     /// `data` is a [`crate::route::Step`] for the linked forwarding.
@@ -200,6 +202,7 @@ impl Command {
             Self::PlanWatermark {} => json(from_json::<Forgetting>(data)?.plan(now)?),
             Self::MissedDeletions {} => json(from_json::<Absence>(data)?.missed_deletions()),
             Self::BoundsOfDeletions {} => json(links.routes(0)?.bounds_of_deletions(&Record::list(data)?, now)?),
+            Self::BoundsOfReplaced {} => json(links.routes(0)?.bounds_of_replaced(&Record::list(data)?, now)?),
             Self::PlanForgottenNames {} => json(links.routes(0)?.plan_forgotten_names(now)?),
             Self::PlanReconciliation {} => json(links.routes(0)?.plan_reconciliation(now)?),
             Self::RenderNat(request) => json(request.render(data)?),

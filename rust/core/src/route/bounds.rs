@@ -1,6 +1,7 @@
 //! The table's part in [bounds](crate::revocation::bound): it writes, lists and forgets them.
 
 use super::Routes;
+use super::record::Route;
 use super::table::{Applied, KEY_PREFIX, Table};
 use crate::error::{Error, Result};
 use crate::names::check_name;
@@ -45,6 +46,23 @@ impl Routes {
         let mut records = Vec::from_iter(table.bounds.raise(FORGOTTEN, Bound::of_deletion(latest), now)?);
         records.extend(dead.iter().map(|&(name, stamp, _)| Record::deletion(bound::key(name), Some(stamp), now)));
         Ok(Plan { records, ..Plan::default() })
+    }
+
+    /// For routes that a merge has replaced by others of the same name. No deletion tells the two
+    /// tenants' credentials apart, so both end. With one upstream, they were the same workspace.
+    pub fn bounds_of_replaced(&self, records: &[Record], now: Time) -> Result<Vec<Record>> {
+        let table = self.read();
+        let mut bounds = Vec::new();
+        for record in records {
+            let (Some(name), Some(old)) = (record.key.strip_prefix(KEY_PREFIX), record.read::<Route>()?) else {
+                continue;
+            };
+            let is_bounded = table.bounds.get(name).is_some_and(|bound| old.created <= bound.at);
+            if !is_bounded && table.get(name.as_bytes()).is_some_and(|new| new.route.upstream != old.upstream) {
+                bounds.extend(table.bounds.raise(name, Bound::of_deletion(now), now)?);
+            }
+        }
+        Ok(bounds)
     }
 
     /// For deletions of routes that were stored with no bound.

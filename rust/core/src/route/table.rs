@@ -180,8 +180,8 @@ impl Routes {
             }
             Query::Bounds {} => json!(table.list_bounds()),
             Query::TakenNames { audiences } => {
-                let present = audiences.names().filter(|name| table.get(name.as_bytes()).is_some());
-                json!(present.filter_map(|name| Some(audiences.check(name).err()?.message)).collect::<Vec<_>>())
+                let problems = table.entries().filter_map(|entry| Some(audiences.check(&entry.name).err()?.message));
+                json!(problems.take(PAGE).collect::<Vec<_>>())
             }
             Query::ForwardedPort { name, port, fence } => {
                 let target = table.target(name.as_bytes(), Some(port.as_bytes()));

@@ -173,18 +173,38 @@ fn a_deletion_that_was_stored_without_a_bound_gets_one() {
 }
 
 #[test]
+fn a_route_that_a_merge_replaces_counts_as_deleted_unless_it_is_the_same_workspace() {
+    let (host, _) = site(json!({}));
+    let bounds_for = |upstream: &str| {
+        let replaced = json!([{"key": "route/a", "stamp": 1, "value": {"upstream": upstream, "created": 1}}]);
+        host.run(json!({"bounds_of_replaced": {}}), &[&host.routes], replaced.to_string()).unwrap()
+    };
+    assert_eq!((bounds_for("10.0.0.1:80"), bounds_for("10.0.0.2:80")[0]["key"].take()), (json!([]), json!("bound/a")));
+    reuse(&host, "a");
+    assert_eq!(bounds_for("10.0.0.2:80"), json!([]), "its deletion is known");
+}
+
+#[test]
 fn no_route_gets_the_audience_of_another_service() {
     let host = Host::new();
-    let audiences =
-        ["svc:<name>", "svc:<name>:{tidepool.port}", "<name>", "svc:chat", "svc:db:5432", "svc:x:y", "operator"];
+    let audiences = [
+        "svc:<name>",
+        "svc:<name>:{tidepool.port}",
+        "<name>",
+        "svc:chat",
+        "svc:db:5432",
+        "svc:x:y",
+        "svc:admin-<name>",
+        "operator",
+    ];
     let put = |name: &str| {
         let request = json!({"change": "put", "name": name, "audiences": audiences});
         host.change_routes(request, json!({"upstream": "10.0.0.1:80"}))
     };
-    for name in ["chat", "db", "operator"] {
+    for name in ["chat", "db", "operator", "admin-bob"] {
         assert_eq!(assert_fails(put(name), "the audience of another service").status, 409);
     }
-    assert!(put("x").is_ok() && put("chats").is_ok());
+    assert!(put("x").is_ok() && put("chats").is_ok() && put("admin").is_ok());
 
     host.put_route("chat", json!({})).unwrap();
     let named = host.query_routes(json!({"taken_names": {"audiences": audiences}})).unwrap();

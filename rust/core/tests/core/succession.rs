@@ -27,6 +27,10 @@ fn a_service_keeps_its_name_and_its_tokens_when_it_is_made_again() {
         let token = issue(&host, "web");
         remove(&host, "p1");
         assert!(route(&host, "web").is_null());
+        let mut faulty = service("prod", "p2", 3, "first");
+        faulty["Config"]["Labels"]["tidepool.limit"] = json!("fast");
+        see(&host, faulty);
+        see(&host, service("dev", "d", 2, "second"));
         see(&host, service("prod", "p2", 3, "first"));
         see(&host, service("dev", "d", 2, "again"));
         assert_eq!(route(&host, "web")["upstream"], "10.0.0.3:80");

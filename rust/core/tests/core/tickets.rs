@@ -64,6 +64,20 @@ fn an_api_keys_request_ends_with_its_grace() {
 }
 
 #[test]
+fn a_subscription_ends_with_the_scope_of_its_field() {
+    let host = Host::new();
+    let gate = |line| host.auth(json!({"graphql": ["/graphql"], "allow": allow(&[line, "query *"])}));
+    let request =
+        post_json("/graphql", r#"{"query":"subscription { logs }"}"#).bearer(&token(json!({"scope": "read"})));
+    let verdict = host.serve(&gate("subscription logs read"), request);
+    let later = ["subscription * read", "subscription logs write", "subscription other read"];
+    assert_eq!(
+        later.map(|line| review(&host, &gate(line), &verdict)),
+        ["pass", "insufficient_scope", "insufficient_scope"]
+    );
+}
+
+#[test]
 fn a_deletion_ends_the_requests_that_matched_through_its_name() {
     let (host, gate) = site(json!({"audience": ["svc:<name>", "ops"]}));
     let admit = |audience| host.visit(&gate, get("/ws/a/").bearer(&host.mint("alice", audience)));

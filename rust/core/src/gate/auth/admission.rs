@@ -84,8 +84,11 @@ impl Auth {
             return check();
         }
         // The admin token passes the whole map, but a browser that holds it can be sent down a link too.
-        match (valid.is_ambient && request.is_page_navigation()).then(check) {
+        match matches!(request.method, b"GET" | b"HEAD").then(check) {
             Some(stop @ Err(Stop::Need(_) | Stop::Refuse(MUTATION_IN_URL))) => stop,
+            Some(Err(Stop::Refuse(refusal))) if valid.is_ambient && refusal.reason == Reason::BadRequest => {
+                Err(refusal.into())
+            }
             _ => Ok(()),
         }
     }

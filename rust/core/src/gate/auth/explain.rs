@@ -72,7 +72,11 @@ impl Auth {
         }
         let mut wanted = identity.audiences.iter().filter(|own| is_wanted(own));
         let has_outlived = |audience: &str| {
-            let mut names = self.policy.audiences.iter().flat_map(|template| template.names_giving(audience));
+            let mut names = self
+                .policy
+                .audiences
+                .iter()
+                .flat_map(|template| template.with_placeholders_as_name().names_giving(audience));
             names.any(|name| self.has_outlived(name.as_bytes(), &identity))
         };
         if wanted.all(|own| has_outlived(own)) {

@@ -6,8 +6,10 @@ use super::Auth;
 use super::requirements::OUTLIVED_NAME;
 use crate::gate::cache::Verified;
 use crate::gate::credential::Source;
+use crate::gate::scope_map::Caller;
 use crate::gate::stop::{Need, Stop};
 use crate::gate::valid::{REVOKED, Valid, WRONG_AUDIENCE};
+use crate::graphql::{self, Operation, RootFields};
 use crate::http::{Answer, Request, header};
 use crate::identity::{Identity, Method};
 use crate::refusal::Reason;
@@ -29,6 +31,8 @@ const AUDIENCE: u8 = 5;
 const NAME: u8 = 6;
 /// What the block's rules read of the request, as `IN_` fields.
 const REQUEST: u8 = 7;
+/// A GraphQL operation, a space and a root field that the request runs; repeats.
+const ROOT_FIELD: u8 = 8;
 
 /// However short the cache time, a socket's session is asked about no more often than this.
 const SHORTEST_REVIEW: i64 = SECOND / 2;
@@ -44,11 +48,13 @@ struct Ticket<'a> {
     audience: &'a [u8],
     names: SmallVec<[&'a [u8]; 1]>,
     request: Request<'a>,
+    root_fields: RootFields,
 }
 
 impl<'a> Ticket<'a> {
     fn read(bytes: &'a [u8]) -> Result<Self, BadMessage> {
         let (mut credential, mut question, mut audience, mut names, mut request) = Default::default();
+        let mut root_fields = RootFields::new();
         wire::read(bytes, |tag, value| {
             match tag {
                 TOKEN_OR_KEY => credential = Some(Credential::Presented(value, Source::Bearer)),
@@ -58,11 +64,12 @@ impl<'a> Ticket<'a> {
                 AUDIENCE => audience = value,
                 NAME => SmallVec::push(&mut names, value),
                 REQUEST => wire::read_request(value, &mut request)?,
+                ROOT_FIELD => _ = root_fields.insert(read_root_field(value).ok_or(BadMessage)?),
                 _ => return Err(BadMessage),
             }
             Ok(())
         })?;
-        Ok(Self { credential: credential.ok_or(BadMessage)?, question, audience, names, request })
+        Ok(Self { credential: credential.ok_or(BadMessage)?, question, audience, names, request, root_fields })
     }
 }
 
@@ -85,6 +92,10 @@ impl Auth {
                 matching.flat_map(|own| own.names(request)).for_each(|name| out.field(NAME, name));
             }
             out.nested(REQUEST, |out| write_request(request, out));
+            let root_fields = request.body.and_then(|body| graphql::root_fields(request, body).ok());
+            for (operation, field) in root_fields.iter().flatten() {
+                out.field(ROOT_FIELD, format!("{} {field}", operation.name()).as_bytes());
+            }
         });
         let review_at = match identity.confirmed {
             Some(asked) => self.next_question(asked),
@@ -130,7 +141,7 @@ impl Auth {
         Ok(())
     }
 
-    /// Judges a ticket as a new request would be, but for its origin, its body and its token's expiry.
+    /// Judges a ticket as a new request would be, but for its origin and its token's expiry.
     fn next_review(&self, ticket: &Ticket, facts: &Request, now: Time) -> Result<Time, Stop> {
         let valid = Valid::new(self.verify_again(ticket, now)?, None, true);
         self.check_ticket(&valid, ticket, now)?;
@@ -185,10 +196,14 @@ impl Auth {
         if ticket.names.iter().any(|name| self.has_outlived(name, identity)) {
             return Err(OUTLIVED_NAME.into());
         }
-        match self.authorize(valid, &ticket.request) {
+        match (self.authorize(valid, &ticket.request), &self.policy.scope_map) {
+            (Err(Stop::Need(_)), _) if identity.method == Method::Admin => Ok(()),
             // The body has gone to the upstream by now.
-            Err(Stop::Need(_)) => Ok(()),
-            verdict => verdict,
+            (Err(Stop::Need(_)), Some(map)) => {
+                Ok(map
+                    .check_fields(ticket.root_fields.clone(), Caller::holding(&|scopes| identity.has_scopes(scopes)))?)
+            }
+            (verdict, _) => verdict,
         }
     }
 
@@ -210,6 +225,11 @@ impl Auth {
             None => Time::NEVER,
         }
     }
+}
+
+fn read_root_field(bytes: &[u8]) -> Option<(Operation, String)> {
+    let (operation, field) = str::from_utf8(bytes).ok()?.split_once(' ')?;
+    Some((Operation::named(operation)?, field.to_owned()))
 }
 
 fn write_request(request: &Request, out: &mut Writer) {

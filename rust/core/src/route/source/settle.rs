@@ -25,7 +25,8 @@ impl Routes {
         let mut applied = Applied::default();
         table.claims.restore(&change.notes)?;
         table.claims.reconsider_old_vacancies(now);
-        let nameless_before = table.claims.count_nameless();
+        // At a start, a bad entry may be old, and must not hide a removal.
+        let nameless_before = if table.claims.has_file() { table.claims.count_nameless() } else { usize::MAX };
         let deletion_time = now.max(change.latest_issue.unwrap_or(now));
         let mut settlement = Settlement { table: &mut table, now, deletion_time, reading: None, applied: &mut applied };
         let stale = BTreeSet::from_iter(change.stale);
@@ -146,7 +147,8 @@ impl Settlement<'_> {
         let of_holder = || eligible().find(|(_, offer)| holder.is_some_and(|(_, owner)| *owner == offer.owner));
         // A service that is being made again has no container for a moment, and a stopped stranger is no heir.
         let oldest = || eligible().find(|(_, offer)| !is_kept_for_service || offer.run.is_some());
-        let owner = of_file.or_else(of_holder).or_else(oldest).map(|(_, offer)| &offer.owner);
+        let stranger = || oldest().filter(|_| !claims.has_faulty_holder(name));
+        let owner = of_file.or_else(of_holder).or_else(stranger).map(|(_, offer)| &offer.owner);
         let serving = claims.winners.get(name).map(|winner| &winner.rank);
         // Among replicas, the one that serves goes on for as long as it runs, so that its sockets stay open.
         let winner = eligible().filter(|(_, offer)| Some(&offer.owner) == owner).min_by_key(|(rank, offer)| {

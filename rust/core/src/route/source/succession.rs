@@ -21,6 +21,17 @@ pub(super) struct Reading {
 }
 
 impl Claims {
+    pub(super) fn has_file(&self) -> bool {
+        self.all.keys().next().is_some_and(|(source, _)| *source == Source::File)
+    }
+
+    /// Whether the name's holder still asks for it, with a bad entry or label.
+    pub(super) fn has_faulty_holder(&self, name: &str) -> bool {
+        let Some((_, owner)) = self.holder_of(name) else { return false };
+        let mut faulty = self.all.values().map(|claim| &claim.offer).filter(|offer| offer.route.is_none());
+        faulty.any(|offer| offer.name == name && offer.owner == *owner && !offer.problems.is_empty())
+    }
+
     pub(super) fn count_nameless(&self) -> usize {
         let from_start = self.all.range((Source::File, NAMELESS.to_owned())..);
         let nameless = from_start.take_while(|((source, key), _)| *source == Source::File && key.starts_with(NAMELESS));

@@ -1,0 +1,100 @@
+package sources
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+// awaitCallFor passes over the calls for other routes, which a reload may have repeated.
+func (p *controlPlane) awaitCallFor(t *testing.T, name string) {
+	t.Helper()
+	for call := ""; !strings.Contains(call, `"`+name+`"`); {
+		call = p.awaitCall(t)
+	}
+}
+
+func TestAHeldRequestIsJudgedByTheRunningConfig(t *testing.T) {
+	const key = "key-of-a-held-request-0123456789abcdef"
+
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		plane := newControlPlane(t)
+		guarded := func(lines ...string) string {
+			return strings.Replace(edge("", plane.option), "leeway 0s", strings.Join(lines, "\n"), 1)
+		}
+		open := "http://:{$PORT} {\ntidepool_route path /ws/<name>\ntidepool_proxy {\n" + plane.option + "\n}\n}"
+		c.WriteFile(t, "keys.json", h.Object{key: h.Object{"name": "ci"}}.JSON())
+		c.Start(t, guarded())
+		body := strings.Repeat("x", 200<<10)
+
+		// across holds a request under the first config, loads the others, and then wakes the route.
+		across := func(t *testing.T, name string, site h.Site, first string, others ...string) *h.Reply {
+			t.Helper()
+			c.Reload(t, first)
+			c.PutRoute(t, name, asleepAt(c.Upstream.Address))
+			reply := later(t, site, "POST", "/ws/"+name+"/a%2Fb?c=d", h.Body("text/plain", body))
+			plane.awaitCallFor(t, name)
+			for _, config := range others {
+				c.Reload(t, config)
+			}
+			c.PutRoute(t, name, h.To(c.Upstream.Address))
+			return reply()
+		}
+
+		for _, each := range []struct {
+			name, before, after string
+			status              int
+			code                string
+		}{
+			{"scope", guarded(), guarded("require_scope admin"), 403, "insufficient_scope"},
+			{"claim", guarded(), guarded("require_claim sub someone-else"), 403, "claim_mismatch"},
+			{"map", guarded(), guarded("allow GET /*"), 403, "insufficient_scope"},
+			{"secret", guarded(), strings.Replace(guarded(), secret, strings.ToUpper(secret), 1), 401, "bad_signature"},
+			{"audience", guarded(), strings.Replace(guarded(), "svc:<name>", "ws:<name>", 1), 401, "wrong_audience"},
+		} {
+			t.Run("another "+each.name, func(t *testing.T) {
+				across(t, each.name, owner(c, each.name), each.before, each.after).Refused(each.status, each.code)
+			})
+		}
+
+		t.Run("a block where there was none", func(t *testing.T) {
+			across(t, "unguarded", c.Site(), open, guarded()).Refused(401, "missing")
+		})
+
+		t.Run("a public path that is closed", func(t *testing.T) {
+			across(t, "public", c.Site(), guarded("public /ws/*"), guarded()).Refused(401, "missing")
+		})
+
+		t.Run("a key file that is left out", func(t *testing.T) {
+			across(t, "keyed", c.Site().With(h.Bearer(key)), guarded("api_keys keys.json"), guarded()).Blocked().Is(401)
+		})
+
+		t.Run("the last of several reloads", func(t *testing.T) {
+			across(t, "several", owner(c, "several"), guarded(), guarded("leeway 1s"), guarded("require_scope admin")).Refused(403, "insufficient_scope")
+		})
+
+		t.Run("one that still passes arrives whole, and is charged once", func(t *testing.T) {
+			const limit = "limit held 2/h"
+			arrival := across(t, "kept", owner(c, "kept"), guarded(limit), guarded(limit, "leeway 1s"), guarded(limit, "require_claim sub kept")).Passes()
+			assert.Equal(t, []any{"/a%2Fb?c=d", "kept", "/ws/kept", len(body)},
+				[]any{arrival.Target, arrival.User(), arrival.Header.Get("X-Forwarded-Prefix"), len(arrival.Body)})
+			assert.Empty(t, arrival.Header.Values("Authorization"))
+			owner(c, "kept").Get(t, "/ws/kept/").Passes()
+			owner(c, "kept").Get(t, "/ws/kept/").Refused(429, "rate_limited")
+		})
+
+		t.Run("a load that fails changes nothing", func(t *testing.T) {
+			c.Reload(t, guarded())
+			c.PutRoute(t, "failed", asleepAt(c.Upstream.Address))
+			reply := later(t, owner(c, "failed"), "GET", "/ws/failed/")
+			plane.awaitCallFor(t, "failed")
+			taken := "\nhttp://:" + portOf(c.Upstream.Address) + " {\nrespond 200\n}"
+			assert.Error(t, c.TryReload(t, guarded("require_scope admin")+taken))
+			c.PutRoute(t, "failed", h.To(c.Upstream.Address))
+			reply().Passes()
+		})
+	})
+}
