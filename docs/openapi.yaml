@@ -676,7 +676,7 @@ components:
       additionalProperties: false
       properties:
         actor: {$ref: "#/components/schemas/Actor"}
-        audience: {type: string, pattern: '\S', default: operator, description: The token's `aud`}
+        audience: {type: string, pattern: '\S', description: "The token's `aud`; `operator` if it is left out"}
         scope:
           description: A list, or one string that is split at white space
           oneOf:

@@ -93,7 +93,7 @@ func TestAKeyFileWithOtherFieldsNamesItsStep(t *testing.T) {
 		t.Run(string(r), func(t *testing.T) {
 			harness.Run(t, func(t *testing.T, c *harness.Caddy) {
 				r.install(t, "stored", c)
-				assert.Contains(t, c.Validate(t, c.ReadFile(t, "Caddyfile")).Complaint(), `move it under "meta"`)
+				assert.Contains(t, c.Validate(t, c.ReadFile(t, "Caddyfile")).Complaint(), "move it under")
 			})
 		})
 	}

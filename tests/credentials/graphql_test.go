@@ -89,7 +89,13 @@ func TestGraphQL(t *testing.T) {
 			`mutation query { agents }`:                                             403,
 			`subscription { events }`:                                               403,
 		} {
-			for _, reply := range []*h.Reply{post(t, site, query), site.Get(t, inURL(query))} {
+			replies := []*h.Reply{post(t, site, query)}
+			if inGET := site.Get(t, inURL(query)); strings.HasPrefix(query, "mutation") {
+				inGET.Refused(400, "bad_request")
+			} else {
+				replies = append(replies, inGET)
+			}
+			for _, reply := range replies {
 				if assert.Equal(t, status, reply.Status, "%q: %v", query, reply) && status == 403 {
 					forbidden(t, reply)
 				}
@@ -127,6 +133,9 @@ func TestGraphQL(t *testing.T) {
 		const document = "query Look { agents } mutation Stop { stop }"
 		for name, status := range map[string]int{"Look": 200, "Stop": 403, "look": 400, "": 400} {
 			postJSON(t, site, h.Object{"query": document, "operationName": name}.JSON()).Is(status)
+			if name == "Stop" {
+				status = 400
+			}
 			site.Get(t, inURL(document)+"&operationName="+name).Is(status)
 		}
 	})

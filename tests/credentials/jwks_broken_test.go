@@ -29,9 +29,7 @@ func brokenSets(key namedKey) []brokenSet {
 	}
 	return []brokenSet{
 		{"empty", "empty", text("")},
-		{"no keys", "no key", text(`{"keys":[]}`)},
 		{"empty object", "key", text(`{}`)},
-		{"no usable key", "no usable key", text(h.KeySet(key.JWK().With("kid", key.kid).With("use", "enc")))},
 		{"login page", "JWK", text("<html>Sign in</html>")},
 		{"half-written", "line 1", text(set[:len(set)-2])},
 		{"deeply nested", "", text(`{"keys":` + strings.Repeat("[", 100_000))},

@@ -1,6 +1,7 @@
 package credentials
 
 import (
+	"encoding/json"
 	"os"
 	"strings"
 	"testing"
@@ -116,8 +117,10 @@ var brokenKeyFiles = []struct{ name, content, cause string }{
 func TestKeyFileBreaks(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		causes := map[string]string{"huge": "limit", "removed": "no such file"}
+		hasOneBadEntry := map[string]bool{}
 		for _, file := range brokenKeyFiles {
 			causes[file.name] = file.cause
+			hasOneBadEntry[file.name] = strings.HasPrefix(file.content, offeredEntry) && json.Valid([]byte(file.content)) && file.name != "twice"
 		}
 		var sites []string
 		for name := range causes {
@@ -135,13 +138,19 @@ func TestKeyFileBreaks(t *testing.T) {
 			t.Run(name, func(t *testing.T) {
 				assert.Contains(t, awaitSource(t, c, name, false).Error, cause)
 				awaitError(t, c, `"`+name+`"`, cause)
-				c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_good")).Passes()
-				c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_offered")).Refused(401, "unknown_key")
+				site := c.SiteOn(portFor(name))
+				if hasOneBadEntry[name] {
+					site.Get(t, "/", apiKey("sk_good")).Refused(401, "unknown_key")
+					site.Get(t, "/", apiKey("sk_offered")).Passes()
+				} else {
+					site.Get(t, "/", apiKey("sk_offered")).Refused(401, "unknown_key")
+				}
+				site.Get(t, "/", apiKey("sk_secret")).Refused(401, "unknown_key")
 			})
 		}
 
 		require.Error(t, c.TryReload(t, config(sites...)))
-		c.SiteOn(portFor("comma")).Get(t, "/", apiKey("sk_good")).Passes()
+		c.SiteOn(portFor("no-name")).Get(t, "/", apiKey("sk_offered")).Passes()
 
 		for name := range causes {
 			c.ReplaceFile(t, name, keyFile("sk_mended"))
@@ -149,7 +158,7 @@ func TestKeyFileBreaks(t *testing.T) {
 		for name := range causes {
 			awaitSource(t, c, name, true)
 			c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_mended")).Passes()
-			assert.Equal(t, 1, countErrors(c, `"api_keys":"`+name+`"`, ""), "%s is logged once", name)
+			assert.Equal(t, 1, countErrors(c, `"api_keys":"`+name+`"`, `"error":`), "%s is logged once", name)
 		}
 		assert.NotContains(t, c.Log(), "sk_")
 	})

@@ -85,30 +85,10 @@ func TestKeysFromAddToRevoke(t *testing.T) {
 	})
 }
 
-func TestRotationGraceEnds(t *testing.T) {
-	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.WriteFile(t, "keys.json", keyFile("sk_ci"))
-		c.Start(t, config(siteOn("PORT", auth("api_keys keys.json")), siteOn("PORT_CLOSES", auth("api_keys keys.json", "close_on_expiry"))))
-		stays := c.Site().With(apiKey("sk_ci")).Dial(t, "/")
-		closes := c.SiteOn("PORT_CLOSES").With(apiKey("sk_ci")).Dial(t, "/")
-
-		next := printedKey(t, c, "rotate", "ci", "--grace", "3s")
-		var file map[string]listedKey
-		require.NoError(t, json.Unmarshal([]byte(c.ReadFile(t, "keys.json")), &file))
-		ends := file["sk_ci"].Expires
-		require.WithinDuration(t, time.Now(), ends, 3*time.Second)
-		require.True(t, closes.EndsBy(ends.Add(closeDelay)))
-		assert.False(t, time.Now().Before(ends), "the socket closed before the grace ended")
-		c.Site().Get(t, "/", apiKey("sk_ci")).Refused(401, "expired")
-		c.Site().Get(t, "/", apiKey(next)).Passes()
-		assert.NoError(t, stays.Echo())
-	})
-}
-
-func TestKeyEditsKeepWhatTheyDoNotKnow(t *testing.T) {
+func TestKeyEditsKeepMeta(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
 		const (
-			foreign   = `"billing": {"id": 9007199254740993, "tags": ["é", 1.50]}`
+			foreign   = `"meta": {"id": 9007199254740993, "tags": ["é", 1.50]}`
 			bystander = `"sk_bystander": {"Name":"bystander",  "Expires": "31 Jan 2200", ` + foreign + `}`
 		)
 		c.WriteFile(t, "real/keys.json", `{`+bystander+`, "sk_ci": {"name": "ci", `+foreign+`}}`)

@@ -63,14 +63,18 @@ func TestRevocation(t *testing.T) {
 
 	suite.Case("by subject", chatAuth, func(t *testing.T, site h.Site) {
 		assertRevokes(t, site, "sub", "bob",
-			[]h.Object{chat("bob"), chat("bob").With("iat", h.In(-time.Minute)), chat("bob").With("iss", "https://other.test"), h.Claims("bob", "svc:old")},
-			[]h.Object{chat("Bob"), chat("bobby"), chat("carol").With("jti", "bob"), chat("bob").With("iat", h.In(time.Minute))})
+			[]h.Object{chat("bob"), chat("bob").With("iat", h.In(-time.Minute)), chat("bob").With("iss", "https://other.test"), h.Claims("bob", "svc:old"),
+				// It was seen before the revocation, so its date is wrong.
+				chat("bob").With("iat", h.In(time.Minute))},
+			[]h.Object{chat("Bob"), chat("bobby"), chat("carol").With("jti", "bob")})
+		site.Get(t, "/", signed(chat("bob").With("iat", h.In(2*time.Minute)))).Passes()
 	})
 
 	suite.Case("by audience", chatAuth, func(t *testing.T, site h.Site) {
 		assertRevokes(t, site, "aud", "svc:old",
 			[]h.Object{h.Claims("dave", "svc:old"), chat("dave").With("aud", []string{"svc:chat", "svc:old"})},
-			[]h.Object{chat("dave"), h.Claims("dave", "svc:old").With("iat", h.In(time.Minute))})
+			[]h.Object{chat("dave")})
+		site.Get(t, "/", signed(h.Claims("dave", "svc:old").With("iat", h.In(time.Minute)))).Passes()
 	})
 
 	suite.Case("however the subject is spelt", chatAuth, func(t *testing.T, site h.Site) {

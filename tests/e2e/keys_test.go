@@ -64,7 +64,7 @@ func TestSecrets(t *testing.T) {
 
 	for _, text := range []string{"test-admin-bearer", "{env.BEARER}"} {
 		suite.Case("derived from "+text,
-			chatAuthWith("secret_derived "+text+" angee-operator/jwt-derive/v1"), accepts(h.HMAC(string(derived))))
+			chatAuthWith("secret_derived "+text+" angee-operator/jwt-derive/v1", "allow_weak_secret"), accepts(h.HMAC(string(derived))))
 	}
 
 	suite.Case("the encoding is never guessed", chatAuthWith("secret "+looksEncoded), func(t *testing.T, site h.Site) {

@@ -104,7 +104,7 @@ func TestChangesCloseOnlyWhatTheyMust(t *testing.T) {
 
 		step("other edits close nothing", func(t *testing.T) {
 			own := visit(t, alice, "/ws/alice/")
-			c.PutRoute(t, "alice", route.With("upstream", second.Address).With("limit", "100/s").With("hosts", []string{"a.example.test"}))
+			c.PutRoute(t, "alice", h.To(c.Upstream.Branch(t).Address).With("limit", "100/s").With("hosts", []string{"a.example.test"}))
 			c.API(t, http.MethodDelete, "/routes/alice", "", h.Header("If-Match", `"stale"`)).Is(412)
 			assertOpen(t, own)
 		})

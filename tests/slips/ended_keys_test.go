@@ -18,21 +18,19 @@ import (
 var (
 	withdrawing = []string{
 		`"revoked_at":"2020-01-01"`, `"revokedAt":"2020-01-01T12:00:00Z"`, `"revoked_at":1577836800`, `"deleted_at":"2020-01-01 12:00:00"`,
-		`"disabled_at":"2020-01-01"`, `"is_active":false`, `"isActive":"false"`, `"enabled":0`, `"active":"no"`, `"is_enabled":false`,
-		`"isDisabled":"true"`, `"is_revoked":true`, `"revoked":1`, `"deleted":true`,
-		`"status":"revoked"`, `"Status":"DISABLED"`, `"state":"inactive"`,
+		`"disabled":true`, `"is_active":false`, `"isActive":"false"`, `"status":"revoked"`, `"Status":"DISABLED"`,
 		`"expires":"2100-01-01","is_active":false`, `"is_active":true,"revoked_at":"2020-01-01"`,
+		`"not_after":"2020-01-01"`, `"notAfter":"2020-01-01T00:00:00Z"`, `"expires_at":"2020-01-01"`, `"valid_until":"2020-01-01"`,
 	}
-	expiring = []string{`"not_after":"2020-01-01"`, `"notAfter":"2020-01-01T00:00:00Z"`, `"expiration_date":"2020-01-01"`}
+	// These fail a load, and cost their key in a later edit.
+	unknown = []string{
+		`"disabled_at":"2020-01-01"`, `"enabled":0`, `"enabled":false`, `"active":"no"`, `"is_enabled":false`, `"isDisabled":"true"`,
+		`"is_revoked":true`, `"revoked":true`, `"deleted":true`, `"state":"inactive"`, `"expiration_date":"2020-01-01"`, `"exp":1577836800`,
+	}
 	harmless = []string{
-		`"revoked_at":null`, `"deleted_at":""`, `"is_active":true`, `"enabled":1`, `"disabled":false`, `"isDisabled":"false"`,
-		`"status":"active"`, `"revoked_at":"0001-01-01T00:00:00Z"`,
-		`"not_after":"2100-01-01"`, `"note":"revoked"`, `"updated_at":"2020-01-01"`,
+		`"revoked_at":null`, `"deleted_at":""`, `"is_active":true`, `"disabled":false`, `"status":"active"`,
+		`"revoked_at":"0001-01-01T00:00:00Z"`, `"not_after":"2100-01-01"`, `"note":"revoked"`, `"meta":{"revoked":true}`,
 	}
-
-	// To refuse a whole file for one of these would keep its last good keys, this one among them.
-	plainlyWithdrawing = []string{`"disabled":true`, `"revoked":true`, `"enabled":false`, `"active":false`}
-	plainlyExpiring    = []string{`"expires_at":"2020-01-01"`, `"expiry":"2020-01-01"`, `"exp":1577836800`, `"valid_until":"2020-01-01"`}
 )
 
 // changeTime is far above the promised delay, since it only matters when a test fails.
@@ -64,43 +62,35 @@ func assertKeys(t *testing.T, c *h.Caddy, status int, cases []string) {
 
 func TestEndedKeysAtLoad(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		ended := slices.Concat(withdrawing, expiring)
-		c.WriteFile(t, "keys.json", keyFile(slices.Concat(ended, harmless), true))
+		c.WriteFile(t, "keys.json", keyFile(slices.Concat(withdrawing, harmless), true))
 		c.Start(t, oneSite("api_keys keys.json"))
-		assertKeys(t, c, 401, ended)
+		assertKeys(t, c, 401, withdrawing)
 		assertKeys(t, c, 200, harmless)
 	})
 }
 
 func TestKeysEndedWhileCaddyRuns(t *testing.T) {
-	for name, each := range map[string]struct{ withdrawn, expired []string }{
-		"other systems' fields": {withdrawing, expiring},
-		"the plainest fields":   {plainlyWithdrawing, plainlyExpiring},
-	} {
-		t.Run(name, func(t *testing.T) {
-			h.Run(t, func(t *testing.T, c *h.Caddy) {
-				ended := slices.Concat(each.withdrawn, each.expired)
-				all := slices.Concat(ended, harmless)
-				c.WriteFile(t, "keys.json", keyFile(all, false))
-				c.Start(t, oneSite("api_keys keys.json"))
-				sockets := map[string]*h.Socket{}
-				for _, fields := range all {
-					sockets[fields] = c.Site().With(h.Bearer(keyWith(fields))).Dial(t, "/")
-				}
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		ended := slices.Concat(withdrawing, unknown)
+		all := slices.Concat(ended, harmless)
+		c.WriteFile(t, "keys.json", keyFile(all, false))
+		c.Start(t, oneSite("api_keys keys.json"))
+		sockets := map[string]*h.Socket{}
+		for _, fields := range all {
+			sockets[fields] = c.Site().With(h.Bearer(keyWith(fields))).Dial(t, "/")
+		}
 
-				c.WriteFile(t, "keys.new", keyFile(all, true))
-				require.NoError(t, os.Rename(c.Path("keys.new"), c.Path("keys.json")))
-				deadline := time.Now().Add(changeTime)
-				for _, fields := range each.withdrawn {
-					// Past the deadline, EndsBy cannot tell an open socket from a closed one.
-					require.True(t, sockets[fields].EndsBy(deadline), "the socket stayed open with %s", fields)
-				}
-				assertKeys(t, c, 401, ended)
-				assertKeys(t, c, 200, harmless)
-				for _, fields := range harmless {
-					assert.NoError(t, sockets[fields].Echo(), fields)
-				}
-			})
-		})
-	}
+		c.WriteFile(t, "keys.new", keyFile(all, true))
+		require.NoError(t, os.Rename(c.Path("keys.new"), c.Path("keys.json")))
+		deadline := time.Now().Add(changeTime)
+		for _, fields := range ended {
+			// Past the deadline, EndsBy cannot tell an open socket from a closed one.
+			require.True(t, sockets[fields].EndsBy(deadline), "the socket stayed open with %s", fields)
+		}
+		assertKeys(t, c, 401, ended)
+		assertKeys(t, c, 200, harmless)
+		for _, fields := range harmless {
+			assert.NoError(t, sockets[fields].Echo(), fields)
+		}
+	})
 }

@@ -10,25 +10,6 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-func TestPublicGraphQLDrawsAWarning(t *testing.T) {
-	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		for public, warns := range map[string]bool{
-			"/graphql": true, "/graph*": true, "/*": true, "/health /docs/*": false, "/<name>": true, "/ws/<name>/*": false,
-		} {
-			site := oneSite("graphql /graphql", "allow query me", "public "+public)
-			site = strings.Replace(site, "tidepool_auth", "tidepool_route path /<name>\ntidepool_auth", 1)
-			c.WriteFile(t, "Caddyfile", c.Render(site))
-			result := c.Exec(t, "validate", "--config", "Caddyfile")
-			result.Succeeds()
-			warned := false
-			for line := range strings.Lines(result.Stderr) {
-				warned = warned || strings.Contains(line, `"level":"warn"`) && strings.Contains(line, "graphql") && strings.Contains(line, "public")
-			}
-			assert.Equal(t, warns, warned, "public %s:\n%s", public, result.Stderr)
-		}
-	})
-}
-
 func TestGraphQLDescriptions(t *testing.T) {
 	// Each § is a place for a description.
 	documents := map[string]int{

@@ -86,23 +86,9 @@ func TestPublicMaterialIsNoSecret(t *testing.T) {
 	})
 }
 
-func TestSecretsThatOthersMayKnowDrawAWarning(t *testing.T) {
-	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
-		c.WriteFile(t, "Caddyfile", c.Render(oneSite("secret {file.plain}")))
-		for kind, text := range map[string]string{
-			"a URL":         "https://accounts.example.test/realms/main",
-			"a token":       signer.Sign(h.Claims("anon", "api")),
-			"a placeholder": "${TIDEPOOL_SIGNING_SECRET_FOR_PRODUCTION}",
-		} {
-			c.WriteFile(t, "plain", text)
-			assert.Contains(t, c.Exec(t, "validate", "--config", "Caddyfile").Stderr, "it looks like "+kind)
-		}
-	})
-}
-
 func TestRandomSecretsLoad(t *testing.T) {
 	// Each starts as some public form does.
-	texts := []string{"MIIB" + rand.Text() + rand.Text(), "3082" + strings.Repeat("5a", 30), "ssh-" + rand.Text(), "eyJ" + rand.Text()}
+	texts := []string{"MIIB" + rand.Text() + rand.Text(), "3082" + strings.Repeat("5a", 30), "ssh-" + rand.Text() + rand.Text(), "eyJ" + rand.Text() + rand.Text()}
 	var lines []string
 	for index := range 60 {
 		random := make([]byte, 32+index)

@@ -84,14 +84,16 @@ pub(super) fn entry<'l, 'a: 'l>(label: &'l str, json: Json<'a>) -> std::result::
     let fields = Fields::read(&members)?;
     let name = fields.text("name", |name| Ok(check_user(name).map(|()| Box::from(name))?))?;
     let expires = fields.text("expires", |date| Ok(parse_date(date)?))?.unwrap_or(Time::NEVER);
-    let revoked = if fields.is_switched_off()? { Time::EARLIEST } else { fields.earliest(&REVOCATIONS) };
+    let other_expiry = fields.earliest(&EXPIRIES);
+    let is_ended = fields.is_switched_off()? || other_expiry == Time::EARLIEST;
+    let revoked = if is_ended { Time::EARLIEST } else { fields.earliest(&REVOCATIONS) };
     let key = ApiKey {
         hash: hash_of(label).map_err(whole)?,
         name: name.ok_or_else(|| whole("the key has no name; add one"))?,
         scopes: fields.get("scopes").map(scopes).transpose()?.unwrap_or_default(),
         audiences: fields.written("audience").map(audiences).transpose()?.unwrap_or_default(),
         created: fields.created(),
-        expires: expires.min(fields.earliest(&EXPIRIES)).min(revoked),
+        expires: expires.min(other_expiry).min(revoked),
         quota: fields.text("limit", |rate| Quota::parse(rate, None))?,
     };
     let [created, limit] = ["created", "limit"].map(|name| fields.get(name).and_then(Json::scalar));

@@ -3,7 +3,7 @@
 
 use super::Auth;
 use crate::gate::valid::WRONG_AUDIENCE;
-use crate::http::Request;
+use crate::http::{Request, cut};
 use crate::identity::Identity;
 use crate::refusal::{Reason, Refusal};
 use crate::template::Template;
@@ -77,7 +77,8 @@ impl Auth {
 
     /// A control plane says who may open a name now, so a deletion ends only its earlier answers.
     pub(super) fn has_outlived(&self, name: &[u8], identity: &Identity) -> bool {
-        let bound = self.edge.revocations.bound_of(name);
+        // A placeholder may hold a port as well, as in /edge/verify?service=alice:3000.
+        let bound = self.edge.revocations.bound_of(cut(name, b':').0);
         bound.is_some_and(|bound| bound.ends(identity.confirmed.unwrap_or(identity.issued)))
     }
 }

@@ -302,6 +302,6 @@ impl Settlement<'_> {
 fn lost_name(name: &str, holder: Option<&str>) -> String {
     match holder {
         Some(holder) => format!("name: {name} belongs to {holder}; give this one another name"),
-        None => format!("name: {name} was another's until lately; restart this container to take the name"),
+        None => format!("name: {name} was another's until lately; restart it to take the name"),
     }
 }
