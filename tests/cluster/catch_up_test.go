@@ -77,9 +77,9 @@ func TestANodeThatMissedChangesCatchesUp(t *testing.T) {
 				block := takeBlock(t, c, "gone")
 				h.Await(t, "the block", func() bool { return blocksOf(t, late)["gone"] == block })
 				sockets := map[string]*h.Socket{
-					"a deleted route's":                late.Site().With(visitor("alice", "gone")).Dial(t, "/ws/gone/"),
+					"a deleted route's":                late.Site().With(c.Tenant(t, "gone")).Dial(t, "/ws/gone/"),
 					"a revoked user's":                 late.Site().With(visitor(user, "kept")).Dial(t, "/ws/kept/"),
-					"a deleted and re-created route's": late.Site().With(visitor("alice", "reused")).Dial(t, "/ws/reused/"),
+					"a deleted and re-created route's": late.Site().With(c.Tenant(t, "reused")).Dial(t, "/ws/reused/"),
 				}
 
 				absence.leave(t)

@@ -148,7 +148,7 @@ func TestCaddyStartsWithoutRedis(t *testing.T) {
 		assert.Equal(t, redis.Address, status.Address)
 		assert.Contains(t, c.CLI(t, "status").Succeeds(), "connection refused")
 		c.CLI(t, "revoke", "--sub", "alice").Fails("Redis")
-		assertLimitsAreLocal(t, []*h.Caddy{c}, chatUser("early"))
+		c.SiteOn("PORT_LIMITED").Get(t, "/", chatUser("early")).Refused(503, "unavailable")
 		assertWritesAreRefused(t, c)
 		assert.Equal(t, 1, c.LogCount("Redis is down"), "an outage is logged once")
 

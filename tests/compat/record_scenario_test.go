@@ -176,9 +176,11 @@ func (s *scenario) addSessions(partner harness.KeyPair) {
 
 	route := harness.To("localhost:8080")
 	s.c.PutRoute(s.t, "relet", route)
-	s.addSession("a session from before its route was deleted and added again", "relet.ide.test", s.mint("alice", "svc:relet"), "revoked")
+	s.addSession("a session from before its route was deleted and added again", "relet.ide.test", s.mint("alice", "svc:relet"), "")
+	former := len(s.Sessions) - 1
 	s.c.DeleteRoute(s.t, "relet")
 	s.c.PutRoute(s.t, "relet", route)
+	s.Sessions[former].Refusal, s.Sessions[former].Upstream = "revoked", nil
 	s.addSession("a session from after its route was added again", "relet.ide.test", s.mint("bob", "svc:relet"), "")
 }
 

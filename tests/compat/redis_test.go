@@ -83,7 +83,10 @@ func TestNodeFollowsReleasedLog(t *testing.T) {
 		})
 
 		released.checkRoutes(t, c)
-		released.checkProbes(t, c)
+		// Not upgraded: a released node's deletion gets its bound only when a node next starts.
+		for _, p := range released.Probes {
+			t.Run(p.Name, func(t *testing.T) { p.check(t, c) })
+		}
 		if r.has(redis.folder + "/gateways.json") {
 			assert.Equal(t, r.gateways(t, redis.folder).gatewayList, listGateways(t, c))
 		}

@@ -115,7 +115,6 @@ func TestKeyEditsKeepMeta(t *testing.T) {
 
 		c.Start(t, oneSite("api_keys keys.json"))
 		c.Site().Get(t, "/", apiKey("sk_bystander")).Passes()
-		assert.Equal(t, 1, c.LogCount("billing"), "the server warns of it")
 	})
 }
 

@@ -76,9 +76,8 @@ func TestSecrets(t *testing.T) {
 		site.Get(t, "/", bearer(chat("alice"))).Refused(401, "bad_signature")
 	})
 
-	suite.Case("a short secret works, with a warning", chatAuthWith("secret hunter2"), func(t *testing.T, site h.Site) {
+	suite.Case("a short secret works, if that is asked for", chatAuthWith("secret hunter2", "allow_weak_secret"), func(t *testing.T, site h.Site) {
 		site.Get(t, "/", h.Bearer(h.HMAC("hunter2").Sign(chat("alice")))).Passes()
-		site.Caddy.AwaitLog(t, "32 bytes")
 		assert.NotContains(t, site.Caddy.Log(), "hunter2")
 	})
 

@@ -182,6 +182,10 @@ func TestClosingSparesOtherStreams(t *testing.T) {
 		c.PutRoute(t, own, h.To(c.Upstream.Address))
 		route, bystander := "/ws/"+own, bearer(h.Claims("bystander", "svc:"+own))
 		otherSocket, otherEvents := client.dial(t, route+"/", bystander), client.listen(t, route+"/stream", bystander)
+		// A name that was deleted within this second takes only a minted token.
+		mintedFor := func(name string) string {
+			return "Authorization: Bearer " + strings.TrimSpace(c.CLI(t, "mint", "--sub", "bystander", "--aud", "svc:"+name).Succeeds())
+		}
 		run := func(name string, test func(*testing.T)) {
 			t.Run(name, func(t *testing.T) {
 				test(t)
@@ -204,7 +208,7 @@ func TestClosingSparesOtherStreams(t *testing.T) {
 
 		run("a route's deletion", func(t *testing.T) {
 			c.PutRoute(t, "doomed", h.To(c.Upstream.Address))
-			user := bearer(h.Claims("bystander", "svc:doomed"))
+			user := mintedFor("doomed")
 			bodies := []io.Reader{client.dial(t, "/ws/doomed/", user).echo(t).Body, client.listen(t, "/ws/doomed/stream", user)}
 			c.DeleteRoute(t, "doomed")
 			assertEnds(t, bodies...)
@@ -217,7 +221,7 @@ func TestClosingSparesOtherStreams(t *testing.T) {
 		} {
 			run("a deletion under "+name, func(t *testing.T) {
 				c.PutRoute(t, "flood", h.To(newFlood(t)))
-				open(t, bearer(h.Claims("bystander", "svc:flood")))
+				open(t, mintedFor("flood"))
 				var sent int
 				h.Await(t, "the flood to stall", func() bool {
 					time.Sleep(100 * time.Millisecond)

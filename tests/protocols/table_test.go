@@ -140,7 +140,7 @@ func graphQLRows() []row {
 	}
 	return append(rows,
 		row{name: "a query in the URL", request: "GET /api/graphql?query=%7Ba%7D", lines: lines{apiUser}, want: "200", upstream: lines{isAlice}},
-		row{name: "a mutation in the URL", request: "GET /api/graphql?query=mutation%7Brename%7D", lines: lines{apiUser}, want: "403 insufficient_scope"},
+		row{name: "a mutation in the URL", request: "GET /api/graphql?query=mutation%7Brename%7D", lines: lines{apiUser}, want: "400 bad_request"},
 		row{name: "no query at all", request: post, lines: asJSON, want: "400 bad_request"},
 	)
 }

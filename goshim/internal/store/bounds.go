@@ -1,8 +1,9 @@
 package store
 
 import (
-	"go.uber.org/zap"
 	"slices"
+
+	"go.uber.org/zap"
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/store/record"

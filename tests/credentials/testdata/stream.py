@@ -13,9 +13,7 @@ def openai_words(url, key):
     import openai
 
     client = openai.OpenAI(base_url=url + "/v1", api_key=key)
-    chunks = client.chat.completions.create(
-        model="mock", messages=MESSAGES, stream=True
-    )
+    chunks = client.chat.completions.create(model="mock", messages=MESSAGES, stream=True)
     for chunk in chunks:
         yield chunk.choices[0].delta.content
 
@@ -24,9 +22,7 @@ def anthropic_words(url, key):
     import anthropic
 
     client = anthropic.Anthropic(base_url=url, api_key=key)
-    with client.messages.stream(
-        model="mock", max_tokens=1000, messages=MESSAGES
-    ) as stream:
+    with client.messages.stream(model="mock", max_tokens=1000, messages=MESSAGES) as stream:
         yield from stream.text_stream
 
 

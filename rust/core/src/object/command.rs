@@ -232,13 +232,13 @@ fn explain(links: &Links, request: &ExplainRequest, now: Time) -> Result<String>
     let token = crate::http::header::after_scheme(token, "Bearer").unwrap_or(token);
     let audience = request.audience.as_deref().filter(|audience| !audience.is_empty());
     let assess = |object: &Object| match object {
-        Object::Auth(auth) => auth.assess_with_remedy(token, audience, now),
+        Object::Auth(auth) => auth.assess(token, audience, now),
         _ => None,
     };
     let mut outcomes: Vec<_> = links.0.iter().filter_map(assess).collect();
     let is_foreign = outcomes.is_empty();
     if is_foreign {
-        outcomes.extend(Auth::for_any_audience(links.edge(0)?)?.assess_with_remedy(token, audience, now));
+        outcomes.extend(Auth::for_any_audience(links.edge(0)?)?.assess(token, audience, now));
         // A provider's keys are often a block's own, so the global ones would only say that none fits.
         let objection = |object: &Object| match object {
             Object::Auth(auth) if audience.is_none() => auth.object_to_audience(token, now),

@@ -9,7 +9,7 @@ mod seal;
 pub use crate::http::Answer;
 pub use answer::{AUDIENCE, AUDIENCE_NOT_REPEATED, ISSUED_AT, MAY_NOT_OPEN};
 pub use jar::{CookieUse, Jar, REPLY_HEADERS};
-pub use seal::{TYPE_CLAIM, seal, seal_link, unseal};
+pub use seal::{TYPE_CLAIM, seal_link, unseal};
 
 use crate::digest::Seed;
 use crate::error::{Error, Result};

@@ -59,18 +59,6 @@ pub fn seal_link(
     Ok(cookie)
 }
 
-/// [`seal_link`] for a link with no `typ`. The session counts as the oldest in its browser.
-pub fn seal(
-    link: &Claims,
-    is_read: impl Fn(&str) -> bool,
-    audience: &str,
-    voucher: Voucher,
-    expires: Time,
-    keys: &Keyring,
-) -> Result<String, Refusal> {
-    seal_link(link, "", is_read, audience, voucher, Time(0)..expires, keys)
-}
-
 fn looks_sealed(cookie: &[u8]) -> bool {
     cookie.starts_with(FORMAT.as_bytes()) && cookie.len() <= MAX_BYTES
 }

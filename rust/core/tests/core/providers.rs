@@ -130,7 +130,7 @@ fn a_block_assesses_only_the_tokens_that_concern_it() {
     let assess = |policy: Value, changes: Value| {
         let Object::Auth(auth) = host.auth(policy) else { unreachable!() };
         let outcome = auth.assess(token(changes).as_bytes(), None, Time(host.now()));
-        outcome.map(|outcome| outcome.map_or_else(|refusal| refusal.reason.code(), |()| "pass"))
+        outcome.map(|outcome| outcome.map_or_else(|objection| objection.refusal.reason.code(), |()| "pass"))
     };
     assert_eq!(assess(json!({}), json!({})), Some("pass"));
     assert_eq!(assess(json!({}), json!({"exp": START - 600})), Some("expired"));

@@ -114,7 +114,11 @@ fn a_control_planes_answers() {
     check(200, strategy, |(cookies, status, later_status, user, wait)| {
         site.pair.advance(wait);
         let answer = |request: Message, need: &Reply, status| {
-            let headers = [("X-Authenticated-User", &*user), ("X-Tidepool-Issued-At", "4294967296")];
+            let headers = [
+                ("X-Authenticated-User", &*user),
+                ("X-Tidepool-Issued-At", "4294967296"),
+                ("X-Tidepool-Audience", "svc:alice"),
+            ];
             need.questions().iter().fold(request, |request, one| request.answer(one, status, site.pair.now(), &headers))
         };
         let request = get("/ws/alice/").header("Cookie", &cookies);

@@ -23,11 +23,7 @@ const DEEPEST_ROLES: usize = 3;
 impl Auth {
     /// As far as that is known without a request. `None` if the block is not for `audience` or, with
     /// none given, for the token's own.
-    pub fn assess(&self, token: &[u8], audience: Option<&str>, now: Time) -> Option<Result<(), Refusal>> {
-        Some(self.assess_with_remedy(token, audience, now)?.map_err(|objection| objection.refusal))
-    }
-
-    pub fn assess_with_remedy(&self, token: &[u8], audience: Option<&str>, now: Time) -> Option<Result<(), Objection>> {
+    pub fn assess(&self, token: &[u8], audience: Option<&str>, now: Time) -> Option<Result<(), Objection>> {
         let could_want = |audience: &str| self.policy.audiences.iter().any(|wanted| wanted.could_match(audience));
         let is_wanted = |own: &str| audience.map_or_else(|| could_want(own), |audience| audience == own);
         let payload = crate::token::unverified_payload(token);
