@@ -134,7 +134,7 @@ func (s *scenario) addKeys() {
 	keys("revoke", "former")
 
 	for _, key := range []string{
-		"clear", "hashed", "hashed-loosely", "scopes-as-text", "any-case", "unknown-fields", "empty-fields", "numeric-name",
+		"clear", "hashed", "hashed-loosely", "scopes-as-text", "any-case", "own-fields", "empty-fields", "numeric-name",
 		"rfc-3339", "no-zone", "unix-seconds", "iso-date", "dotted-date", "month-name", "day-first",
 		"expires-at", "revoked-later", "still-active",
 	} {
