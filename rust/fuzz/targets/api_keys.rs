@@ -31,8 +31,9 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
 
     load_old();
     let loaded = load(file);
+    let has_old_key = String::from_utf8_lossy(&letters).contains(OLD_KEY);
     assert!(
-        has_old_entry || ask(&gate, &bearer(OLD_KEY)).passes() == loaded.is_err(),
+        has_old_key || ask(&gate, &bearer(OLD_KEY)).passes() == loaded.is_err(),
         "only a bad file leaves the old keys"
     );
     let (listed, loaded) = match (list(file), loaded) {
