@@ -39,8 +39,9 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let (listed, loaded) = match (list(file), loaded) {
         (Ok(listed), Ok(loaded)) => (listed, loaded),
         (Err(one), Err(other)) if other.message.starts_with(&one.message) => {
-            // The seeds' keys start so. A bad rate is quoted.
-            return assert!(!one.message.contains("tpk_") || one.message.contains(": limit: "), "{one}");
+            // The seeds' keys start so. A bad rate is quoted, as is a field whose name does not look random.
+            let may_quote = [": limit: ", "has no field"].iter().any(|part| one.message.contains(part));
+            return assert!(!one.message.contains("tpk_") || may_quote, "{one}");
         }
         differing => panic!("{differing:?}"),
     };

@@ -96,8 +96,10 @@ fn unknown(field: &str, value: Json, entry: &Claims) -> String {
     }
     // Where entries are nested by mistake, this is a key, and no error may quote one.
     let has_name = |object: &Claims| object.members().any(|(written, _)| is_field(written, "name"));
-    let may_be_key = !has_name(entry) || Claims::parse(value.0.as_bytes()).is_some_and(|inner| has_name(&inner));
-    let shown = if may_be_key { "of this name".to_owned() } else { format!("{:?}", format!("{field:.24}")) };
+    let looks_random = field.len() > 24 || field.bytes().filter(u8::is_ascii_digit).count() > 2;
+    let may_be_key =
+        looks_random || !has_name(entry) || Claims::parse(value.0.as_bytes()).is_some_and(|inner| has_name(&inner));
+    let shown = if may_be_key { "of this name".to_owned() } else { format!("{field:?}") };
     format!(
         r#"Tidepool has no field {shown}; to end the key, write "disabled": true, and to keep the field for your own use, move it under "meta""#
     )

@@ -85,6 +85,7 @@ fn a_mistake_has_its_place_quotes_no_key_and_leaves_the_old_keys() {
         (with(r#""NAME": "b""#), "line 2 column 33: name stands twice"),
         (second(r#""keys": {"hidden": "ci"}"#), "line 2 column 20: Tidepool has no field of this name"),
         (with(r#""hidden": {"name": "b"}"#), "no field of this name"),
+        (with(r#""hidden_7f3a9": {"scopes": "b"}"#), "no field of this name"),
         (with(r#""scopes": "hidden,b""#), "line 2 column 35: scopes: list each apart"),
         (with(r#""scopes": [1]"#), "line 2 column 35: scopes:"),
         (with(r#""expires": "hidden""#), "line 2 column 36: expires: it is no date"),
