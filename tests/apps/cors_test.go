@@ -37,7 +37,7 @@ func TestPortsCallEachOtherAndNothingElse(t *testing.T) {
 		} {
 			assert.Empty(t, refused.Refused(403, "cross_origin").Header.Get(allowOrigin))
 		}
-		// The same request passed a moment ago, and its verdict must not be repeated.
+		// The same request passed a moment ago, which must count for nothing.
 		onHost(c, back.Port, "-alice").Do(t, "POST", "/", alice, page).Passes()
 		c.API(t, "DELETE", fmt.Sprint("/routes/alice/ports/", front.Port), "").Is(204)
 		onHost(c, back.Port, "-alice").Do(t, "POST", "/", alice, page).Refused(403, "cross_origin")

@@ -47,7 +47,7 @@ func seenToken(b *testing.B) {
 	againstGolangJWT(b, key, seenTokens(key))
 }
 
-// The gate checks its scope map before it repeats a verdict. The baseline has no map to check.
+// The baseline has no map to check.
 func newPathUnderScopeMap(b *testing.B) {
 	key := tokens.NewKey("HS256")
 	ours := seenTokens(key)

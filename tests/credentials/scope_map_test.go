@@ -89,7 +89,7 @@ func TestScopeMap(t *testing.T) {
 		}
 	})
 
-	suite.Case("a caller whose verdict is repeated", layered, func(t *testing.T, site h.Site) {
+	suite.Case("a caller who has passed before", layered, func(t *testing.T, site h.Site) {
 		site = site.With(operator("read"))
 		// Enough rounds for each WebAssembly instance that answers to have kept a verdict.
 		for round := range 10 {
