@@ -159,7 +159,7 @@ fn a_loser_does_not_inherit_while_it_runs_even_across_a_restart() {
     notes.extend(applied["notes"].as_array().unwrap().clone());
     assert_eq!(see(&host, named("second", 2, "alice"))["warnings"], json!([]));
     assert_eq!(kinds(&remove(&host, "first")), ["deleted"]);
-    assert!(problems(&host, "docker").contains("restart this container"));
+    assert!(problems(&host, "docker").contains("restart it to take the name"));
 
     let restarted = Host::new();
     let offers = json!({"second": read(&named("second", 2, "alice"), json!(null))});
