@@ -30,6 +30,8 @@ type eventStream struct {
 	server  *Server
 	present []store.Change
 	feed    *store.Feed
+	// isWhole says that the sources had been read before present was listed.
+	isWhole bool
 	// isForGateway adds resting blocks, and leaves the routes' traffic out.
 	isForGateway bool
 	out          http.ResponseWriter
@@ -45,8 +47,15 @@ type gatewayRoute struct {
 }
 
 func (s *Server) events(c call) (int, any, error) {
-	present, feed, err := s.Edge.Store.Follow()
-	return http.StatusOK, &eventStream{server: s, present: present, feed: feed, isForGateway: c.isSet("gateway")}, err
+	stream := &eventStream{server: s, isForGateway: c.isSet("gateway")}
+	select {
+	case <-s.Sources.Synced():
+		stream.isWhole = true
+	default:
+	}
+	var err error
+	stream.present, stream.feed, err = s.Edge.Store.Follow()
+	return http.StatusOK, stream, err
 }
 
 func (e *eventStream) serve(w http.ResponseWriter, r *http.Request) {
@@ -94,7 +103,7 @@ func (e *eventStream) follow(ctx context.Context) error {
 	e.present = nil
 	sourcesRead := e.server.Sources.Synced()
 	// A gateway must not wait for an engine, whose routes have no blocks. The file has been read by now.
-	if err == nil && e.isForGateway {
+	if err == nil && (e.isWhole || e.isForGateway) {
 		sourcesRead, err = nil, e.sendSynced()
 	}
 	heartbeat := time.NewTicker(heartbeatInterval)
