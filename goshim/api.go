@@ -41,8 +41,8 @@ func (a *API) Provision(ctx caddy.Context) error {
 	}
 	// Every reply of the API says no-store already, so neither gate has to keep it from caches.
 	// The first has no audience and so takes no JWT: a minted token can never mint.
-	admin := &Auth{AdminToken: &a.AdminToken, Policy: Policy{From: []Source{{Source: "bearer"}}, AllowSharedCache: true}}
-	verifier := &Auth{Policy: Policy{Audience: []string{api.VerifierAudience}, AllowSharedCache: true}, isOptional: true}
+	admin := &Auth{AdminToken: &a.AdminToken, Policy: Policy{From: []Source{{Source: "bearer"}}, AllowSharedCache: true}, isForAPI: true}
+	verifier := &Auth{Policy: Policy{Audience: []string{api.VerifierAudience}, AllowSharedCache: true}, isOptional: true, isForAPI: true}
 	a.admin = admin
 	a.site = api.Site{Find: app.apiServer, Admin: admin, Verifier: verifier}
 	return errors.Join(admin.Provision(ctx), verifier.Provision(ctx))

@@ -130,6 +130,10 @@ func (a *App) Provision(ctx caddy.Context) (err error) {
 	provisionedApps.Add(1)
 	a.edge = request.NewEdge(a.log, a.awaitServing)
 	a.sources, a.verifiers = map[keysource.ID]*keysource.Source{}, map[string]*verify.Client{}
+	// After a.log is made, which must work when the core does not.
+	if err := redactLogs(ctx); err != nil {
+		return err
+	}
 	a.MaxLimitKeys = cmp.Or(a.MaxLimitKeys, defaultMaxLimitKeys)
 	if a.MaxLimitKeys < 0 {
 		return errors.New("max_limit_keys: give a number above 0")

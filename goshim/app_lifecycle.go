@@ -27,7 +27,6 @@ func (a *App) Start() error {
 	for _, source := range a.sources {
 		source.Start()
 	}
-	warnOfPlainAccessLogs(a.ctx, a.log)
 	go a.maintain()
 	go logWhenCompiled(a.log)
 	return nil

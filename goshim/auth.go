@@ -28,6 +28,8 @@ type Auth struct {
 	gate *request.Gate
 	// isOptional marks a gate that the config did not ask for, and so need not have a key for.
 	isOptional bool
+	// isForAPI marks a gate of tidepool_api, which has no upstream.
+	isForAPI bool
 	// issuers and keySets are the block's own or those that it inherits, once it is provisioned.
 	issuers, keySets []string
 }
@@ -96,9 +98,13 @@ type Policy struct {
 	// Where a refused page navigation is sent, with its URL in return_to.
 	LoginURL string `json:"login_url,omitempty"`
 
-	// Other origins whose pages may use the browser's cookies and Basic credentials here. They take
-	// placeholders and <name>.
+	// Other origins whose pages may use the browser's cookies and Basic credentials here, and frame
+	// the replies. They take placeholders and <name>.
 	AllowOrigin []string `json:"allow_origin,omitempty"`
+
+	// Accepts that the block's workspaces can reach each other in a browser. A block that takes
+	// cookies or Basic credentials needs it where routes or audiences go by path.
+	SharedOrigin bool `json:"shared_origin,omitempty"`
 
 	// Closes a socket or stream when its credential expires.
 	CloseOnExpiry bool `json:"close_on_expiry,omitempty"`
@@ -169,7 +175,7 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if a.LoginURL, err = expand.Option("login_url", a.LoginURL); err != nil {
 		return err
 	}
-	config := request.AuthConfig{Audiences: a.Audience, OnlyAnswers: a.isOptional}
+	config := request.AuthConfig{Audiences: a.Audience, OnlyAnswers: a.isOptional, GuardsSite: !a.isForAPI}
 	keyring, err := app.resolveKeys(a.KeyOptions, &config.Links)
 	if err != nil {
 		return err

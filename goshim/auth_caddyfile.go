@@ -49,6 +49,7 @@ func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		session [COOKIE] [{ ... }]
 //		login_url URL
 //		allow_origin ORIGIN...
+//		shared_origin
 //		close_on_expiry
 //		limit NAME RATE [by KEY] [burst N] [soft]
 //		limit_failures RATE
@@ -90,6 +91,7 @@ func (p *Policy) options() option.Set {
 		"allow_shared_cache": option.Flag(&p.AllowSharedCache),
 		"login_url":          option.Text("URL", &p.LoginURL).ReadAtLoad(),
 		"allow_origin":       option.List("ORIGIN", &p.AllowOrigin),
+		"shared_origin":      option.Flag(&p.SharedOrigin),
 		"close_on_expiry":    option.Flag(&p.CloseOnExpiry),
 		"limit":              limitOption(&p.Limits),
 		"limit_failures":     option.Text("RATE", &p.LimitFailures),

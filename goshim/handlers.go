@@ -45,6 +45,8 @@ func (s survey) routes(routes caddyhttp.RouteList, outerPlace string) {
 				s.blocksAt[place]++
 			case *API:
 				handler.admin.gate.Place = request.Place{Matchers: place + " api"}
+			case *request.Entrance:
+				s.routes(handler.Routes(), place)
 			case *caddyhttp.Subroute:
 				s.routes(handler.Routes, place)
 				if handler.Errors != nil {

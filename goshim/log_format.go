@@ -1,6 +1,7 @@
 package tidepool
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -10,7 +11,6 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/logging"
-	"go.uber.org/zap"
 	"go.uber.org/zap/buffer"
 	"go.uber.org/zap/zapcore"
 	"golang.org/x/term"
@@ -19,7 +19,8 @@ import (
 	"tidepool.test/auth/goshim/internal/redact"
 )
 
-// LogFormat is a log encoder that keeps all credentials out of its log.
+// LogFormat is a log encoder that keeps all credentials out of its log, even under log_credentials
+// or in a config that has no Tidepool directive.
 type LogFormat struct {
 	// The encoder that it wraps: json or console. Default: console on a terminal, otherwise json.
 	Style string `json:"style,omitempty"`
@@ -92,13 +93,7 @@ func (f *LogFormat) Clone() zapcore.Encoder { return &LogFormat{Encoder: f.Encod
 
 // AddObject implements zapcore.Encoder.
 func (f *LogFormat) AddObject(key string, object zapcore.ObjectMarshaler) error {
-	switch loggable := object.(type) {
-	case caddyhttp.LoggableHTTPRequest:
-		object = redact.Request(loggable)
-	case caddyhttp.LoggableHTTPHeader:
-		object = caddyhttp.LoggableHTTPHeader{Header: redact.Header(loggable.Header)}
-	}
-	return f.Encoder.AddObject(key, object)
+	return f.Encoder.AddObject(key, redact.Object(object, false))
 }
 
 // AddString implements zapcore.Encoder.
@@ -114,16 +109,15 @@ func (f *LogFormat) EncodeEntry(entry zapcore.Entry, fields []zapcore.Field) (*b
 	return clone.Encoder.EncodeEntry(entry, nil)
 }
 
-func warnOfPlainAccessLogs(ctx caddy.Context, log *zap.Logger) {
-	if _, ok := formatted.Load(ctx.Done()); ok {
-		return
+// redactLogs keeps credentials out of the config's logs, whatever their format.
+func redactLogs(ctx caddy.Context) error {
+	if err := redact.Learn(redact.Names{}); err != nil {
+		return err
 	}
-	for _, server := range httpServers(ctx) {
-		if server.Logs != nil {
-			log.Warn("the access log may record credentials from URLs and headers; add `format tidepool` to its log block")
-			return
-		}
+	if _, hasFormat := formatted.Load(ctx.Done()); redact.AllLogs(ctx) || hasFormat {
+		return nil
 	}
+	return errors.New("this version of Caddy would log credentials; add `format tidepool` to the global log option and to each log block")
 }
 
 func httpServers(ctx caddy.Context) map[string]*caddyhttp.Server {

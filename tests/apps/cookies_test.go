@@ -52,10 +52,7 @@ func TestFramedBy(t *testing.T) {
 
 		cookie := signIn(t, c, "alice")
 		policies := onHost(c, "alice").Get(t, "/?Content-Security-Policy=img-src+*", cookie).Is(200).Header.Values("Content-Security-Policy")
-		require.Len(t, policies, 2)
-		assert.Subset(t, strings.Fields(policies[0]), []string{
-			"frame-ancestors", "'self'", "https://app.cp.test", "https://alice.cp.test", "http://alice.ws.test", "http://5173-alice.ws.test",
-		})
+		assert.Equal(t, []string{"img-src *", "frame-ancestors 'self' https://app.cp.test https://alice.cp.test"}, policies)
 		onHost(c, "alice").Do(t, "POST", "/", cookie, h.Header("Origin", "https://app.cp.test")).Refused(403, "cross_origin")
 
 		odd := owner(c, "alice").Get(t, "/ws/alice/", h.Host("a;script-src*")).Is(200)

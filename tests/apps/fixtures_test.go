@@ -32,6 +32,7 @@ func edge(auth, proxy, more string) string {
 (workspace) {
 	tidepool_auth {
 		audience svc:<name>
+		shared_origin
 		%s
 	}
 	tidepool_proxy {

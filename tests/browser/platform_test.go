@@ -32,7 +32,7 @@ var layouts = []layout{
 	{
 		name:     "by path",
 		ideRoute: "path /ws/<name>", previewRoute: "path /preview/<name>/<port>",
-		session: "session",
+		session: "session\nshared_origin",
 		control: "localhost:{port}/", ide: "localhost:{port}/ws/<name>/", preview: "localhost:{port}/preview/<name>/<port>/",
 	},
 	{

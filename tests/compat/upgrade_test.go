@@ -26,6 +26,8 @@ func adding(advice, line, after string) configStep {
 
 // configSteps go by release and config.
 var configSteps = map[string][]configStep{
+	"7c92dd8/routes": {adding("shared_origin", "shared_origin", "\t\tsession")},
+	"0c1be62/routes": {adding("shared_origin", "shared_origin", "\t\tsession")},
 	"0c1be62/lenient": {
 		adding("allow_weak_secret", "allow_weak_secret", "secret short-secret"),
 		adding("allow_weak_secret", "allow_weak_secret", "secret_base64 c2hvcnQgdG9v"),

@@ -100,3 +100,21 @@ func TestModelClientsLoseTheirStreams(t *testing.T) {
 		})
 	}
 }
+
+func TestAModelClientWaitsOnlyForALimitThatSoonHasRoom(t *testing.T) {
+	t.Parallel()
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.WriteFile(t, "keys.json", keyFile("sk_partner"))
+		c.Start(t, config(
+			siteOn("PORT_MONTH", auth("api_keys keys.json", "limit month 1/30d")),
+			siteOn("PORT_SECONDS", auth("api_keys keys.json", "limit seconds 1/2s"))))
+		for port, outcome := range map[string]string{"PORT_MONTH": "RateLimitError after 0 retries", "PORT_SECONDS": "answered"} {
+			command := exec.Command(h.Python(t), "testdata/retry.py", "http://"+c.SiteOn(port).Address, "sk_partner")
+			command.Env = []string{"HOME=" + c.Path("home")}
+			client := h.StartProcess(t, command)
+			client.AwaitOutput(t, "first: answered")
+			client.AwaitOutput(t, "second: ")
+			assert.Contains(t, client.Output(), "second: "+outcome)
+		}
+	})
+}

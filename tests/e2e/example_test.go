@@ -32,6 +32,5 @@ func TestExampleCaddyfileRunsAsItStands(t *testing.T) {
 
 		c.Stop(t)
 		assertNotLogged(t, c.Log(), token)
-		assert.Zero(t, c.LogCount(formatWarning))
 	})
 }

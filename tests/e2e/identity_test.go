@@ -138,3 +138,19 @@ func nestedClaims() h.Object {
 		With("https://x.example/tenant", "t1").
 		With("groups", []string{"a", "b"})
 }
+
+func TestAnElementOfAClaimStaysOne(t *testing.T) {
+	suite := h.Suite{Global: globalSecret}
+	suite.Case("groups", chatAuthWith("claim groups groups X-Groups"), func(t *testing.T, site h.Site) {
+		for wanted, groups := range map[string]any{
+			"guests%2Cadmins":            []string{"guests,admins"},
+			"guests,%20admins,admins%20": []string{"guests", " admins", "admins "},
+			"%2561dmins,100%":            []string{"%61dmins", "100%"},
+			`{"a":"x%2Cadmins%2Cy"}`:     []h.Object{{"a": "x,admins,y"}},
+			"Doe, Jane%20":               "Doe, Jane%20",
+		} {
+			assert.Equal(t, wanted, site.Get(t, "/", bearer(chat("alice").With("groups", groups))).Passes().Header.Get("X-Groups"))
+		}
+	})
+	suite.Run(t)
+}

@@ -13,8 +13,6 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-const formatWarning = "format tidepool"
-
 var loggedSite = chatAuthWith("from bearer", "from websocket", "from query token", "from query ticket", "from header X-Chat-Token") +
 	"reverse_proxy /dead 127.0.0.1:{$PORT_CLOSED}\n"
 
@@ -76,25 +74,27 @@ func TestLogsWithNoLogDirective(t *testing.T) {
 		assert.NotContains(t, c.Log(), secret)
 		assert.GreaterOrEqual(t, c.LogCount("connection refused"), failures, "the errors themselves are still logged")
 		assert.Positive(t, c.LogCount("page=7"))
-		assert.Zero(t, c.LogCount(formatWarning))
 		assert.Zero(t, c.LogCount("32 bytes"))
 	})
 }
 
 func TestLogFormat(t *testing.T) {
-	formats := []string{"", "json", "console"}
+	formats := map[string]string{
+		"none": "", "json": "format json", "console": "format console", "filter": "format filter {\nrequest>remote_port delete\n}",
+		"ours": "format tidepool", "ours_json": "format tidepool json", "ours_console": "format tidepool console",
+	}
 	caddyfile := "{\n" + globalSecret + "}\n"
-	for _, format := range formats {
+	for format, line := range formats {
 		caddyfile += fmt.Sprintf(`http://:{$PORT_%[1]s} {
 			log {
 				output file access-%[1]s.log
-				format tidepool %[1]s
+				%[3]s
 			}
 			redir /moved /new?{query}
 			%[2]s
 			reverse_proxy {$UPSTREAM}
 		}
-		`, format, loggedSite)
+		`, format, loggedSite, line)
 	}
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
@@ -102,7 +102,7 @@ func TestLogFormat(t *testing.T) {
 		good, refused := signer.Sign(chat("alice")), signer.Sign(h.Claims("alice", "svc:mail"))
 		const apiKey = "sk_live_never_logged"
 
-		for _, format := range formats {
+		for format := range formats {
 			site := c.SiteOn("PORT_" + format)
 			sendByEverySource(t, site, "/served", good, 200)
 			sendByEverySource(t, site, "/refused", refused, 401)
@@ -118,9 +118,8 @@ func TestLogFormat(t *testing.T) {
 		c.Stop(t)
 
 		assertNotLogged(t, c.Log(), good, refused)
-		assert.Zero(t, c.LogCount(formatWarning))
-		for _, format := range formats {
-			t.Run("tidepool "+format, func(t *testing.T) {
+		for format := range formats {
+			t.Run(format, func(t *testing.T) {
 				log := c.ReadFile(t, "access-"+format+".log")
 				assertNotLogged(t, log, good, refused, apiKey)
 				for _, kept := range []string{"/served?page=7&token=REDACTED", "/refused", "/dead", "/moved", "https://chat.test/page"} {
@@ -128,20 +127,74 @@ func TestLogFormat(t *testing.T) {
 				}
 
 				first, _, _ := strings.Cut(log, "\n")
-				assert.Equal(t, format != "console", json.Valid([]byte(first)), first)
+				assert.Equal(t, !strings.Contains(format, "console"), json.Valid([]byte(first)), first)
 				assert.Regexp(t, `"user_id": ?"alice"`, log)
 			})
 		}
 	})
 }
 
-func TestAccessLogWithoutTheFormatWarnsOnce(t *testing.T) {
+// Caddy provisions its servers in any order, so each of these may come before the first of Tidepool's handlers.
+func TestEveryLoggerOfTheConfigRedacts(t *testing.T) {
+	const others = `
+		http://:{$PORT_BARE} {
+			log
+			log_append target {uri}
+			reverse_proxy /dead 127.0.0.1:{$PORT_CLOSED}
+			reverse_proxy /proxied {$UPSTREAM}
+		}
+		http://named.test:{$PORT_NAMED} {
+			log
+		}`
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite(globalSecret, "log\n"+chatAuth)+"http://:{$PORT_SECOND} {\nlog\n"+chatAuth+"}")
-		c.Site().Get(t, "/", bearer(chat("alice"))).Passes()
+		c.Start(t, oneSite("debug\n"+globalSecret, "rewrite /old /new\n"+chatAuthWith("keep_credential"))+others)
+		token := signer.Sign(chat("alice"))
+		const key = "sk_live_never_logged"
+		for _, port := range []string{"PORT", "PORT_BARE", "PORT_NAMED"} {
+			for _, path := range []string{"/old", "/dead", "/proxied", "/invite/" + token} {
+				c.SiteOn(port).Get(t, path+"?page=7&token="+token, h.Header("X-Api-Key", key), h.Subprotocols("chat, "+token))
+			}
+		}
+		c.Site().Stream(t, "/stream?token="+token).Close()
 		c.Stop(t)
 
-		require.Positive(t, c.LogCount("handled request"))
-		assert.Equal(t, 1, c.LogCount(formatWarning))
+		assertNotLogged(t, c.Log(), token, key)
+		for _, line := range []string{"rewrote request", "upstream roundtrip", "connection refused", `"target":"/old?page=7&token=REDACTED"`} {
+			assert.Positive(t, c.LogCount(line), line)
+		}
+		assert.Zero(t, c.LogCount("format tidepool"))
+	})
+}
+
+func TestALogKeepsItsOwnSettings(t *testing.T) {
+	const sites = `
+		http://a.test:{$PORT} {
+			log {
+				output file a.log
+				level ERROR
+			}
+			` + chatAuth + `
+			reverse_proxy 127.0.0.1:{$PORT_CLOSED}
+		}
+		http://b.test:{$PORT} {
+			log {
+				output file b.log
+			}
+		}`
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, "{\nservers {\nlog_credentials\n}\n"+globalSecret+"}\n"+sites)
+		token := signer.Sign(chat("alice"))
+		c.Site().Get(t, "/refused", h.Host("a.test")).Is(401)
+		c.Site().Get(t, "/failed?token="+token, h.Host("a.test")).Is(502)
+		c.Site().Get(t, "/other", h.Host("b.test"), h.Bearer("shown on request"))
+		c.Stop(t)
+
+		a, b := c.ReadFile(t, "a.log"), c.ReadFile(t, "b.log")
+		require.Contains(t, a, "/failed?token=REDACTED")
+		assert.NotContains(t, a, "/refused")
+		assert.NotContains(t, a, "/other")
+		assert.Equal(t, 1, strings.Count(b, "\n"))
+		assert.Contains(t, b, "Bearer shown on request")
+		assert.Zero(t, c.LogCount("handled request"))
 	})
 }

@@ -10,7 +10,7 @@ import (
 func TestLoginWithNoAudience(t *testing.T) {
 	const pattern = "tidepool_route path /ws/<name>\n"
 	auth := func(audiences string) string {
-		return "tidepool_auth {\naudience " + audiences + "\nsession\nlogin_url https://login.example.test/\n}"
+		return "tidepool_auth {\naudience " + audiences + "\nsession\nshared_origin\nlogin_url https://login.example.test/\n}"
 	}
 	browser := func(site h.Site) h.Site {
 		return site.With(h.Header("Accept", "text/html"), h.Header("Sec-Fetch-Mode", "navigate"), h.Header("Sec-Fetch-Dest", "document"))

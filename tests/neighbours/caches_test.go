@@ -26,9 +26,15 @@ http://:{$PORT} {
 		from header X-Token
 		from cookie jwt
 		session
+		shared_origin
 		public /open*
 	}
 	respond /own "written by Caddy"
+	header /deferred {
+		-Server
+		Cache-Control "public, max-age=60"
+	}
+	header /default ?CDN-Cache-Control max-age=60
 	tidepool_proxy /ws/*
 	reverse_proxy {$PUPPET}
 }
@@ -122,11 +128,11 @@ func TestAdmittedRepliesArePrivate(t *testing.T) {
 			}
 		})
 
-		t.Run("Authorization counts once the reply invites caching", func(t *testing.T) {
+		t.Run("so does Authorization", func(t *testing.T) {
 			basic := "Basic " + base64.StdEncoding.EncodeToString([]byte(":"+apiKey))
 			for _, credential := range (lines{"Bearer " + token, "Bearer " + apiKey, basic}) {
 				user := site.With(h.Header("Authorization", credential))
-				assert.Empty(t, cacheControl(user.Get(t, "/").Is(200)))
+				assert.Equal(t, "private", cacheControl(user.Get(t, "/").Is(200)))
 				for _, line := range slices.Concat(forSharedCaches, lines{"Cache-Control: public", farFuture}) {
 					reply := replying(user, line).Get(t, "/").Is(200)
 					assert.Equal(t, "private", cacheControl(reply), line)
@@ -135,6 +141,11 @@ func TestAdmittedRepliesArePrivate(t *testing.T) {
 					}
 				}
 			}
+		})
+
+		t.Run("after a deferred header directive", func(t *testing.T) {
+			assert.Equal(t, "private,max-age=60", cacheControl(alice.Get(t, "/deferred").Is(200)))
+			assert.NotContains(t, alice.Get(t, "/default").Is(200).Header, "Cdn-Cache-Control")
 		})
 
 		t.Run("under any status", func(t *testing.T) {

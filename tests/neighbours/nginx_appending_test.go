@@ -11,7 +11,6 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-// The warning stands exactly where clients can choose their address, and its advice ends that.
 func TestBehindAnAppendingProxy(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, global("", "")+service(""))
@@ -29,10 +28,12 @@ func TestBehindAnAppendingProxy(t *testing.T) {
 			return passes
 		}
 
-		assert.Contains(t, warningsOfLoad(t, c, global(laxTrust, "")+service("tidepool_limit lax 3/h by ip")), strictOption)
-		assert.Equal(t, 8, passesOfEight())
+		c.Reload(t, global(laxTrust, "")+service("tidepool_limit lax 3/h by ip"))
+		c.AwaitOldListeners(t)
+		assert.Equal(t, 3, passesOfEight())
 
-		assert.NotContains(t, warningsOfLoad(t, c, global(strictTrust, "")+service("tidepool_limit strict 3/h by ip")), strictOption)
+		c.Reload(t, global(strictTrust, "")+service("tidepool_limit strict 3/h by ip"))
+		c.AwaitOldListeners(t)
 		assert.Equal(t, 3, passesOfEight())
 	})
 }

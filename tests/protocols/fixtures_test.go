@@ -59,6 +59,7 @@ https://edge.test:{$PORT} {
 		tidepool_auth {
 			audience app
 			session
+			shared_origin
 			login_url https://login.test/
 			allow_origin https://friend.test
 		}

@@ -54,7 +54,7 @@ func discovered(heading, issuer, keysAt string, claims h.Object, scopes string, 
 
 var lookalikes = []lookalike{
 	discovered("Auth0", "https://example.us.auth0.com/", "https://example.us.auth0.com/.well-known/jwks.json",
-		h.Object{"aud": []string{"https://api.example.com", "https://example.us.auth0.com/userinfo"}, "azp": "client", "scope": "openid", "permissions": []string{"read:a"}}, "read:a",
+		h.Object{"aud": []string{"https://api.example.com", "https://example.us.auth0.com/userinfo"}, "azp": "client", "scope": "read:a", "permissions": []string{"read:a", "delete:a"}}, "read:a",
 		miss{"an ID token", "wrong_audience", h.Object{"aud": "client"}}),
 	discovered("Okta", "https://example.okta.com/oauth2/default", "https://example.okta.com/oauth2/default/v1/keys",
 		h.Object{"aud": "api://default", "cid": "0oa1example", "scp": []string{"openid", "read"}}, "openid,read",
@@ -63,6 +63,8 @@ var lookalikes = []lookalike{
 	discovered("Keycloak", "https://sso.example.com/realms/main", "https://sso.example.com/realms/main/protocol/openid-connect/certs",
 		h.Object{"aud": "account", "azp": "my-app", "typ": "Bearer", "scope": "email", "realm_access": h.Object{"roles": []string{"admin"}}}, "admin",
 		miss{"another client", "wrong_audience", h.Object{"azp": "other-app"}},
+		miss{"a token with no user", "malformed", h.Object{"sub": nil}},
+		miss{"the client's service account", "wrong_audience", h.Object{"client_id": "my-app", "clientHost": "192.0.2.1"}},
 		miss{"an ID token", "claim_mismatch", h.Object{"aud": "my-app", "typ": "ID"}}),
 	discovered("Entra", entra+tenant+"/v2.0", entra+tenant+"/discovery/v2.0/keys",
 		h.Object{"aud": entraAPI, "azp": entraClient, "tid": tenant, "uti": "a", "scp": "Files.Read", "roles": []string{"Admin"}}, "Files.Read,Admin",
@@ -100,7 +102,10 @@ var lookalikes = []lookalike{
 	{
 		heading: "Supabase", keysAt: "https://example.supabase.co/auth/v1/.well-known/jwks.json",
 		claims: h.Object{"iss": "https://example.supabase.co/auth/v1", "aud": "authenticated", "role": "authenticated", "is_anonymous": false},
-		misses: []miss{{"an anonymous user", "claim_mismatch", h.Object{"is_anonymous": true}}},
+		misses: []miss{
+			{"an anonymous user", "claim_mismatch", h.Object{"is_anonymous": true}},
+			{"a third party's client", "wrong_audience", h.Object{"client_id": "9a8b7c6d-5e4f-4a2b-9c0d-9e8f7a6b5c4d"}},
+		},
 	},
 	{
 		heading: "Clerk", keysAt: "https://clerk.example.com/.well-known/jwks.json",
@@ -112,6 +117,7 @@ var lookalikes = []lookalike{
 			"aud": []string{"280000000000000001", "270000000000000001"}, zitadelOrg: "260000000000000001",
 			"urn:zitadel:iam:org:project:270000000000000001:roles": h.Object{"admin": h.Object{"260000000000000001": "example.com"}},
 		}, "admin",
+		miss{"another project's client, which asked for our audience", "wrong_audience", h.Object{"aud": []string{"280000000000000002", "270000000000000001"}}},
 		miss{"another organisation", "claim_mismatch", h.Object{zitadelOrg: "260000000000000002"}}),
 	discovered("Authentik", "https://auth.example.com/application/o/my-app/", "https://auth.example.com/application/o/my-app/jwks/",
 		h.Object{"aud": "my-client-id", "azp": "my-client-id", "uid": "a"}, "",

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -87,5 +88,39 @@ func TestEvents(t *testing.T) {
 				}
 			}
 		})
+	})
+}
+
+func TestAReaderIsToldOfNoDeletionBeforeItsRoute(t *testing.T) {
+	const writers, joiners, joinsEach = 3, 4, 100
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, edge())
+		var churn, readers sync.WaitGroup
+		var isOver atomic.Bool
+		for writer := range writers {
+			churn.Go(func() {
+				for index := 0; index < 10_000 && !isOver.Load(); index++ {
+					name := fmt.Sprintf("w%d-%d", writer, index)
+					c.PutRoute(t, name, h.To(c.Upstream.Address))
+					c.DeleteRoute(t, name)
+				}
+			})
+		}
+		for range joiners {
+			readers.Go(func() {
+				for range joinsEach {
+					stream, table, isSynced := c.Events(t), map[any]bool{}, false
+					kind, data := stream.Next(t)
+					for ; kind != "route_deleted"; kind, data = stream.Next(t) {
+						table[data["name"]], isSynced = true, isSynced || kind == "synced"
+					}
+					stream.Close()
+					assert.True(t, isSynced && table[data["name"]], "%v was deleted unannounced", data)
+				}
+			})
+		}
+		readers.Wait()
+		isOver.Store(true)
+		churn.Wait()
 	})
 }

@@ -30,9 +30,9 @@ func TestRulesTakeTheRequestsNameAndPort(t *testing.T) {
 		return site(port, pathPatterns, platformAuth(lines...), "reverse_proxy {$UPSTREAM}")
 	}
 	caddyfile := global() +
-		ruled("PORT_SCOPE", "require_scope ws:<name>", "api_keys keys.json", "session") +
+		ruled("PORT_SCOPE", "require_scope ws:<name>", "api_keys keys.json", "session", "shared_origin") +
 		ruled("PORT_CLAIM", "require_claim sub <name> ops") +
-		ruled("PORT_PREFIX", "require_claim_prefix repo team/<name>/", "session") +
+		ruled("PORT_PREFIX", "require_claim_prefix repo team/<name>/", "session", "shared_origin") +
 		ruled("PORT_BARE_PREFIX", "require_claim_prefix repo <name>") +
 		ruled("PORT_PORT", "require_scope port:<name>:<port>") +
 		ruled("PORT_PORTS", "require_claim ports <port>")

@@ -46,7 +46,7 @@ func handOver(t *testing.T, c *h.Caddy, name string, route h.Object) {
 
 func TestAReusedNameRefusesItsLastTenant(t *testing.T) {
 	caddyfile := global() +
-		site("PORT", pathPatterns, ownerAuthWith("audience svc:<name>:{tidepool.port} staff", "session", "admin_token "+adminToken), proxy) +
+		site("PORT", pathPatterns, ownerAuthWith("audience svc:<name>:{tidepool.port} staff", "session", "shared_origin", "admin_token "+adminToken), proxy) +
 		site("PORT_HOST", hostPatterns, ownerAuth, proxy) +
 		site("PORT_BY_HOST", hostPatterns, "tidepool_auth audience {host}", proxy) +
 		site("PORT_BY_PLACEHOLDER", pathPatterns, "tidepool_auth audience ws:{tidepool.name}", proxy) +
@@ -279,7 +279,7 @@ func TestAControlPlaneIsAskedAgainAboutAReusedName(t *testing.T) {
 			}
 		}))
 		t.Cleanup(plane.Close)
-		c.Start(t, global()+site("PORT", pathPatterns, ownerAuthWith("session sid {", "verify "+plane.URL+" 1h", "}"), proxy))
+		c.Start(t, global()+site("PORT", pathPatterns, ownerAuthWith("shared_origin", "session sid {", "verify "+plane.URL+" 1h", "}"), proxy))
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
 		tenant.Store("sid=first")
 		c.Site().Get(t, "/ws/alice/", h.Header("Cookie", "sid=first")).Passes()

@@ -17,7 +17,7 @@ func workspaces(session string, patterns ...string) string {
 	for _, pattern := range patterns {
 		routes += "tidepool_route " + pattern + "\n"
 	}
-	return routes + auth("audience svc:<name>", session) + "tidepool_proxy"
+	return routes + auth("audience svc:<name>", "shared_origin", session) + "tidepool_proxy"
 }
 
 // addWorkspaces routes alice, alice2 and bob, and returns the port that they all forward.

@@ -77,8 +77,8 @@ func TestAnswersThatNameNoAudience(t *testing.T) {
 	})
 
 	for name, block := range map[string]string{
-		"a placeholder": auth("audience svc:{path.0}", verifySession("1h")),
-		"a route":       "tidepool_route path /<name>\n" + auth("audience svc:<name>", verifySession("1h")),
+		"a placeholder": auth("audience svc:{path.0}", "shared_origin", verifySession("1h")),
+		"a route":       "tidepool_route path /<name>\n" + auth("audience svc:<name>", "shared_origin", verifySession("1h")),
 	} {
 		suite.add("open nothing where the audience is "+name, block, func(t *testing.T, s h.Site, plane *controlPlane) {
 			s.Caddy.PutRoute(t, "bob", h.To(s.Caddy.Upstream.Address))
@@ -106,7 +106,7 @@ func TestAnswersThatNameAnAudience(t *testing.T) {
 		assert.Len(t, plane.questionsAbout(refused), 1)
 	})
 
-	for name, audience := range map[string]string{"fixed": "svc:app", "varying": "svc:{path.0}"} {
+	for name, audience := range map[string]string{"fixed": "svc:app", "varying": "svc:{path.0}\nshared_origin"} {
 		suite.add("must name the "+name+" one that was asked", auth("audience "+audience, verifySession("1h")), func(t *testing.T, s h.Site, plane *controlPlane) {
 			for _, named := range [][]string{{"svc:other"}, {"SVC:APP"}, {"*"}, {"svc:other", "svc:app"}} {
 				s.Get(t, "/app/", cookies(plane.issue(passWith(http.Header{audienceHeader: named})))).Refused(503, "unavailable")

@@ -97,7 +97,7 @@ func TestVerify(t *testing.T) {
 		s.Get(t, "/", cookies(plane.issue(passWith(http.Header{"X-Authenticated-Scopes": {"ide"}})))).Passes()
 	})
 
-	byPath := auth("audience svc:{path.0}", verifySession("1h"))
+	byPath := auth("audience svc:{path.0}", "shared_origin", verifySession("1h"))
 	suite.add("answers are cached by cookie and audience", byPath, func(t *testing.T, s h.Site, plane *controlPlane) {
 		alice, bob := plane.issue(user("alice", "svc:alice")), plane.issue(user("bob", "svc:bob"))
 		for i := range 3 {

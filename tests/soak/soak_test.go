@@ -46,6 +46,7 @@ const template = `{
 		tidepool_auth {
 			audience svc:<name>
 			session
+			shared_origin
 		}
 		tidepool_proxy {
 			wake %s

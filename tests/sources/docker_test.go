@@ -44,6 +44,17 @@ func TestAContainerIsARoute(t *testing.T) {
 	})
 }
 
+func TestARequestWhoseContainerStopsGets502(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		engine, silent := h.StartEngine(t), h.NewSilent(t)
+		engine.Run("alice", "plain", h.Labels{"tidepool.port": portOf(silent.Address)})
+		c.Start(t, edge(engine.Option(), ""))
+		awaitTable(t, c, "alice")
+		stop := func() { engine.SetRunning("alice", false) }
+		silent.Interrupt(t, owner(c, "alice"), "GET", "/ws/alice/", stop).Refused(502, "upstream_down")
+	})
+}
+
 func TestAHundredContainersStartBesideASocket(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		engine := h.StartEngine(t)

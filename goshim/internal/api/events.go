@@ -35,6 +35,8 @@ type eventStream struct {
 	// isForGateway adds resting blocks, and leaves the routes' traffic out.
 	isForGateway bool
 	out          http.ResponseWriter
+	// told has the names of the routes that the reader knows. One can come and go within one merge.
+	told map[string]struct{}
 }
 
 // gatewayRoute is what a gateway needs of a route.
@@ -47,7 +49,7 @@ type gatewayRoute struct {
 }
 
 func (s *Server) events(c call) (int, any, error) {
-	stream := &eventStream{server: s, isForGateway: c.isSet("gateway")}
+	stream := &eventStream{server: s, isForGateway: c.isSet("gateway"), told: map[string]struct{}{}}
 	select {
 	case <-s.Sources.Synced():
 		stream.isWhole = true
@@ -142,12 +144,15 @@ func (e *eventStream) send(changes []store.Change) error {
 			return err
 		}
 		for _, change := range some {
+			_, isKnown := e.told[change.Deleted]
 			switch {
 			case change.Route != nil:
+				e.told[change.Route.Name] = struct{}{}
 				err, routes = e.write("route", routes[0]), routes[1:]
-			case change.Deleted != "":
+			case isKnown:
+				delete(e.told, change.Deleted)
 				err = e.write("route_deleted", map[string]string{"name": change.Deleted})
-			case e.isForGateway:
+			case change.Resting != nil && e.isForGateway:
 				err = e.write("resting", change.Resting)
 			}
 			if err != nil {

@@ -47,7 +47,7 @@ func (s Site) verify(w http.ResponseWriter, r *http.Request) error {
 	request.OfferQuery(r, query)
 	return s.Verifier.ServeHTTP(w, r, caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
 		// Empty ones too, so that the proxy overwrites its client's own copy.
-		for _, name := range []string{"X-Authenticated-User", "X-Authenticated-Scopes", "X-Authenticated-Method"} {
+		for _, name := range []string{"X-Authenticated-User", "X-Authenticated-Scopes", "X-Authenticated-Method", "X-Key-Name", "X-Key-Scopes"} {
 			w.Header().Set(name, r.Header.Get(name))
 		}
 		w.Header().Set("Cache-Control", "no-store")

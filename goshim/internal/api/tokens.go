@@ -5,7 +5,10 @@ import (
 	"encoding/json"
 	"net/http"
 
+	"go.uber.org/zap"
+
 	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/keysource"
 )
 
 func mintWith(command string) endpoint {
@@ -35,7 +38,30 @@ func (s *Server) revoke(c call) (int, any, error) {
 	}
 	command := bridge.Command{Name: "plan_revocation", Args: map[string]any{"latest_issue": latest}, Data: c.body}
 	plan, err := s.Edge.Store.Write(revocations, command, nil)
-	return plan.Status, nil, err
+	if err != nil {
+		return 0, nil, err
+	}
+	c.reply[NoticeHeader], err = s.unrevoked(c.body)
+	if err != nil {
+		// The revocation holds all the same.
+		s.Edge.Log.Error("checking what a revocation leaves working", zap.Error(err))
+	}
+	return plan.Status, nil, nil
+}
+
+// NoticeHeader says what a revocation has left working, and what would end it.
+const NoticeHeader = "X-Tidepool-Notice"
+
+func (s *Server) unrevoked(body []byte) (notices []string, err error) {
+	files, links := []string{}, []*bridge.Object{}
+	for id, source := range s.Edge.KeySources {
+		if id.Kind == keysource.APIKeys {
+			files, links = append(files, id.Location), append(links, source.Keys)
+		}
+	}
+	command := bridge.Command{Name: "unrevoked", Args: map[string]any{"key_files": files}, Data: body}
+	err = s.Edge.Object.Run(command, &notices, append(links, s.Edge.AuthObjects()...)...)
+	return notices, err
 }
 
 func (s *Server) listRevocations(call) (int, any, error) {

@@ -57,6 +57,9 @@ const (
 	InReplyPrefix          = 42
 	InRouteExists          = 43
 	InRevocationsUnknown   = 44
+	InKeepCredentials      = 45
+	InRouteHost            = 46
+	InFramePolicy          = 47
 	OutStatus              = 64
 	OutReason              = 65
 	OutMessage             = 66
@@ -115,6 +118,7 @@ const (
 	OutRouteCreated        = 119
 	OutSharedQuestion      = 120
 	OutProblem             = 121
+	OutFramePolicyYields   = 122
 	LedgerCharge           = 128
 	LedgerHeaders          = 129
 	LedgerProbe            = 130

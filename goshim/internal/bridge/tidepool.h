@@ -138,7 +138,7 @@
 // From `OUT_ROUTE_FACTS`: the route was read from the host, not the path.
 #define TIDEPOOL_IN_ROUTE_BY_HOST 31
 
-// Empty, in place of a request, for an auth gate or a router. `IN_HEADER`s are then the request's
+// Empty, in place of a request, for an auth gate, a router or an edge. `IN_HEADER`s are then the request's
 // trailers, and the reply has an `OUT_REMOVE_HEADER` for each that must not go upstream.
 #define TIDEPOOL_IN_TRAILERS 32
 
@@ -182,6 +182,16 @@
 
 // Empty. The host shares revocations through a store that it has never merged with.
 #define TIDEPOOL_IN_REVOCATIONS_UNKNOWN 44
+
+// Empty, for a scrub gate. An auth gate that `keeps_credential` has judged the request.
+#define TIDEPOOL_IN_KEEP_CREDENTIALS 45
+
+// From `OUT_ROUTE_FACTS`: a custom host of the route whose forwarded port the request leads to; repeats.
+#define TIDEPOOL_IN_ROUTE_HOST 46
+
+// The policy that came with `OUT_FRAME_POLICY_YIELDS`, used as `IN_PRIVATE_REPLY` is. The edits add it
+// to the response, unless that would loosen the response's own rule.
+#define TIDEPOOL_IN_FRAME_POLICY 47
 
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
@@ -333,7 +343,7 @@
 #define TIDEPOOL_OUT_CACHE_TIME 112
 
 // The response is for one user. If it has any of the `caching_headers`, send this back as
-// `IN_PRIVATE_REPLY` before it leaves. If it has none, this is its `Cache-Control`, unless empty.
+// `IN_PRIVATE_REPLY` before it leaves. If it has none, this is its `Cache-Control`.
 #define TIDEPOOL_OUT_PRIVATE_REPLY 113
 
 // Beside `OUT_NEED_BODY`: an `OUT_LEDGER` value that charges nothing. If the ledger refuses it, the
@@ -363,6 +373,10 @@
 
 // A refusal's cause that only the operator can mend, for the log.
 #define TIDEPOOL_OUT_PROBLEM 121
+
+// Empty, beside an `OUT_ADD_REPLY_HEADER` for `Content-Security-Policy`. To a response with
+// `X-Frame-Options`, do not add that policy, but send it back as `IN_FRAME_POLICY`.
+#define TIDEPOOL_OUT_FRAME_POLICY_YIELDS 122
 
 // One limit to charge: a 16-byte key, the `i64` nanoseconds that a request costs, the `u32` burst,
 // a `u8` that is 1 if it is soft, and its name; repeats.

@@ -45,6 +45,14 @@ func (s *server) Call(method, path string, body, result any) error {
 
 // Open is Call for an answer that is read as it comes.
 func (s *server) Open(method, path string, body any) (io.ReadCloser, error) {
+	response, err := s.send(method, path, body)
+	if err != nil {
+		return nil, err
+	}
+	return response.Body, nil
+}
+
+func (s *server) send(method, path string, body any) (*http.Response, error) {
 	address, err := s.adminAddress()
 	if err != nil {
 		return nil, err
@@ -65,7 +73,7 @@ func (s *server) Open(method, path string, body any) (io.ReadCloser, error) {
 	if err != nil {
 		return nil, plainly(err, address)
 	}
-	return response.Body, nil
+	return response, nil
 }
 
 // adminAddress does without Caddy's own helper, which logs as it goes.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"tidepool.test/auth/goshim/internal/api"
 	"tidepool.test/auth/goshim/internal/files"
 )
 
@@ -101,7 +102,15 @@ func revokeCommand(server *server) *cobra.Command {
 			case lists:
 				return listRevocations(command.OutOrStdout(), server, asJSON)
 			}
-			return server.Call(http.MethodPost, "/revocations", request, nil)
+			response, err := server.send(http.MethodPost, "/revocations", request)
+			if err != nil {
+				return err
+			}
+			// No failure, since the revocation is stored, and a script's next line may be the one that ends the key.
+			for _, notice := range response.Header.Values(api.NoticeHeader) {
+				command.PrintErrln("Note:", printable(notice))
+			}
+			return response.Body.Close()
 		},
 	}
 	command.Flags().StringVar(&request.ID, "jti", "", "One token, by its id")

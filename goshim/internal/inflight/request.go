@@ -22,11 +22,16 @@ const deadlineRepeat = 50 * time.Millisecond
 // ResponseWriter.
 type Request struct {
 	caddyhttp.ResponseWriterWrapper
-	ctx    context.Context
-	cancel context.CancelFunc
-	usage  *Usage
+	// ctx is parent, and ends at Close.
+	ctx, parent context.Context
+	cancel      context.CancelFunc
+	usage       *Usage
 	// ownsSocket says that no other request shares the client's connection.
 	ownsSocket bool
+	hasBody    bool
+
+	phase           atomic.Int32
+	hasDroppedReply atomic.Bool
 
 	// Answered, if set, is called when the upstream's reply begins.
 	Answered func()
@@ -77,7 +82,10 @@ func TrackInPlace(w http.ResponseWriter, r *http.Request) *Request {
 }
 
 func newRequest(w http.ResponseWriter, r *http.Request, usage *Usage) *Request {
-	return &Request{ResponseWriterWrapper: caddyhttp.ResponseWriterWrapper{ResponseWriter: w}, usage: usage, ownsSocket: r.ProtoMajor == 1}
+	return &Request{
+		ResponseWriterWrapper: caddyhttp.ResponseWriterWrapper{ResponseWriter: w},
+		parent:                r.Context(), usage: usage, ownsSocket: r.ProtoMajor == 1, hasBody: r.ContentLength != 0,
+	}
 }
 
 // Release makes Close do nothing from now on. After the handler's return, its writer may not be touched.
@@ -93,9 +101,17 @@ func (c *Request) Done() {
 	c.cancel()
 }
 
-// Close cuts the request off at both ends, without waiting for either.
+// Close cuts the request off at both ends, without waiting for either. If its reply has yet to
+// begin, the client's end stays open for an answer.
 func (c *Request) Close() {
 	if c.runDiversion() || c.isClosed.Swap(true) {
+		return
+	}
+	if c.phase.CompareAndSwap(unanswered, owedAnswer) {
+		c.cancel()
+		if c.hasBody {
+			go c.endReads()
+		}
 		return
 	}
 	// First, since a handler that has returned leaves a body that is still arriving to the server.
@@ -147,16 +163,19 @@ func (c *Request) interrupt() bool {
 		abort(socket)
 		return false
 	}
-	// Past Caddy's idle writer, whose own setter is not safe beside a write.
-	controller := http.NewResponseController(c.ResponseWriter)
-	if reader, writer := caddyhttp.IdleTimeoutsFromContext(c.ctx); writer != nil {
-		controller = writer.Ctrl
-	} else if reader != nil {
-		controller = reader.Ctrl
-	}
-	_ = controller.SetWriteDeadline(passed)
-	_ = controller.SetReadDeadline(passed)
+	_ = c.controller().SetWriteDeadline(passed)
+	_ = c.controller().SetReadDeadline(passed)
 	return true
+}
+
+// controller goes past Caddy's idle writer, whose own setter is not safe beside a write.
+func (c *Request) controller() *http.ResponseController {
+	if reader, writer := caddyhttp.IdleTimeoutsFromContext(c.ctx); writer != nil {
+		return writer.Ctrl
+	} else if reader != nil {
+		return reader.Ctrl
+	}
+	return http.NewResponseController(c.ResponseWriter)
 }
 
 // abort does not wait for the close, which over TLS writes to a client that may not be reading.
@@ -167,7 +186,7 @@ func abort(conn net.Conn) {
 
 // ReadFrom lets a file be sent by the kernel, unless its bytes are to be counted.
 func (c *Request) ReadFrom(source io.Reader) (int64, error) {
-	if c.usage != nil || c.isClosed.Load() {
+	if c.usage != nil || !c.beginReply() || c.isClosed.Load() {
 		return io.Copy(struct{ io.Writer }{c}, source)
 	}
 	return c.ResponseWriterWrapper.ReadFrom(source)
@@ -175,6 +194,13 @@ func (c *Request) ReadFrom(source io.Reader) (int64, error) {
 
 // WriteHeader implements http.ResponseWriter.
 func (c *Request) WriteHeader(status int) {
+	isInterim := status < http.StatusOK && status != http.StatusSwitchingProtocols
+	if c.OwesAnswer() || (!isInterim && !c.beginReply()) {
+		if status != StatusClientGone {
+			c.hasDroppedReply.Store(true)
+		}
+		return
+	}
 	if c.Answered != nil && c.ctx.Err() == nil {
 		c.Answered()
 	}
@@ -187,7 +213,8 @@ func (c *Request) WriteHeader(status int) {
 // Write flushes a body of known length as it comes; the proxy does that for all others. The last
 // part needs no flush, which keeps a small reply to one packet.
 func (c *Request) Write(p []byte) (int, error) {
-	if c.isClosed.Load() {
+	if !c.beginReply() || c.isClosed.Load() {
+		c.hasDroppedReply.Store(true)
 		return 0, net.ErrClosed
 	}
 	n, err := c.ResponseWriter.Write(p)
@@ -199,8 +226,19 @@ func (c *Request) Write(p []byte) (int, error) {
 	return n, err
 }
 
+// FlushError is what http.ResponseController calls.
+func (c *Request) FlushError() error {
+	if !c.beginReply() {
+		return net.ErrClosed
+	}
+	return http.NewResponseController(c.ResponseWriter).Flush()
+}
+
 // Hijack implements http.Hijacker.
 func (c *Request) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	if !c.beginReply() {
+		return nil, nil, net.ErrClosed
+	}
 	conn, buffered, err := http.NewResponseController(c.ResponseWriter).Hijack()
 	if err != nil {
 		return nil, nil, err

@@ -8,8 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-
 	"tidepool.test/auth/goshim/internal/bridge"
 )
 
@@ -68,15 +66,5 @@ func Header(header http.Header) http.Header {
 
 // Text treats text as the URL or token that it may be.
 func Text(text string) string {
-	if !strings.ContainsAny(text, "?.") {
-		return text
-	}
 	return Header(http.Header{"Text": {text}}).Get("Text")
-}
-
-// Request returns a copy of the request that is safe to log.
-func Request(loggable caddyhttp.LoggableHTTPRequest) caddyhttp.LoggableHTTPRequest {
-	safe := *loggable.Request
-	safe.Header, safe.RequestURI = Header(safe.Header), Text(safe.RequestURI)
-	return caddyhttp.LoggableHTTPRequest{Request: &safe}
 }

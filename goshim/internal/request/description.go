@@ -18,7 +18,8 @@ type Description struct {
 	Limits          LimitDefinitions  `json:"limits"`
 	ReadsRouteName  bool              `json:"reads_route_name"`
 	ReadsOrigin     bool              `json:"reads_origin"`
-	CountsAddresses bool              `json:"counts_addresses"`
+	NeedsOwnOrigin  bool              `json:"needs_own_origin"`
+	KeepsCredential bool              `json:"keeps_credential"`
 	Cookies         []json.RawMessage `json:"cookies"`
 	ReplyHeaders    []string          `json:"reply_headers"`
 	Redact          redact.Names      `json:"redact"`

@@ -43,6 +43,9 @@ type Edge struct {
 	Object *bridge.Object
 
 	gates []*Gate
+	// entrance is the gate of each server's Entrance. It asks the core's edge itself.
+	entrance *Gate
+	sites    map[*caddyhttp.Server]*sites
 	// hasRouter has an entry for each server with any gate.
 	hasRouter    map[*caddyhttp.Server]bool
 	claimHeaders []string
@@ -88,13 +91,16 @@ var lastSequence atomic.Int64
 // NewEdge returns an edge with no gates yet. Requests can arrive before Caddy has started the
 // config's apps, so the first ones call awaitOpen, which must see to it that Open has been called.
 func NewEdge(log *zap.Logger, awaitOpen func() error) *Edge {
-	return &Edge{
+	e := &Edge{
+		sites:  map[*caddyhttp.Server]*sites{},
 		Log:    throttle(log),
 		Limits: LimitDefinitions{}, Patterns: []Pattern{}, Audiences: []string{},
 		hasRouter: map[*caddyhttp.Server]bool{}, claimHeaders: []string{}, cookies: []json.RawMessage{},
 		warnings: warnings{log: log, logged: map[string]bool{}},
 		sequence: lastSequence.Add(1), awaitOpen: awaitOpen,
 	}
+	e.entrance = &Gate{edge: e}
+	return e
 }
 
 // Open compiles the gates, each of which depends on all the others. spec has the config's global
@@ -114,9 +120,16 @@ func (e *Edge) Open(services Services, spec map[string]any, links bridge.Links) 
 	if err := bridge.Run(bridge.Command{Name: "describe_replies"}, &e.replies); err != nil {
 		return err
 	}
-	for _, g := range e.gates {
-		if err := g.open(); err != nil {
-			return err
+	e.entrance.object = e.Object
+	// A proxy's gate links to all the others.
+	for _, areProxies := range []bool{false, true} {
+		for _, g := range e.gates {
+			if (g.kind == scrubGate) != areProxies {
+				continue
+			}
+			if err := g.open(); err != nil {
+				return err
+			}
 		}
 	}
 	return nil

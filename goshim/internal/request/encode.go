@@ -33,10 +33,13 @@ func (g *Gate) encode(m *bridge.Message, r *http.Request, s *state) {
 	if g.kind != meterGate || mayBePreflight {
 		encodeURL(m, r)
 	}
-	client, _ := s.vars[caddyhttp.ClientIPVarKey].(string)
+	client := s.clientAddress(r)
 	m.Add(bridge.InClient, client)
 	for _, key := range g.description.Placeholders {
 		value, _ := s.replacer.GetString(key)
+		if key == clientPlaceholder {
+			value = client
+		}
 		m.Add(bridge.InPlaceholder, value)
 	}
 	if s.route != nil {
@@ -63,6 +66,9 @@ func (g *Gate) encode(m *bridge.Message, r *http.Request, s *state) {
 			m.Add(bridge.InGateHeaders, strings.Join(s.gateHeaders, ","))
 		}
 	}
+	if g.kind == scrubGate && s.keepsCredentials {
+		m.Add(bridge.InKeepCredentials, "")
+	}
 	if g.description.ReadsOrigin {
 		encodeOrigin(m, r, s)
 	}
@@ -70,7 +76,8 @@ func (g *Gate) encode(m *bridge.Message, r *http.Request, s *state) {
 	if inflight.IsExtendedConnect(r) {
 		m.Add(bridge.InExtendedConnect, "")
 	}
-	g.encodeHeaders(m, r.Header, mayBePreflight)
+	// A stray credential can be in any header.
+	g.encodeHeaders(m, r.Header, mayBePreflight || g.kind == scrubGate)
 	for _, taken := range s.taken {
 		for _, value := range taken.values {
 			m.AddHeader(bridge.InEarlierHeader, taken.name, value)

@@ -56,12 +56,6 @@ func (f *Forwarder) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddy
 	if s.route == nil || (s.route.Upstream == "" && !s.route.isAsleep) {
 		return f.gate.refuse(w, r, s, noRoute)
 	}
-	// A tidepool_auth sees to both of these, so the core is asked again only if none has.
-	owesRouteLimit := s.route.limit != "" && !s.route.isLimitCharged
-	mayHaveCookies := s.method == "" && len(f.gate.edge.cookies) > 0
-	if !owesRouteLimit && !mayHaveCookies {
-		return f.forward(w, r, s, next)
-	}
 	return f.gate.ServeHTTP(w, r, caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
 		return f.forward(w, r, s, next)
 	}))
@@ -107,15 +101,17 @@ func (f *Forwarder) send(w http.ResponseWriter, r *http.Request, s *state, next 
 	}
 }
 
-func (f *Forwarder) attempt(w http.ResponseWriter, r *http.Request, s *state, next caddyhttp.Handler) error {
+func (f *Forwarder) attempt(w http.ResponseWriter, r *http.Request, s *state, next caddyhttp.Handler) (err error) {
 	route := s.route
 	if route.isAsleep {
 		return errAsleep
 	}
 	// The browser asks that by itself, so it does not show that anyone uses the route.
 	isActivity := !isPreflight(r) || r.ContentLength != 0 || inflight.IsUpgrade(r) || (s.method != "" && s.method != "public")
-	routed, r, isCurrent := f.gate.edge.Store.Track(w, r, route.Destination, isActivity)
+	routed, tracked, isCurrent := f.gate.edge.Store.Track(w, r, route.Destination, isActivity)
 	defer routed.End()
+	defer f.gate.answerIfCutOff(routed.Request, nil, r, s, &err)
+	r = tracked
 	if !isCurrent {
 		return errChanged
 	}
@@ -131,7 +127,7 @@ func (f *Forwarder) attempt(w http.ResponseWriter, r *http.Request, s *state, ne
 		upstream.SetProtocol(r.Context(), route.Protocol)
 		defer upstream.SetProtocol(r.Context(), "")
 	}
-	err := f.proxy.ServeHTTP(w, r, next)
+	err = f.proxy.ServeHTTP(w, r, next)
 	if failure, ok := errors.AsType[upstream.DialError](err); ok {
 		routed.DialFailed()
 		return failure

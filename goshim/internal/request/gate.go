@@ -1,9 +1,10 @@
 package request
 
 import (
+	"sync/atomic"
+
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
-	"sync/atomic"
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
@@ -57,6 +58,8 @@ type AuthConfig struct {
 	Audiences []string
 	// OnlyAnswers is for /edge/verify, which tells another proxy its verdict.
 	OnlyAnswers bool
+	// GuardsSite says that its site's upstreams may trust the identity headers.
+	GuardsSite bool
 	// Sessions asks a control plane about its cookies.
 	Sessions *verify.Client
 }
@@ -68,11 +71,27 @@ func (e *Edge) AddAuth(ctx caddy.Context, config AuthConfig) (*Gate, error) {
 		return nil, err
 	}
 	g.links, g.sessions, g.onlyAnswers = config.Links, config.Sessions, config.OnlyAnswers
-	if server := serverOf(ctx); server != nil {
-		g.listeners = server.Listen
-	}
 	e.Audiences = append(e.Audiences, config.Audiences...)
-	return g, nil
+	server := serverOf(ctx)
+	if server == nil {
+		return g, nil
+	}
+	g.listeners = server.Listen
+	if config.Description.NeedsOwnOrigin {
+		if err := e.sitesOf(server).checkOrigin(false); err != nil {
+			return nil, err
+		}
+	}
+	if !config.GuardsSite {
+		return g, nil
+	}
+	// Now, since requests can arrive before Open.
+	forgeable, err := Describe("describe_edge", nil)
+	if err != nil {
+		return nil, err
+	}
+	e.entrance.requestHeaders.add(append(forgeable.Headers, config.Description.ClaimHeaders...)...)
+	return g, e.guardSite(ctx, server)
 }
 
 // AddLimits adds the gate of a tidepool_limit.
@@ -84,7 +103,11 @@ func (e *Edge) AddLimits(ctx caddy.Context, limits any, d Description) (*Gate, e
 func (e *Edge) AddRouter(ctx caddy.Context, pattern Pattern, d Description) (*Gate, error) {
 	g, err := e.add(ctx, routerGate, map[string]any{"pattern": pattern}, d)
 	e.Patterns = append(e.Patterns, pattern)
-	e.hasRouter[serverOf(ctx)] = true
+	server := serverOf(ctx)
+	e.hasRouter[server] = true
+	if err == nil && server != nil && pattern.Path != "" {
+		err = e.sitesOf(server).checkOrigin(true)
+	}
 	return g, err
 }
 
@@ -131,6 +154,13 @@ func (g *Gate) open() error {
 		g.spec["claim_headers"] = g.edge.claimHeaders
 	} else {
 		g.spec["edge"] = g.links.Add(g.edge.Object)
+	}
+	if g.kind == scrubGate {
+		auths := []int{}
+		for _, auth := range g.edge.AuthObjects() {
+			auths = append(auths, g.links.Add(auth))
+		}
+		g.spec["auths"] = auths
 	}
 	if g.kind == routerGate || g.kind == authGate {
 		g.requestHeaders.add(g.edge.claimHeaders...)

@@ -19,13 +19,12 @@ import (
 	"tidepool.test/auth/goshim/internal/wake"
 )
 
-const (
-	holdPoll = 250 * time.Millisecond
-	// statusClientGone is what reverse_proxy logs for a client that has left.
-	statusClientGone = 499
-)
+const holdPoll = 250 * time.Millisecond
 
-var credentialEnded = newRefusal(http.StatusUnauthorized, "expired", "the credential has ended while the request waited")
+var (
+	credentialEnded = newRefusal(http.StatusUnauthorized, "expired", "the credential has ended while the request waited")
+	revoked         = newRefusal(http.StatusUnauthorized, "revoked", "the credential has been revoked")
+)
 
 var (
 	errCredentialEnded = errors.New("the credential has ended")
@@ -69,7 +68,7 @@ func (f *Forwarder) sendOrHold(w http.ResponseWriter, r *http.Request, s *state,
 		switch err := f.hold(r, s, deadline, wasHeld); {
 		case errors.Is(err, context.Canceled):
 			w.Header().Set("Connection", "close")
-			w.WriteHeader(statusClientGone)
+			w.WriteHeader(inflight.StatusClientGone)
 			return nil
 		case errors.Is(err, wake.ErrGone):
 			return f.gate.refuse(w, r, s, noRoute)

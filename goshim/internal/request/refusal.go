@@ -22,6 +22,8 @@ type refusal struct {
 	// redirect is where the browser is to go, if anywhere.
 	redirect string
 	cookies  []string
+	// challenge is its WWW-Authenticate, if the reply does not have that yet.
+	challenge string
 }
 
 // cannotJudge answers when the core itself cannot.
@@ -30,7 +32,14 @@ var cannotJudge = newRefusal(http.StatusServiceUnavailable, "unavailable", "the 
 // newRefusal takes constants that need no escaping in JSON.
 func newRefusal(status int, reason, message string) refusal {
 	body := fmt.Sprintf(`{"error":{"code":"%s","message":"%s"}}`+"\n", reason, message)
-	return refusal{status: status, reason: reason, message: message, body: body}
+	f := refusal{status: status, reason: reason, message: message, body: body}
+	if status == http.StatusUnauthorized {
+		f.challenge = `Bearer realm="tidepool"`
+	}
+	if f.challenge != "" && reason != "missing" {
+		f.challenge += `, error="invalid_token", error_description="` + message + `"`
+	}
+	return f
 }
 
 func (f *refusal) read(tag byte, value string) {
@@ -45,6 +54,10 @@ func (f *refusal) read(tag byte, value string) {
 		f.body = value
 	case bridge.OutRedirect:
 		f.redirect = value
+	case bridge.OutReplyHeader:
+		if challenge, ok := strings.CutPrefix(value, "Www-Authenticate:"); ok {
+			f.challenge = challenge
+		}
 	}
 }
 
@@ -67,6 +80,9 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, s *state, f refusa
 		w.Header()["Location"] = []string{f.redirect}
 		w.WriteHeader(f.status)
 		return nil
+	}
+	if f.challenge != "" {
+		w.Header()["Www-Authenticate"] = []string{f.challenge}
 	}
 	for _, header := range s.refusalHeaders {
 		name, value, _ := strings.Cut(header, ":")

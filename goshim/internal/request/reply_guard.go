@@ -12,12 +12,15 @@ import (
 	"tidepool.test/auth/goshim/internal/bridge"
 )
 
+const cacheControl = "Cache-Control"
+
 // replyHeaders are the response headers that the core has rules for.
 type replyHeaders struct {
 	Caching       []string `json:"caching_headers"`
 	CachingSuffix string   `json:"caching_suffix"`
 	Limits        []string `json:"limit_headers"`
 	Prefixed      []string `json:"prefix_headers"`
+	Framing       []string `json:"frame_headers"`
 }
 
 func (h *replyHeaders) isCaching(name string) bool {
@@ -46,7 +49,8 @@ type replyGuard struct {
 	cookieNote          string
 	defaultCacheControl string
 	// prefixNote has the fields by which the core puts a stripped prefix back, if it is to.
-	prefixNote bridge.Message
+	prefixNote    bridge.Message
+	framePolicies []framePolicy
 
 	guardsCookies, isPrivate, guardsLimits bool
 	isSent                                 bool
@@ -62,8 +66,12 @@ func (g *replyGuard) WriteHeader(status int) {
 			header[spelledByProxy] = []string{g.subprotocol}
 		}
 	}
-	g.finish()
-	g.isSent = g.isSent || status >= http.StatusOK || status == http.StatusSwitchingProtocols
+	if status >= http.StatusOK || status == http.StatusSwitchingProtocols {
+		g.finish()
+		g.isSent = true
+	} else {
+		g.editIfNeeded()
+	}
 	g.ResponseWriter.WriteHeader(status)
 }
 
@@ -87,20 +95,33 @@ func (g *replyGuard) FlushError() error {
 	return http.NewResponseController(g.ResponseWriter).Flush()
 }
 
-// finish has the gate edit the headers, unless they have left.
+// finish makes the headers fit for the final reply, unless they have left.
 func (g *replyGuard) finish() {
-	if g.isSent || g.state.setsSession {
+	g.editIfNeeded()
+	if g.isSent || g.state.isRefused {
 		return
 	}
 	header := g.Header()
+	if g.isPrivate {
+		if len(header[cacheControl]) == 0 {
+			header[cacheControl] = g.state.headerValue(g.defaultCacheControl)
+		}
+		g.state.privateCacheControl = header[cacheControl][0]
+	}
+	g.addFramePolicies(header)
+}
+
+func (g *replyGuard) editIfNeeded() {
+	if g.isSent || g.state.setsSession {
+		return
+	}
+	header, s := g.Header(), g.state
 	for name, values := range header {
-		if !g.state.isOwnLimitHeader(name, values) && len(g.toJudge(name, values)) > 0 {
+		isMadePrivate := name == cacheControl && len(values) == 1 && values[0] != "" && values[0] == s.privateCacheControl
+		if !isMadePrivate && !s.isOwnLimitHeader(name, values) && len(g.toJudge(name, values)) > 0 {
 			g.edit(header)
 			return
 		}
-	}
-	if g.defaultCacheControl != "" && !g.state.isRefused {
-		header["Cache-Control"] = g.state.headerValue(g.defaultCacheControl)
 	}
 }
 
@@ -131,10 +152,14 @@ func (g *replyGuard) edit(header http.Header) {
 	g.encode(&c.message, header)
 	if !g.gate.passes(c) {
 		maps.DeleteFunc(header, func(name string, values []string) bool { return len(g.toJudge(name, values)) > 0 })
-		header.Set("Cache-Control", "no-store")
+		header.Set(cacheControl, "no-store")
 		return
 	}
-	for tag, field := range bridge.FieldsOf(string(c.reply)) {
+	applyReplyEdits(c.reply, header)
+}
+
+func applyReplyEdits(edits []byte, header http.Header) {
+	for tag, field := range bridge.FieldsOf(string(edits)) {
 		name, value, _ := strings.Cut(field, ":")
 		if tag == bridge.OutAddHeader {
 			header[name] = append(header[name], value)

@@ -39,16 +39,15 @@ func (g *Gate) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 		g.guardBody(r)
 	}
 	if v.refusal.status != 0 {
-		return g.logSafely(w, r, s, g.refuse(w, r, s, v.refusal))
+		return g.refuse(w, r, s, v.refusal)
 	}
-	return g.logSafely(w, r, s, v.proceed(w, next))
+	return v.proceed(w, next)
 }
 
 // failClosed refuses a request that the core could not judge.
 func (g *Gate) failClosed(v *verdict, err error) {
 	g.edge.Log.Error("refusing a request that could not be judged", zap.Error(err))
 	v.refusal = cannotJudge
-	v.state.unsafeToLog = true
 	// An error route may pass the request on, and the core has not removed what a client may forge.
 	maps.DeleteFunc(v.request.Header, func(name string, _ []string) bool { return g.requestHeaders.passes(name) })
 }
@@ -84,6 +83,7 @@ func (g *Gate) judge(v *verdict, c *call, now time.Time) error {
 	if g.kind == authGate {
 		v.state.identity = identity{claimNames: g.description.Claims, isSet: true}
 		v.state.gateHeaders = append(v.state.gateHeaders, g.description.ClaimHeaders...)
+		v.state.keepsCredentials = v.state.keepsCredentials || g.description.KeepsCredential
 	}
 	var room [2]string
 	ledgerMessages, err := v.apply(string(c.reply), room[:0])

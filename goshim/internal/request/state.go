@@ -30,8 +30,10 @@ type state struct {
 	// taken is where credentials were before they were removed, for a later tidepool_auth.
 	taken      []takenHeader
 	takenQuery string
-	// unsafeToLog says that Caddy's copy of the request holds a credential that it would log.
-	unsafeToLog bool
+	// keepsCredentials says that a block with keep_credential has judged the request.
+	keepsCredentials bool
+	// client is set by clientAddress.
+	client string
 	// refusesInPlace keeps refusals from the error routes.
 	refusesInPlace bool
 	// setsSession says that the reply is the edge's own answer to a link, which no guard is to edit.
@@ -41,6 +43,15 @@ type state struct {
 	isRefused bool
 	// gateHeaders are the claim headers of the gates that have run.
 	gateHeaders []string
+
+	// outermost is the first writer through which the request can be cut off, and cutOff the answer
+	// that a later one has left it to give.
+	outermost *inflight.Request
+	cutOff    *cutOff
+	// privateCacheControl is the reply's Cache-Control, once a guard has made it private.
+	privateCacheControl string
+	// entranceGuard is in use while its gate is set.
+	entranceGuard replyGuard
 
 	// refusalHeaders go with a refusal by any of the gates.
 	refusalHeaders []string
@@ -175,6 +186,14 @@ func (s *state) newReplyGuard(gate *Gate) *replyGuard {
 	}
 	guard.gate, guard.state = gate, s
 	return guard
+}
+
+// lastGuard returns the guard that edits the reply after all other handlers, if there is one.
+func (s *state) lastGuard() *replyGuard {
+	if s.entranceGuard.gate == nil {
+		return nil
+	}
+	return &s.entranceGuard
 }
 
 // headerValue returns value as the only one of a header.

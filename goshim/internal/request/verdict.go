@@ -73,8 +73,6 @@ func (v *verdict) applyField(tag byte, field string) {
 		s.takeQuery(r, field)
 	case bridge.OutOriginalQuery:
 		originalURL(r).RawQuery = field
-	case bridge.OutUnsafeToLog:
-		s.unsafeToLog = true
 
 	// Who is calling, and where to.
 	case bridge.OutUser, bridge.OutUserKey, bridge.OutScopes, bridge.OutAudience, bridge.OutMethod, bridge.OutClaim:
@@ -109,6 +107,13 @@ func (v *verdict) applyField(tag byte, field string) {
 	case bridge.OutPrivateReply:
 		guard := v.replyGuard()
 		guard.isPrivate, guard.defaultCacheControl = true, field
+		// Both: a cache inside Caddy stands between them, and so may a header directive.
+		if last := s.lastGuard(); last != nil {
+			last.isPrivate, last.defaultCacheControl = true, field
+		}
+	case bridge.OutFramePolicyYields:
+		policies := v.lastGuard().framePolicies
+		policies[len(policies)-1].yields = true
 
 	// When to cut the request off.
 	case bridge.OutCloseAt:
@@ -134,10 +139,15 @@ func (v *verdict) setReplyHeader(field string) {
 
 func (v *verdict) addReplyHeader(field string) {
 	name, value, _ := strings.Cut(field, ":")
-	if name == "Set-Cookie" {
+	switch name {
+	case "Set-Cookie":
 		// Only with the redirect, which a limit may yet overrule.
 		v.refusal.cookies = append(v.refusal.cookies, value)
-	} else {
+	case contentPolicy:
+		// Not yet: the proxy clears the headers after an upstream's 103.
+		guard := v.lastGuard()
+		guard.framePolicies = append(guard.framePolicies, framePolicy{text: value})
+	default:
 		v.replyHeader[name] = append(v.replyHeader[name], value)
 	}
 }
@@ -171,16 +181,29 @@ func (v *verdict) replyGuard() *replyGuard {
 	return v.guard
 }
 
+func (v *verdict) lastGuard() *replyGuard {
+	if last := v.state.lastGuard(); last != nil {
+		return last
+	}
+	return v.replyGuard()
+}
+
 // proceed hands a request that has passed to the next handler.
-func (v *verdict) proceed(w http.ResponseWriter, next caddyhttp.Handler) error {
+func (v *verdict) proceed(w http.ResponseWriter, next caddyhttp.Handler) (err error) {
 	r, s := v.request, v.state
+	var watched *watchedRequest
 	hasCredential := v.watch.ticket != ""
 	if hasCredential {
-		watched, mayGoOn := v.gate.watch(w, r, v.watch)
+		var mayGoOn bool
+		watched, mayGoOn = v.gate.watch(w, r, v.watch)
 		defer watched.dismiss()
 		if !mayGoOn {
-			return v.gate.refuse(w, r, s, revoked)
+			return v.gate.refuse(w, r, s, watched.lastRefusal())
 		}
+		if s.outermost == nil {
+			s.outermost = watched.running
+		}
+		defer v.gate.answerIfCutOff(watched.running, watched, r, s, &err)
 		if last := len(s.admissions) - 1; last >= 0 {
 			s.admissions[last].watched = watched
 		}
@@ -194,10 +217,10 @@ func (v *verdict) proceed(w http.ResponseWriter, next caddyhttp.Handler) error {
 		// An error, or a handler that writes nothing, leaves the headers for Caddy to send.
 		defer v.guard.finish()
 	}
-	err := next.ServeHTTP(w, r)
-	if err != nil && hasCredential && !s.isRefused && hasErrorRouteAhead(r) {
+	err = next.ServeHTTP(w, r)
+	if err != nil && hasCredential && !s.isRefused && !watched.running.OwesAnswer() && !s.outermost.OwesAnswer() && hasErrorRouteAhead(r) {
 		// Caddy would run it unwatched and past the guard, where its reply for this user could get into a shared cache.
-		return v.gate.handleError(w, r, err)
+		return v.gate.runErrorRoutes(w, r, err)
 	}
 	return err
 }

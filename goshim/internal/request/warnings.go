@@ -3,7 +3,6 @@ package request
 import (
 	"fmt"
 	"net/http"
-	"reflect"
 	"slices"
 	"strings"
 
@@ -20,10 +19,6 @@ type warnings struct {
 func (w warnings) check(d Description, server *caddyhttp.Server) {
 	if server == nil {
 		return
-	}
-	if d.CountsAddresses && believesFirstAddress(server) {
-		w.once("behind a proxy that appends to X-Forwarded-For, clients can choose the address that limits count them by; " +
-			"add trusted_proxies_strict beside trusted_proxies, for " + strings.Join(server.Listen, " "))
 	}
 	headers := slices.Clone(d.Redact.Headers)
 	for _, placeholder := range d.Placeholders {
@@ -44,16 +39,6 @@ func (w warnings) once(message string) {
 		w.logged[message] = true
 		w.log.Warn(message)
 	}
-}
-
-// believesFirstAddress reports whether the server takes the client's address from the start of
-// X-Forwarded-For, where the client can write it.
-func believesFirstAddress(server *caddyhttp.Server) bool {
-	// Caddy has cleared the exported field by now.
-	proxies := reflect.ValueOf(server).Elem().FieldByName("trustedProxies")
-	trustsAny := server.TrustedProxiesUnix || (proxies.IsValid() && !proxies.IsZero())
-	readsList := slices.ContainsFunc(server.ClientIPHeaders, func(name string) bool { return strings.EqualFold(name, "X-Forwarded-For") })
-	return trustsAny && readsList && server.TrustedProxiesStrict == 0
 }
 
 // optionToExpect names the server option that a header with _ or . in its name is missing from.

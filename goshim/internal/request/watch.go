@@ -13,7 +13,10 @@ import (
 // then, and so is a call that revokes its own token to log out.
 const watchAfter = 400 * time.Millisecond
 
-var revoked = newRefusal(http.StatusUnauthorized, "revoked", "the credential has been revoked")
+var (
+	expired = newRefusal(http.StatusUnauthorized, "expired", "the credential has expired")
+	noJudge = newRefusal(http.StatusServiceUnavailable, "unavailable", "the config that admitted the request has been replaced; try again")
+)
 
 // watchTerms say when a running request is to be cut off. Times are nanoseconds since the epoch, or
 // 0 for never.
@@ -36,6 +39,8 @@ type watchedRequest struct {
 	// timer leads to the start of the watch, and then to each review that is due.
 	timer, expiry     *time.Timer
 	isWatched, isOver bool
+	// refusal is why it may not go on. It is nil for the token's expiry.
+	refusal *refusal
 }
 
 // watch reports false if the request's credential has ended since it was judged. Either way, defer dismiss.
@@ -68,8 +73,9 @@ func (w *watchedRequest) begin() bool {
 
 // mayGoOn asks the running config. If that cannot say, the request may not.
 func (w *watchedRequest) mayGoOn(isReviewDue bool) bool {
+	why := noJudge
 	if w.gate.edge.Store.IsAbandoned() {
-		return false
+		return w.refuse(why)
 	}
 	c := newCall()
 	defer c.release()
@@ -80,6 +86,7 @@ func (w *watchedRequest) mayGoOn(isReviewDue bool) bool {
 			c.message.Add(bridge.InReviewDue, "")
 		}
 		if !judge.passes(c) {
+			why = refusalIn(c.reply)
 			continue
 		}
 		for tag, value := range bridge.FieldsOf(c.reply) {
@@ -89,7 +96,35 @@ func (w *watchedRequest) mayGoOn(isReviewDue bool) bool {
 		}
 		return true
 	}
+	return w.refuse(why)
+}
+
+// refusalIn reads the reply to a ticket that has not passed.
+func refusalIn(reply []byte) refusal {
+	f := cannotJudge
+	if len(reply) > 0 && reply[0] == bridge.OutcomeRefuse {
+		for tag, value := range bridge.FieldsOf(string(reply)) {
+			f.read(tag, value)
+		}
+	}
+	return f
+}
+
+// refuse notes the reason, and returns false.
+func (w *watchedRequest) refuse(why refusal) bool {
+	w.mutex.Lock()
+	defer w.mutex.Unlock()
+	w.refusal = &why
 	return false
+}
+
+func (w *watchedRequest) lastRefusal() refusal {
+	w.mutex.Lock()
+	defer w.mutex.Unlock()
+	if w.refusal == nil {
+		return expired
+	}
+	return *w.refusal
 }
 
 func (w *watchedRequest) reviewAt(at int64) {

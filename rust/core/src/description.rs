@@ -26,8 +26,10 @@ pub struct Description {
     pub redact: Redactor,
     /// The headers of its `claim` lines.
     pub claim_headers: Vec<String>,
-    /// Whether a limit may count requests by the client's address.
-    pub counts_addresses: bool,
+    /// Whether no router by path may serve its origin.
+    pub needs_own_origin: bool,
+    /// Whether a scrub gate after it must get `IN_KEEP_CREDENTIALS`.
+    pub keeps_credential: bool,
 }
 
 impl Description {

@@ -1,7 +1,10 @@
 //! What all the gates of one config share: the global option.
 
+use crate::description::Description;
 use crate::digest::Seed;
+use crate::edits::forgery;
 use crate::error::{Error, Result};
+use crate::http::{Request, header};
 use crate::keys::{KeySet, Keyring, KeyringSpec};
 use crate::limit::{HeaderStyle, Ledger, LinkedLedgers};
 use crate::link::Linked;
@@ -9,6 +12,8 @@ use crate::revocation::Revocations;
 use crate::route::{AllowList, Pattern, PatternSpec, PortRange, PublicUrl};
 use crate::session::{CookieUse, Jar};
 use crate::time::{DAY, SECOND};
+use crate::wire::Writer;
+use crate::wire::tags::OUTCOME_PASS;
 use serde::Deserialize;
 use std::sync::{Arc, Mutex};
 
@@ -101,5 +106,21 @@ impl Edge {
             max_ttl: spec.settings.max_ttl.unwrap_or(DAY),
             header_style: HeaderStyle::named(spec.settings.limit_headers.as_deref())?,
         })
+    }
+
+    pub fn describe() -> Description {
+        let headers = header::IDENTITY.into_iter().chain([header::UPGRADE]).map(String::from).collect();
+        Description { headers, ..Description::default() }
+    }
+
+    /// For a request that may go past every gate, to an upstream that trusts the gates' headers.
+    pub fn remove_forgeries(&self, request: &Request, out: &mut Writer) {
+        let owned: Vec<String> =
+            header::IDENTITY.map(String::from).into_iter().chain(self.claim_headers.clone()).collect();
+        if request.is_trailers {
+            return forgery::remove_from_trailers(owned.iter().map(String::as_str), request, out);
+        }
+        out.outcome(OUTCOME_PASS);
+        forgery::remove_from_headers(&owned, request, out);
     }
 }

@@ -9,6 +9,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod credential_text;
 pub mod digest;
 pub mod error;
 pub mod json;

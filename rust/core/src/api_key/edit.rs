@@ -2,6 +2,7 @@
 
 use super::fields::{EXPIRIES, REVOCATIONS, is_field};
 use super::file::{self, Entry, HASH_PREFIX};
+use crate::credential_text::KEY_PREFIX;
 use crate::error::{Error, Result};
 use crate::json::{Claims, Json};
 use crate::text::{decode_file, hex};
@@ -10,7 +11,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-const KEY_PREFIX: &str = "tpk_";
 const MILLISECOND: i64 = 1_000_000;
 /// Hosts refuse to read a larger file.
 const MAX_FILE_BYTES: usize = 64 << 20;

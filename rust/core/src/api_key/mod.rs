@@ -118,6 +118,17 @@ impl ApiKeys {
         keys.table.get(position).filter(|_| keys.still_written.as_ref().is_none_or(|written| written[position]))
     }
 
+    /// Whether the file has this key, even as one that has ended: it may be put in force again.
+    pub fn knows(&self, hash: &KeyHash) -> bool {
+        self.keys.load().table.position_of(hash).is_some()
+    }
+
+    /// The first key that still works and `is_wanted`.
+    pub fn first_working(&self, now: Time, is_wanted: impl Fn(&ApiKey) -> bool) -> Option<ApiKey> {
+        let table = self.keys.load().table.clone();
+        (0..table.len()).filter_map(|position| table.get(position)).find(|key| now < key.expires && is_wanted(key))
+    }
+
     /// Read this before the keys, so that what old keys verified is never filed as new.
     pub fn generation(&self) -> u64 {
         self.generation.load(Ordering::Acquire)

@@ -18,21 +18,16 @@ pub fn headers() -> impl Iterator<Item = &'static str> {
     [CACHE_CONTROL, EXPIRES].into_iter().chain(FOR_SHARED_CACHES)
 }
 
-/// Tells the host that the reply is one user's. No cache keeps the reply to a request with
-/// `Authorization` unless a header invites it to, so such a reply needs no header of ours.
-pub fn ask_for_private_reply(came_in_authorization: bool, out: &mut Writer) {
-    out.field(OUT_PRIVATE_REPLY, if came_in_authorization { b"" } else { PRIVATE });
+/// Tells the host that the reply is one user's. One with no caching header needs ours too, since
+/// caches such as nginx's give it a lifetime of their own, `Authorization` or not.
+pub fn ask_for_private_reply(out: &mut Writer) {
+    out.field(OUT_PRIVATE_REPLY, PRIVATE);
 }
 
-/// Writes the edits that make a reply private. `default` is what [`ask_for_private_reply`] wrote.
-pub fn make_private(reply: &Request, default: &[u8], out: &mut Writer) {
-    let mut has_caching_header = reply.header(CACHE_CONTROL).is_some() || reply.header(EXPIRES).is_some();
+/// Writes the edits that make a reply private.
+pub fn make_private(reply: &Request, out: &mut Writer) {
     for (name, _) in reply.headers.iter().filter(|(name, _)| is_for_shared_caches(name)) {
-        has_caching_header = true;
         out.field(OUT_REMOVE_HEADER, name);
-    }
-    if !has_caching_header && default.is_empty() {
-        return;
     }
     // First, where an unclosed quote in the upstream's directives cannot hide it.
     let mut kept = vec![PRIVATE];

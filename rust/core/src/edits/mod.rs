@@ -2,6 +2,7 @@
 
 pub mod caching;
 pub mod forgery;
+pub mod framing;
 pub mod prefix;
 pub mod rate_limit;
 
@@ -10,8 +11,11 @@ use crate::wire::Writer;
 
 /// Writes the edits to a reply that the host has asked about.
 pub fn edit_reply(reply: &Request, out: &mut Writer) {
-    if let Some(default) = reply.private_reply {
-        caching::make_private(reply, default, out);
+    if reply.private_reply.is_some() {
+        caching::make_private(reply, out);
+    }
+    if let Some(policy) = reply.frame_policy {
+        framing::add_policy(policy, reply, out);
     }
     if let Some(prefix) = reply.reply_prefix {
         prefix::put_back(prefix, reply, out);

@@ -168,7 +168,10 @@ pub fn take_out(text: &[u8], sources: &[Source], request: &Request, out: &mut Wr
             _ if source.is_cookie() => {}
             None if request.query.is_empty() && request.original_query.is_none() => {}
             Some(name) if request.header(name).is_none() => {}
-            Some(_) if *source == Source::WebSocket => take_out_of_subprotocols(text, request, out),
+            Some(_) if *source == Source::WebSocket => {
+                let holds_text = |entry: &[u8]| in_subprotocol(entry).is_some_and(|found| same(&found, text));
+                take_out_of_subprotocols(holds_text, request, out);
+            }
             _ if is_done() => {}
             Some(name) => take_out_of_header(text, name, sources, request, out),
             None => take_out_of_queries(text, sources, request, out),
@@ -190,16 +193,15 @@ fn take_out_of_header(text: &[u8], name: &str, sources: &[Source], request: &Req
     }
 }
 
-fn take_out_of_subprotocols(text: &[u8], request: &Request, out: &mut Writer) {
-    let holds_text = |entry: &[u8]| in_subprotocol(entry).is_some_and(|found| same(&found, text));
+pub fn take_out_of_subprotocols(is_credential: impl Fn(&[u8]) -> bool, request: &Request, out: &mut Writer) {
     let entries = || request.header_values(header::SUBPROTOCOL).flat_map(header::entries);
     // The upstream is then offered none, but a browser hangs up unless the reply names one that it sent.
     if let Some(first) = entries().next()
-        && entries().all(holds_text)
+        && entries().all(&is_credential)
     {
         out.field(OUT_SUBPROTOCOL, first);
     }
-    out.without_entries(header::SUBPROTOCOL, b',', request, holds_text);
+    out.without_entries(header::SUBPROTOCOL, b',', request, is_credential);
 }
 
 fn take_out_of_queries(text: &[u8], sources: &[Source], request: &Request, out: &mut Writer) {

@@ -30,8 +30,7 @@ impl Meter {
         }
         let mut placeholders = Placeholders::default();
         let rules = compile_rules(limits, &mut placeholders)?;
-        let counts_addresses = rules.iter().any(|rule| rule.counts_addresses(true));
-        Ok(Description { counts_addresses, ..Description::of_rules(&rules, &placeholders) })
+        Ok(Description::of_rules(&rules, &placeholders))
     }
 
     pub fn check(&self, request: &Request, out: &mut Writer) {

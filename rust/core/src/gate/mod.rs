@@ -12,8 +12,11 @@ mod policy;
 mod public;
 mod scope_map;
 mod scrub;
+mod shared_origin;
 mod spec;
 mod stop;
+mod strays;
+mod unrevoked;
 mod valid;
 
 pub use crate::description::Description;
@@ -24,3 +27,4 @@ pub use policy::Policy;
 pub use scrub::{Scrub, ScrubSpec};
 pub use spec::{AuthSpec, MeterSpec, PolicySpec};
 pub use stop::Need;
+pub use unrevoked::Admitters;

@@ -6,6 +6,7 @@ use super::credential::Source;
 use super::meter::compile_rules;
 use super::public::PublicPath;
 use super::scope_map::ScopeMap;
+use super::shared_origin;
 use super::spec::PolicySpec;
 use crate::description::Description;
 use crate::error::{Error, Result};
@@ -46,6 +47,7 @@ pub struct Policy {
     pub(super) allowed_origins: Vec<Template>,
     pub(super) framed_by: Vec<Template>,
     pub(super) resource_metadata: Option<Template>,
+    needs_own_origin: bool,
     pub(super) close_on_expiry: bool,
     /// Whether a route's `public` opens this block. It does not open one that guards something
     /// else on the same host, nor one that requires more than a credential.
@@ -78,6 +80,7 @@ impl Policy {
             "" => Err("it is empty; name one, such as svc:chat"),
             text => Template::parse(text, &mut placeholders),
         })?;
+        shared_origin::check_audiences(spec, &audiences)?;
         let leeway = spec.leeway.unwrap_or(DEFAULT_LEEWAY);
         if !(0..=DAY).contains(&leeway) {
             return Err(Error::option("leeway", "", "give a duration from 0s to 24h"));
@@ -120,6 +123,7 @@ impl Policy {
             allow_preflight: spec.allow_preflight,
             keep_credential: spec.keep_credential,
             allow_shared_cache: spec.allow_shared_cache,
+            needs_own_origin: shared_origin::needs_own_origin(spec),
             close_on_expiry: spec.close_on_expiry,
             guards_route: audiences.iter().any(Template::reads_route_name)
                 && spec.require_scope.is_empty()
@@ -142,9 +146,8 @@ impl Policy {
             || self.sources.iter().any(Source::is_ambient);
         description.headers = self.headers_read(description.reads_origin).into_iter().map(String::from).collect();
         description.headers.extend_from_slice(&self.owned_headers);
-        let admits_strangers = !self.public.is_empty() || self.allow_preflight || self.guards_route;
-        description.counts_addresses =
-            self.failures.is_some() || self.limits.iter().any(|rule| rule.counts_addresses(admits_strangers));
+        description.needs_own_origin = self.needs_own_origin;
+        description.keeps_credential = self.keep_credential;
         description.claim_headers = self.claim_outputs.iter().filter_map(|(_, header)| header.clone()).collect();
         description.cookies.clone_from(&self.cookies);
         description.claims = self.claim_outputs.iter().map(|(name, _)| name.clone()).collect();

@@ -51,6 +51,7 @@ pub struct PolicySpec {
     pub session: Option<SessionSpec>,
     pub login_url: Option<String>,
     pub allow_origin: Vec<String>,
+    pub shared_origin: bool,
     pub close_on_expiry: bool,
     /// Whether the block names these. They are read at the load, like the keys.
     pub has_admin_token: bool,

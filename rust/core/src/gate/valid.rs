@@ -15,7 +15,6 @@ pub(super) struct Valid {
     pub audience: Option<usize>,
     pub was_cached: bool,
     pub is_from_url: bool,
-    pub is_from_authorization: bool,
     /// It is a cookie or Basic credentials, which browsers attach by themselves.
     pub is_ambient: bool,
     /// It is good, but another origin's page had the browser send it.
@@ -24,15 +23,7 @@ pub(super) struct Valid {
 
 impl Valid {
     pub fn new(verified: Arc<Verified>, audience: Option<usize>, was_cached: bool) -> Self {
-        Self {
-            verified,
-            audience,
-            was_cached,
-            is_from_url: false,
-            is_from_authorization: false,
-            is_ambient: false,
-            is_cross_origin: false,
-        }
+        Self { verified, audience, was_cached, is_from_url: false, is_ambient: false, is_cross_origin: false }
     }
 
     /// The credential as the request had it.

@@ -5,6 +5,7 @@ pub const CONNECTION: &str = "Connection";
 pub const ACCEPT: &str = "Accept";
 pub const CONTENT_ENCODING: &str = "Content-Encoding";
 pub const CONTENT_TYPE: &str = "Content-Type";
+pub const CONTENT_POLICY: &str = "Content-Security-Policy";
 pub const COOKIE: &str = "Cookie";
 pub const FETCH_MODE: &str = "Sec-Fetch-Mode";
 pub const FETCH_SITE: &str = "Sec-Fetch-Site";

@@ -31,6 +31,8 @@ pub struct Request<'a> {
     pub route: RouteFacts<'a>,
     /// The method by which an earlier gate let the request through, if one did.
     pub authenticated: Option<&'a [u8]>,
+    /// An earlier gate has `keep_credential`.
+    pub keeps_credentials: bool,
     /// Who an earlier handler authenticated: a gate's key for them, or else their id.
     pub user_key: Option<Digest>,
     pub user: &'a [u8],
@@ -60,6 +62,8 @@ pub struct Request<'a> {
     pub limit_headers: Vec<(&'a [u8], &'a [u8])>,
     /// Likewise, for a reply whose paths lack this prefix, which the proxy has stripped.
     pub reply_prefix: Option<&'a [u8]>,
+    /// Likewise, for a reply with `X-Frame-Options`: the policy that it would get without.
+    pub frame_policy: Option<&'a [u8]>,
     /// Not a request: `headers` are its trailers.
     pub is_trailers: bool,
     /// The claim headers that earlier gates have set or removed, joined by commas.
@@ -86,6 +90,8 @@ pub struct RouteFacts<'a> {
     pub forwarded: &'a [[u8; 2]],
     /// The request leads to one of those, and not to the port of the route's own upstream.
     pub is_to_port: bool,
+    /// Some of the route's own hosts, if `is_to_port`.
+    pub custom_hosts: Vec<&'a [u8]>,
     /// How good a match it was.
     pub rank: u32,
     pub is_by_host: bool,
@@ -112,7 +118,8 @@ pub enum Permit<'a> {
 
 impl<'a> Request<'a> {
     pub fn is_reply(&self) -> bool {
-        self.reply_to.or(self.private_reply).or(self.reply_prefix).is_some() || !self.limit_headers.is_empty()
+        self.reply_to.or(self.private_reply).or(self.reply_prefix).or(self.frame_policy).is_some()
+            || !self.limit_headers.is_empty()
     }
 
     pub fn header_values<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {

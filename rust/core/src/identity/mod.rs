@@ -238,20 +238,25 @@ fn user<'a>(claims: &Claims<'a>, rules: &ClaimRules) -> Result<Cow<'a, str>, Ref
 
 /// An array's elements are joined by commas, and an object stays JSON.
 fn header_value(claim: Json) -> Box<str> {
-    let texts: Vec<Cow<str>> =
-        claim.elements().into_iter().map(|value| value.scalar().unwrap_or(value.0.into())).collect();
-    let text = texts.join(",");
-    let mut value = String::new();
+    let encoded = |value: Json| encode(&value.scalar().unwrap_or(value.0.into()), claim.is_array());
+    claim.elements().into_iter().map(encoded).collect::<Vec<_>>().join(",").into()
+}
+
+/// Percent-encodes what an upstream would read as something else.
+fn encode(text: &str, is_element: bool) -> String {
+    let mut encoded = String::new();
     for (at, c) in text.char_indices() {
-        // HTTP drops a space at either end, and " admin" would arrive as "admin".
-        let is_outer_space = c == ' ' && (at == 0 || at + 1 == text.len());
-        if is_outer_space || disturbs_layout(c) {
-            value.extend(c.encode_utf8(&mut [0; 4]).bytes().map(percent_encoding::percent_encode_byte));
+        let rest = &text.as_bytes()[at + c.len_utf8()..];
+        // HTTP and list parsers drop a space at either end, and " admin" would arrive as "admin".
+        let is_outer_space = c.is_whitespace() && (at == 0 || rest.is_empty());
+        let starts_escape = c == '%' && rest.get(..2).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit));
+        if is_outer_space || disturbs_layout(c) || (is_element && (c == ',' || starts_escape)) {
+            encoded.extend(c.encode_utf8(&mut [0; 4]).bytes().map(percent_encoding::percent_encode_byte));
         } else {
-            value.push(c);
+            encoded.push(c);
         }
     }
-    value.into()
+    encoded
 }
 
 /// A control, a line break or an override of the text's direction, which can forge a line in a log.

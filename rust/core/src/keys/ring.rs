@@ -63,7 +63,7 @@ impl Keyring {
 
     /// This keyring if it names any key; otherwise the global one, held to this one's issuers.
     pub fn or_inherit(self, global: &Self) -> Self {
-        if self.groups().any(Group::has_keys) {
+        if self.has_keys() {
             return self;
         }
         let mut inherited = global.clone();
@@ -77,6 +77,15 @@ impl Keyring {
             }
         }
         inherited
+    }
+
+    pub fn has_keys(&self) -> bool {
+        self.groups().any(Group::has_keys)
+    }
+
+    /// Whether a secret outside the `issuer` blocks has signed it, whatever its `iss` says.
+    pub fn has_general_signature(&self, jwt: &Jwt) -> bool {
+        jwt.algorithm.is_hmac() && self.general.verify_by_secret(jwt, &mut Search::default()).is_some()
     }
 
     /// Only for a block that limits the tenants. Anyone can make one.

@@ -177,6 +177,9 @@ fn report_keys(name: &[u8], before: usize, table: &Table, out: &mut Writer) {
     }
 }
 
+/// In seconds. The model vendors' clients would sleep through a longer one, or retry in vain.
+const LONGEST_WAIT_FOR_A_RETRY: u64 = 60;
+
 /// Writes the outcome and its headers, and returns whether the request passes.
 fn verdict(message: &Message, standings: &[Standing], out: &mut Writer) -> bool {
     let tightest = tightest(&message.charges, standings);
@@ -185,6 +188,9 @@ fn verdict(message: &Message, standings: &[Standing], out: &mut Writer) -> bool 
         Some(limit) if limit.is_exceeded => {
             out.refusal(OVER_LIMIT);
             number(out, "Retry-After", limit.reset);
+            if limit.reset > LONGEST_WAIT_FOR_A_RETRY {
+                out.header(OUT_REPLY_HEADER, "X-Should-Retry", b"false");
+            }
         }
         _ => out.outcome(OUTCOME_PASS),
     }

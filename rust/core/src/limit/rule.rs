@@ -101,16 +101,6 @@ impl Rule {
         matches!(&self.key, Key::Text(template) if template.reads_route_name())
     }
 
-    /// Whether it may count a request by its address. `has_strangers` says that requests with no user reach it.
-    pub fn counts_addresses(&self, has_strangers: bool) -> bool {
-        match self.key {
-            // Placeholders can hold the address, or come out empty.
-            Key::Address | Key::Text(_) => true,
-            Key::User | Key::Audience => has_strangers,
-            Key::Route | Key::All => false,
-        }
-    }
-
     /// A request with nothing to count by is counted by its address.
     pub fn charge(&self, request: &Request, caller: &Caller, seed: &Seed) -> Charge<'_> {
         let named = |kind: &[u8], name: &[u8]| (!name.is_empty()).then(|| seed.key(&[kind, name]));

@@ -3,14 +3,15 @@
 
 use super::{Links, Object};
 use crate::api_key::{self, KeyEdit};
-use crate::edge::Settings;
-use crate::edits::{caching, prefix, rate_limit};
+use crate::edge::{Edge, Settings};
+use crate::edits::{caching, framing, prefix, rate_limit};
 use crate::error::{Error, Result};
-use crate::gate::{Auth, Meter, Policy, PolicySpec, Scrub};
+use crate::gate::{Admitters, Auth, Meter, Policy, PolicySpec, Scrub};
 use crate::keys::{Provider, SecretText, Signatures, new_secret_file, refresh_after, retry_after};
 use crate::limit::RuleSpec;
 use crate::record::Record;
 use crate::replication::{self, Absence, Forgetting, Joiner, Merge, Offer, Rewrite};
+use crate::revocation;
 use crate::route::{
     ChangeRequest, ContainerRequest, Fence, FileRequest, GatewayRequest, NatRequest, Offers, PatternSpec, Query,
     Router, SplitRequest, Tally, Upstream, read_route_file,
@@ -29,6 +30,8 @@ pub enum Command {
     DescribeAuth(Box<PolicySpec>),
     DescribeMeter(Vec<RuleSpec>),
     DescribeScrub {},
+    /// Answers with the request headers that an edge removes.
+    DescribeEdge {},
     /// Answers with the response headers that `IN_PRIVATE_REPLY` and `IN_LIMIT_HEADER` are about.
     DescribeReplies {},
     /// Answers with the HTML for each code, for a request with `Sec-Fetch-Mode: navigate`.
@@ -66,6 +69,11 @@ pub enum Command {
     },
     PlanRevocation {
         latest_issue: Option<Time>,
+    },
+    /// Answers with what the revocation in `data` leaves working. The links are any one object, the
+    /// API keys of each of `key_files`, and the auth gates.
+    Unrevoked {
+        key_files: Vec<String>,
     },
     PlanLapsedRevocations {},
     CountRevocations {},
@@ -150,11 +158,13 @@ impl Command {
             Self::DescribeAuth(policy) => json(Policy::new(&policy)?.describe()),
             Self::DescribeMeter(limits) => json(Meter::describe(&limits)?),
             Self::DescribeScrub {} => json(Scrub::describe()),
+            Self::DescribeEdge {} => json(Edge::describe()),
             Self::DescribeReplies {} => json(serde_json::json!({
                 "caching_headers": caching::headers().collect::<Vec<_>>(),
                 "caching_suffix": caching::CDN_SUFFIX,
                 "limit_headers": rate_limit::HEADERS,
                 "prefix_headers": prefix::HEADERS,
+                "frame_headers": framing::HEADERS,
             })),
             Self::RefusalPages {} => json(crate::page::refusal_pages()),
             Self::ReadSecret(secret) => json(secret.read()?),
@@ -180,6 +190,7 @@ impl Command {
             Self::LatestIssue { name: Some(name) } => json(links.revocations(0)?.latest_issue_for_name(&name, now)),
             Self::LatestIssue { name: None } => json(links.revocations(0)?.latest_issue_for_body(data, now)?),
             Self::PlanRevocation { latest_issue } => json(links.revocations(0)?.plan(data, latest_issue, now)?),
+            Self::Unrevoked { key_files } => unrevoked(links, key_files, data, now),
             Self::PlanLapsedRevocations {} => json(links.revocations(0)?.plan_lapsed(now)?),
             Self::CountRevocations {} => json(links.revocations(0)?.count(now)),
             Self::ListRevocations {} => json(links.revocations(0)?.list(now)),
@@ -251,6 +262,13 @@ fn explain(links: &Links, request: &ExplainRequest, now: Time) -> Result<String>
         explanation.message += " by the global keys, but no tidepool_auth in this config has that audience";
     }
     json(explanation)
+}
+
+fn unrevoked(links: &Links, files: Vec<String>, body: &[u8], now: Time) -> Result<String> {
+    let blocks = (files.len() + 1..links.0.len()).map(|index| links.auth(index)).collect::<Result<_>>()?;
+    let key_files = files.into_iter().zip(1..).map(|(file, index)| Ok((file, links.api_keys(index)?)));
+    let (kind, value) = revocation::target_of(body)?;
+    json(Admitters { blocks, key_files: key_files.collect::<Result<_>>()? }.unrevoked(kind, &value, now))
 }
 
 fn from_json<T: DeserializeOwned>(data: &[u8]) -> Result<T> {

@@ -71,7 +71,7 @@ impl Object {
             Spec::Redactor(redactor) => Self::Redactor(redactor.into()),
             Spec::Routes {} => Self::Routes(Arc::default()),
             Spec::Router(spec) => Self::Router(Router::new(spec, links)?.into()),
-            Spec::Scrub(spec) => Self::Scrub(Scrub(links.edge(spec.edge)?).into()),
+            Spec::Scrub(spec) => Self::Scrub(Scrub::new(&spec, links)?.into()),
             Spec::Forwarding(spec) => Self::Forwarding(Mutex::new(Forwarding::new(&spec)?).into()),
         })
     }
@@ -94,6 +94,7 @@ impl Object {
         match self {
             Self::Scrub(scrub) if request.reply_to.is_some() => scrub.check(&request, out),
             _ if request.is_reply() => out.outcome(OUTCOME_PASS),
+            Self::Edge(edge) => edge.remove_forgeries(&request, out),
             Self::Router(router) if request.is_trailers => router.check_trailers(&request, out),
             _ if request.is_trailers => return Err(BadMessage),
             Self::Meter(meter) => meter.check(&request, out),

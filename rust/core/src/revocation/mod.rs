@@ -81,6 +81,11 @@ impl Body {
     }
 }
 
+/// What a body of `POST /revocations` revokes.
+pub fn target_of(body: &[u8]) -> Result<(Kind, String)> {
+    parse_body::<Body>(body)?.target().map(|(kind, value)| (kind, value.to_owned()))
+}
+
 /// A revocation as the API shows it.
 #[derive(Serialize)]
 pub struct Listed {
@@ -166,9 +171,8 @@ impl Revocations {
 
     /// The time up to which this body of `POST /revocations` must reach, as far as this copy knows.
     pub fn latest_issue_for_body(&self, body: &[u8], now: Time) -> Result<Time> {
-        let body: Body = parse_body(body)?;
-        let (kind, value) = body.target()?;
-        Ok(self.issue_times.latest(Topic::Mark(kind, value), now))
+        let (kind, value) = target_of(body)?;
+        Ok(self.issue_times.latest(Topic::Mark(kind, &value), now))
     }
 
     /// The same, for the deletion of a route.

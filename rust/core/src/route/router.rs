@@ -16,6 +16,8 @@ use serde::Deserialize;
 use std::sync::Arc;
 
 const CUSTOM_HOST_RANK: u32 = 1;
+/// They go into a reply's header, which proxies in front limit to a few KiB.
+const MAX_FRAMING_HOSTS: usize = 8;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -145,6 +147,7 @@ fn write_match(table: &Table, rank: u32, captures: Captures, is_by_host: bool, o
         }
         if upstream.port != entry.route.upstream.port {
             out.flag(IN_ROUTE_TO_PORT);
+            entry.route.hosts.iter().take(MAX_FRAMING_HOSTS).for_each(|host| out.field(IN_ROUTE_HOST, host.as_bytes()));
         }
     });
     let Some((entry, upstream, is_public)) = target else { return };

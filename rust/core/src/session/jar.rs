@@ -68,11 +68,15 @@ impl Jar {
         Ok(Self { uses, paths })
     }
 
+    pub fn has_cookie(&self, name: &[u8]) -> bool {
+        self.uses.iter().any(|own| own.has_name(name))
+    }
+
     /// Takes the session cookies out of a request, except those that `keeps` picks by name and value.
     pub fn strip(&self, request: &Request, keeps: impl Fn(&[u8], &[u8]) -> bool, out: &mut Writer) {
         let unwanted = |entry: &[u8]| {
             let (name, value) = cookie::pair(entry);
-            self.uses.iter().any(|own| own.has_name(name)) && !keeps(name, value)
+            self.has_cookie(name) && !keeps(name, value)
         };
         if !self.uses.is_empty() {
             out.without_entries(header::COOKIE, b';', request, unwanted);

@@ -1,6 +1,7 @@
 //! The edge's own cookie: `tp1.CLAIMS.MAC`. Its key is derived from the secret, so that neither a
 //! token nor a session can be made from the other.
 
+use crate::credential_text::SESSION_PREFIX;
 use crate::json::Claims;
 use crate::keys::{Algorithm, Keyring, Voucher};
 use crate::refusal::{Reason, Refusal};
@@ -10,7 +11,6 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::json;
 use std::ops::Range;
 
-const FORMAT: &str = "tp1.";
 const KEY_LABEL: &str = "tidepool session 1";
 /// The secret, file or URL that verified the link, and which of its keys.
 const VOUCHER_CLAIM: &str = "tpv";
@@ -47,7 +47,7 @@ pub fn seal_link(
     // Last, since of two claims with one name the later counts.
     let (audience, start, end) = (json!(audience), lifetime.start.seconds(), lifetime.end.seconds());
     let own = format!(r#""aud":{audience},"{START_CLAIM}":{start},"exp":{end},"{VOUCHER_CLAIM}":{}"#, voucher.source);
-    let signed = format!("{FORMAT}{}", URL_SAFE_NO_PAD.encode(format!("{{{carried}{own}}}")));
+    let signed = format!("{SESSION_PREFIX}{}", URL_SAFE_NO_PAD.encode(format!("{{{carried}{own}}}")));
     let secret =
         keys.own_secrets().next().ok_or(Reason::Unavailable.because("there is no secret to sign a session with"))?;
     let cookie = format!("{signed}.{}", URL_SAFE_NO_PAD.encode(secret.derive(KEY_LABEL).sign(signed.as_bytes())));
@@ -60,12 +60,12 @@ pub fn seal_link(
 }
 
 fn looks_sealed(cookie: &[u8]) -> bool {
-    cookie.starts_with(FORMAT.as_bytes()) && cookie.len() <= MAX_BYTES
+    cookie.starts_with(SESSION_PREFIX.as_bytes()) && cookie.len() <= MAX_BYTES
 }
 
 /// Unverified, and so good only for choosing which of a browser's own cookies to drop.
 pub(super) fn claimed_start(cookie: &[u8]) -> Option<i64> {
-    let payload = cookie.strip_prefix(FORMAT.as_bytes())?.split(|&byte| byte == b'.').next()?;
+    let payload = cookie.strip_prefix(SESSION_PREFIX.as_bytes())?.split(|&byte| byte == b'.').next()?;
     Claims::parse(&URL_SAFE_NO_PAD.decode(payload).ok()?)?.get(START_CLAIM)?.number()?.parse().ok()
 }
 
@@ -77,13 +77,14 @@ pub fn unseal<T, E: From<Refusal>>(
 ) -> Result<T, E> {
     const MALFORMED: Refusal = Reason::Malformed.because("the cookie is not a session");
     let decode = |part: &[u8]| URL_SAFE_NO_PAD.decode(part).map_err(|_| MALFORMED);
-    let dot =
-        memchr::memrchr(b'.', cookie).filter(|&dot| looks_sealed(cookie) && dot >= FORMAT.len()).ok_or(MALFORMED)?;
+    let dot = memchr::memrchr(b'.', cookie)
+        .filter(|&dot| looks_sealed(cookie) && dot >= SESSION_PREFIX.len())
+        .ok_or(MALFORMED)?;
     let (signed, mac) = (&cookie[..dot], decode(&cookie[dot + 1..])?);
     if !keys.own_secrets().any(|secret| secret.derive(KEY_LABEL).verify(Algorithm::Hs256, signed, &mac)) {
         return Err(Reason::BadSignature.because("the session's signature does not match").into());
     }
-    let payload = decode(&signed[FORMAT.len()..])?;
+    let payload = decode(&signed[SESSION_PREFIX.len()..])?;
     let claims = Claims::parse(&payload).ok_or(MALFORMED)?;
     let number = |name: &str| claims.get(name).and_then(|claim| claim.number()?.parse().ok());
     read(&claims, Voucher { source: number(VOUCHER_CLAIM).ok_or(MALFORMED)?, key: number(KEY_CLAIM) })

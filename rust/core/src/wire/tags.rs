@@ -75,7 +75,7 @@ pub const IN_REVIEW_DUE: u8 = 29;
 pub const IN_REPLY: u8 = 30;
 /// From `OUT_ROUTE_FACTS`: the route was read from the host, not the path.
 pub const IN_ROUTE_BY_HOST: u8 = 31;
-/// Empty, in place of a request, for an auth gate or a router. `IN_HEADER`s are then the request's
+/// Empty, in place of a request, for an auth gate, a router or an edge. `IN_HEADER`s are then the request's
 /// trailers, and the reply has an `OUT_REMOVE_HEADER` for each that must not go upstream.
 pub const IN_TRAILERS: u8 = 32;
 /// For a router or an auth gate that follows an auth gate: the `claim_headers` of the gates that have
@@ -107,6 +107,13 @@ pub const IN_REPLY_PREFIX: u8 = 42;
 pub const IN_ROUTE_EXISTS: u8 = 43;
 /// Empty. The host shares revocations through a store that it has never merged with.
 pub const IN_REVOCATIONS_UNKNOWN: u8 = 44;
+/// Empty, for a scrub gate. An auth gate that `keeps_credential` has judged the request.
+pub const IN_KEEP_CREDENTIALS: u8 = 45;
+/// From `OUT_ROUTE_FACTS`: a custom host of the route whose forwarded port the request leads to; repeats.
+pub const IN_ROUTE_HOST: u8 = 46;
+/// The policy that came with `OUT_FRAME_POLICY_YIELDS`, used as `IN_PRIVATE_REPLY` is. The edits add it
+/// to the response, unless that would loosen the response's own rule.
+pub const IN_FRAME_POLICY: u8 = 47;
 
 /// `u16`: the HTTP status.
 pub const OUT_STATUS: u8 = 64;
@@ -209,7 +216,7 @@ pub const OUT_GUARD_REPLY: u8 = 111;
 /// `i64`: how many nanoseconds old an answer may be.
 pub const OUT_CACHE_TIME: u8 = 112;
 /// The response is for one user. If it has any of the `caching_headers`, send this back as
-/// `IN_PRIVATE_REPLY` before it leaves. If it has none, this is its `Cache-Control`, unless empty.
+/// `IN_PRIVATE_REPLY` before it leaves. If it has none, this is its `Cache-Control`.
 pub const OUT_PRIVATE_REPLY: u8 = 113;
 /// Beside `OUT_NEED_BODY`: an `OUT_LEDGER` value that charges nothing. If the ledger refuses it, the
 /// host may send `IN_OVER_LIMIT` in place of the body.
@@ -231,6 +238,9 @@ pub const OUT_ROUTE_CREATED: u8 = 119;
 pub const OUT_SHARED_QUESTION: u8 = 120;
 /// A refusal's cause that only the operator can mend, for the log.
 pub const OUT_PROBLEM: u8 = 121;
+/// Empty, beside an `OUT_ADD_REPLY_HEADER` for `Content-Security-Policy`. To a response with
+/// `X-Frame-Options`, do not add that policy, but send it back as `IN_FRAME_POLICY`.
+pub const OUT_FRAME_POLICY_YIELDS: u8 = 122;
 
 /// One limit to charge: a 16-byte key, the `i64` nanoseconds that a request costs, the `u32` burst,
 /// a `u8` that is 1 if it is soft, and its name; repeats.

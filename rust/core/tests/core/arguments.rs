@@ -82,14 +82,15 @@ fn the_host_is_told_all_that_a_block_reads() {
     }
     let limited = json!({"limits": [{"name": "a", "rate": "1/s"}]});
     for policy in [
-        json!({"public": ["/"]}),
-        json!({"allow_preflight": true}),
-        json!({"audience": ["svc:<name>"]}),
-        json!({"limit_failures": "1/s"}),
+        json!({"session": {}}),
+        json!({"from": [{"source": "basic"}]}),
+        json!({"from": [{"source": "cookie", "name": "jwt"}]}),
     ] {
-        assert!(is_set("counts_addresses", merged(limited.clone(), policy.clone())), "{policy}");
+        assert!(is_set("needs_own_origin", policy.clone()), "{policy}");
+        assert!(!is_set("needs_own_origin", merged(policy.clone(), json!({"shared_origin": true}))), "{policy}");
     }
-    for field in ["reads_origin", "reads_route_name", "counts_addresses"] {
+    assert!(is_set("keeps_credential", json!({"keep_credential": true})));
+    for field in ["reads_origin", "reads_route_name", "needs_own_origin", "keeps_credential"] {
         assert!(!is_set(field, limited.clone()), "{field}");
     }
     assert!(!is_set("reads_route_name", json!({"public": ["/open"]})));

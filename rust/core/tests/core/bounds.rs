@@ -56,7 +56,7 @@ fn a_deletion_ends_what_was_issued_before_it() {
 fn it_ends_only_what_matches_through_the_name() {
     let cases = [
         (json!({"audience": ["svc:<name>:{tidepool.port}"]}), json!({"aud": "svc:a:3000"}), "revoked"),
-        (json!({"audience": ["{http.request.uri.path.1}"]}), json!({"aud": "a"}), "revoked"),
+        (json!({"audience": ["{http.request.uri.path.1}"], "shared_origin": true}), json!({"aud": "a"}), "revoked"),
         (json!({"audience": ["svc:<name>", "ops"]}), json!({"aud": ["svc:a", "ops"]}), "pass"),
         (json!({"audience": ["all"], "require_scope": ["ws:<name>"]}), json!({"scope": "ws:a"}), "revoked"),
         (json!({"audience": ["all"], "require_scope": ["p<port>"]}), json!({"scope": "p3000"}), "pass"),

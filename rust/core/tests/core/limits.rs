@@ -258,9 +258,11 @@ fn a_concurrent_limit_asks_the_host_for_a_place() {
 }
 
 #[test]
-fn a_meter_says_whether_it_counts_addresses() {
-    let counts = |by: &str| {
-        run(json!({"describe_meter": [limit("1/h", json!({"by": by}))]})).unwrap()["counts_addresses"] == true
-    };
-    assert_eq!(["ip", "all"].map(counts), [true, false]);
+fn clients_are_told_not_to_wait_longer_than_a_minute() {
+    for (rate, wanted) in [("1/60s", None), ("1/61s", Some("false")), ("1/30d", Some("false"))] {
+        let host = Host::new();
+        let meter = host.meter(json!([limit(rate, json!({"by": "all"}))]));
+        assert_eq!(host.serve(&meter, get("/")).reply_header("X-Should-Retry"), None);
+        assert_eq!(host.serve(&meter, get("/")).reply_header("X-Should-Retry"), wanted, "{rate}");
+    }
 }

@@ -43,6 +43,7 @@ mod router;
 mod scope_map;
 mod sessions;
 mod sources;
+mod strays;
 mod succession;
 mod tickets;
 mod time;

@@ -79,6 +79,7 @@ fn any_request_gets_a_verdict_and_any_refusal_is_json() {
     let host = Host::new();
     let gate = host.auth(json!({
         "audience": [AUDIENCE, "svc:{http.regexp.1}", "svc:{http.request.uri.path.0}"],
+        "shared_origin": true,
         "from": [
             {"source": "bearer"}, {"source": "basic"}, {"source": "websocket"},
             {"source": "header", "name": "X-Token"}, {"source": "query", "name": "token"},

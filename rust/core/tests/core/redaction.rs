@@ -25,8 +25,12 @@ fn headers_that_hold_credentials_are_hidden_whole() {
 fn a_token_is_hidden_in_any_header() {
     for (value, wanted) in [
         ("TOKEN", "REDACTED"),
-        ("Bearer TOKEN", "REDACTED"),
-        ("chat.v1, TOKEN,mqtt", "chat.v1,REDACTED,mqtt"),
+        ("Bearer TOKEN", "Bearer REDACTED"),
+        ("bearer.TOKEN", "bearer.REDACTED"),
+        ("/invite/TOKEN/accept#id_token=TOKEN", "/invite/REDACTED/accept#id_token=REDACTED"),
+        ("/a%20TOKEN", "/a%20REDACTED"),
+        ("key tpk_0123456789abcdef0123456789abcdef, tp1.eyJ9.bWFj", "key REDACTED, REDACTED"),
+        ("chat.v1, TOKEN,mqtt", "chat.v1, REDACTED,mqtt"),
         ("base64url.bearer.authorization.k8s.io.b3BhcXVl, chat", "REDACTED, chat"),
     ] {
         assert_eq!(logged("Sec-Websocket-Protocol", value), wanted);
@@ -44,6 +48,7 @@ fn a_url_loses_its_credentials_and_nothing_else() {
     for (url, wanted) in [
         ("/a?x=%2f&token=opaque&y", "/a?x=%2f&token=REDACTED&y"),
         ("/a?%74oken=opaque&jwt=opaque", "/a?%74oken=REDACTED&jwt=REDACTED"),
+        ("/a?API_KEY=opaque&access_token=opaque", "/a?API_KEY=REDACTED&access_token=REDACTED"),
         ("https://app.example/?other=TOKEN", "https://app.example/?other=REDACTED"),
         ("/login?return_to=%2Fa%3Ftoken%3Dopaque", "/login?return_to=REDACTED"),
     ] {
@@ -53,6 +58,9 @@ fn a_url_loses_its_credentials_and_nothing_else() {
 
 #[test]
 fn what_holds_no_credential_is_left_alone() {
+    for value in ["eye.example.com", "/monkeyJump.min.js", "tpk_docs", "http1.eyes.example"] {
+        assert_eq!(logged("Referer", value), value);
+    }
     for value in ["", "v1.chat.example", "gzip, br", "/a?tokens=1&token=", "/login?return_to=%2Fa%3Fpage%3D2"] {
         assert_eq!(logged("Referer", value), value);
     }

@@ -13,7 +13,7 @@ fn only_a_credential_makes_a_reply_private() {
     let (gate, token) = (host.auth(json!({"public": ["/open"]})), token(json!({})));
     let default = |gate, request| host.ask(gate, &request).text(OUT_PRIVATE_REPLY).map(String::from);
     assert_eq!(default(&gate, get(&format!("/?token={token}"))).as_deref(), Some("private"));
-    assert_eq!(default(&gate, get("/open").bearer(&token)).as_deref(), Some(""));
+    assert_eq!(default(&gate, get("/open").bearer(&token)).as_deref(), Some("private"));
     assert_eq!(default(&gate, get("/open")), None);
     assert_eq!(default(&host.auth(json!({"allow_shared_cache": true})), bearer(&token)), None);
 }
@@ -22,7 +22,8 @@ fn only_a_credential_makes_a_reply_private() {
 fn private_replaces_what_shared_caches_obey() {
     let host = Host::new();
     let gate = host.auth(json!({}));
-    let edit = |default: &str, sent| host.ask(&gate, &Message::default().with(IN_PRIVATE_REPLY, default).headers(sent));
+    let edit =
+        |sent: &[(&str, &str)]| host.ask(&gate, &Message::default().with(IN_PRIVATE_REPLY, "private").headers(sent));
     for (sent, wanted) in [
         ("PUBLIC, max-age=60, S-MaxAge = 600", "private, max-age=60"),
         (r#"private="Set-Cookie, X", no-cache="a, public""#, r#"private, no-cache="a, public""#),
@@ -30,16 +31,35 @@ fn private_replaces_what_shared_caches_obey() {
         ("private", "private"),
     ] {
         let sent = [("Cache-Control", sent)];
-        let edits = host.ask(&gate, &Message::default().with(IN_PRIVATE_REPLY, "").headers(&sent));
-        assert_eq!(after(&edits, "Cache-Control", &sent), wanted);
+        assert_eq!(after(&edit(&sent), "Cache-Control", &sent), wanted);
     }
     let sent = [("X-Accel-Expires", "60"), ("Any-Cdn-Cache-Control", "max-age=60")];
-    let edits = edit("", &sent);
+    let edits = edit(&sent);
     assert_eq!(["X-Accel-Expires", "Any-Cdn-Cache-Control"].map(|name| after(&edits, name, &sent)), ["", ""]);
     assert_eq!(after(&edits, "Cache-Control", &sent), "private");
     let plain = [("Etag", "1")];
-    assert_eq!(after(&edit("", &plain), "Cache-Control", &plain), "");
-    assert_eq!(after(&edit("private", &plain), "Cache-Control", &plain), "private");
+    assert_eq!(after(&edit(&plain), "Cache-Control", &plain), "private");
+}
+
+#[test]
+fn a_frame_policy_never_loosens_the_apps_own_rule() {
+    const OURS: &str = "frame-ancestors 'self' https://ide.example";
+    let host = Host::new();
+    let gate = host.auth(json!({}));
+    let added = |sent: &[(&str, &str)]| {
+        after(
+            &host.ask(&gate, &Message::default().with(IN_FRAME_POLICY, OURS).headers(sent)),
+            "Content-Security-Policy",
+            &[],
+        )
+    };
+    assert_eq!(added(&[("X-Frame-Options", "Deny")]), "frame-ancestors 'none'");
+    assert_eq!(
+        added(&[("X-Frame-Options", "SAMEORIGIN"), ("Content-Security-Policy", "img-src *")]),
+        "frame-ancestors 'self'"
+    );
+    assert_eq!(added(&[("X-Frame-Options", "ALLOWALL")]), OURS);
+    assert_eq!(added(&[("X-Frame-Options", "DENY"), ("Content-Security-Policy", "Frame-Ancestors *")]), OURS);
 }
 
 #[test]

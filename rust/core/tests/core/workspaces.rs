@@ -46,10 +46,24 @@ fn a_framed_session_names_the_pages_that_may_hold_a_frame() {
         let verdict = host.visit(&gate, bearer(&owner()).host(PREVIEW).with(IN_PLACEHOLDER, tenant));
         verdict.texts(OUT_ADD_REPLY_HEADER).concat()
     };
-    let workspace = "http://3000-a.ws.example http://a.ws.example http://5173-a.ws.example";
+    let workspace = "http://a.ws.example";
     let start = "Content-Security-Policy:frame-ancestors 'self' https://app.example";
     assert_eq!(policy("acme"), format!("{start} https://acme.example {workspace}"));
     assert_eq!(policy("x; script-src *"), format!("{start} {workspace}"));
+}
+
+#[test]
+fn a_cookies_reply_is_framed_only_by_its_ide_and_by_allowed_origins() {
+    let allowed = ["https://app.example", "http://<port>-<name>.ws.example"];
+    let (host, gate) =
+        by_host(json!({"from": [{"source": "cookie", "name": "jwt"}, {"source": "bearer"}], "allow_origin": allowed}));
+    host.put_route("a", json!({"ports": [3000], "hosts": ["ide.example"]})).unwrap();
+    let policy = |request: Message| host.visit(&gate, request).texts(OUT_ADD_REPLY_HEADER).concat();
+    let signed_in = get("/").header("Cookie", &format!("jwt={}", owner()));
+    let start = "Content-Security-Policy:frame-ancestors 'self' https://app.example";
+    assert_eq!(policy(signed_in.clone().host(OWN)), start);
+    assert_eq!(policy(signed_in.host(PREVIEW)), format!("{start} http://{PREVIEW} http://{OWN} http://ide.example"));
+    assert_eq!(policy(bearer(&owner()).host(PREVIEW)), "");
 }
 
 #[test]
@@ -99,7 +113,7 @@ fn the_proxy_scrubs_what_no_gate_has_seen() {
     let request = get("/").host(OWN).header("Cookie", "sid=x; a=1");
     let unseen = host.visit(&scrub, request.clone());
     assert_eq!((unseen.edited("Cookie", &[b"sid=x; a=1"]), unseen.has(OUT_GUARD_REPLY)), (vec![&b"a=1"[..]], true));
-    assert_eq!(host.visit(&scrub, request.with(IN_AUTHENTICATED, "session")).fields, []);
+    assert_eq!(host.visit(&scrub, request.with(IN_AUTHENTICATED, "session").with(IN_KEEP_CREDENTIALS, "")).fields, []);
     let reply = host.ask(&scrub, &Message::default().with(IN_REPLY, "").header("Set-Cookie", "sid=planted"));
     assert!(reply.edited("Set-Cookie", &[b"sid=planted"]).is_empty());
 }

@@ -79,6 +79,7 @@ fn tokens_of_every_algorithm_whole_and_damaged() {
 fn hostile_requests() {
     let policy = json!({
         "audience": [AUDIENCE, "svc:{http.regexp.1}", "svc:{http.request.uri.path.0}"],
+        "shared_origin": true,
         "from": [
             {"source": "bearer"}, {"source": "basic"}, {"source": "websocket"},
             {"source": "header", "name": "X-Token"}, {"source": "query", "name": "token"},

@@ -30,21 +30,28 @@ impl Auth {
     }
 
     fn allows(&self, origin: &Origin, request: &Request) -> bool {
-        let is_origin = |text: Option<Expansion>| text.and_then(|text| Origin::of(&text)).as_ref() == Some(origin);
-        self.policy.allowed_origins.iter().any(|own| {
+        self.allowed_origins(request).contains(origin)
+    }
+
+    /// What `allow_origin` names, for this request.
+    pub(super) fn allowed_origins(&self, request: &Request) -> Vec<Origin> {
+        let mut texts: Vec<Expansion> = Vec::new();
+        for own in &self.policy.allowed_origins {
             if !own.has_port() {
-                return is_origin(own.expand(request));
+                texts.extend(own.expand(request));
+            } else if request.route.is_to_port {
+                // Never on the route's own upstream: a preview must not drive the IDE.
+                let ports = request.route.forwarded_ports();
+                texts.extend(ports.filter_map(|port| own.expand_for_port(request, port.as_bytes())));
             }
-            // Never on the route's own upstream: a preview must not drive the IDE.
-            request.route.is_to_port
-                && request.route.forwarded_ports().any(|port| is_origin(own.expand_for_port(request, port.as_bytes())))
-        })
+        }
+        texts.iter().filter_map(|text| Origin::of(text)).collect()
     }
 
     /// Lets a page of an `allow_origin` read why it is refused, whichever gate does that.
     pub(super) fn make_refusals_readable(&self, request: &Request, out: &mut Writer) {
         const EXPOSED: &[u8] = b"Retry-After, WWW-Authenticate, RateLimit, RateLimit-Policy, RateLimit-Limit, \
-            RateLimit-Remaining, RateLimit-Reset";
+            RateLimit-Remaining, RateLimit-Reset, X-Should-Retry";
         if self.allowed_initiator(request).is_none() {
             return;
         }
@@ -92,11 +99,16 @@ impl Auth {
         if self.edge.jar.uses.is_empty() {
             return;
         }
-        if admitted.is_some_and(|valid| valid.is_ambient) || self.may_pass_ambient_on(request) {
+        if self.rests_on_ambient(admitted, request) {
             out.field(OUT_GUARD_REPLY, &self.allowed_initiator(request).map_or(Vec::new(), |origin| origin.0));
         } else {
             out.field(OUT_GUARD_REPLY, ANY_ORIGIN);
         }
+    }
+
+    /// Whether the reply may be the user's because of something that the browser attached by itself.
+    pub(super) fn rests_on_ambient(&self, admitted: Option<&Valid>, request: &Request) -> bool {
+        admitted.is_some_and(|valid| valid.is_ambient) || self.may_pass_ambient_on(request)
     }
 
     /// Whether the upstream may get a cookie or Basic credentials, and act on them by itself.

@@ -1,47 +1,57 @@
-//! `framed_by`. Its cookie reaches frames on other sites, so the reply says which pages may hold one.
+//! Which pages may hold a reply in a frame. A browser sends its cookies there too, so any other
+//! page could steal the user's clicks.
 
 use super::Auth;
 use crate::gate::arguments::fits_policy;
-use crate::http::Request;
+use crate::gate::valid::Valid;
 use crate::http::origin::Origin;
+use crate::http::{Request, header};
 use crate::names::request_host;
 use crate::wire::Writer;
-use crate::wire::tags::OUT_ADD_REPLY_HEADER;
+use crate::wire::tags::{OUT_ADD_REPLY_HEADER, OUT_FRAME_POLICY_YIELDS};
 
 impl Auth {
-    pub(super) fn write_frame_policy(&self, request: &Request, out: &mut Writer) {
-        if self.policy.framed_by.is_empty() {
+    /// `admitted` is the credential that lets the request pass, if any does.
+    pub(super) fn write_frame_policy(&self, admitted: Option<&Valid>, request: &Request, out: &mut Writer) {
+        let is_asked_for = !self.policy.framed_by.is_empty();
+        if !is_asked_for && !self.rests_on_ambient(admitted, request) {
             return;
         }
         let named = self.policy.framed_by.iter().filter_map(|origin| Origin::of(&origin.expand(request)?));
         let mut sources = vec![b"'self'".to_vec()];
-        for Origin(origin) in named.chain(self.origins_of_workspace(request)) {
+        for Origin(origin) in named.chain(self.allowed_origins(request)).chain(self.origins_of_ide(request)) {
             if fits_policy(&origin) && !sources.contains(&origin) {
                 sources.push(origin);
             }
         }
         let policy = [b"frame-ancestors ", &sources.join(&b' ')[..]].concat();
         // Added, so that the upstream's own policy holds too.
-        out.header(OUT_ADD_REPLY_HEADER, "Content-Security-Policy", &policy);
+        out.header(OUT_ADD_REPLY_HEADER, header::CONTENT_POLICY, &policy);
+        if !is_asked_for {
+            out.flag(OUT_FRAME_POLICY_YIELDS);
+        }
     }
 
-    /// The route's hosts under each pattern, on the request's port and on each that has a router.
-    fn origins_of_workspace(&self, request: &Request) -> Vec<Origin> {
-        if request.route.name.is_empty() {
+    /// For a request to a forwarded port: the hosts of the route's own upstream, on the request's port
+    /// and on each that has a router.
+    fn origins_of_ide(&self, request: &Request) -> Vec<Origin> {
+        if !request.route.is_to_port {
             return Vec::new();
         }
-        let (name, sent) = (String::from_utf8_lossy(request.route.name), request.browser_host());
-        let own_host = String::from_utf8_lossy(&request_host(sent)).into_owned();
-        let mut hosts = vec![own_host];
-        for pattern in &self.edge.host_patterns {
-            hosts.extend(pattern.host_of(&name, None));
-            hosts.extend(request.route.forwarded_ports().filter_map(|port| pattern.host_of(&name, Some(&port))));
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        let (name, sent) = (text(request.route.name), request.browser_host());
+        let mut hosts: Vec<String> = Vec::new();
+        if !request.route.is_by_host {
+            hosts.push(text(&request_host(sent)));
         }
-        let sent = String::from_utf8_lossy(sent);
-        let own_port = sent.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
+        hosts.extend(self.edge.host_patterns.iter().filter_map(|pattern| pattern.host_of(&name, None)));
+        if !self.edge.host_patterns.is_empty() {
+            hosts.extend(request.route.custom_hosts.iter().map(|host| text(host)));
+        }
+        let own_port = text(sent).rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
         let default_port = if request.is_https() { 443 } else { 80 };
         let ports = || [own_port.unwrap_or(default_port)].into_iter().chain(self.edge.router_ports.iter().copied());
-        let scheme = String::from_utf8_lossy(request.scheme());
+        let scheme = text(request.scheme());
         let urls =
             hosts.iter().flat_map(|host| ports().map(|port| format!("{scheme}://{host}:{port}")).collect::<Vec<_>>());
         urls.filter_map(|url| Origin::of(url.as_bytes())).collect()

@@ -7,6 +7,7 @@ mod delegated;
 mod explain;
 mod framing;
 mod identity_edits;
+mod recognition;
 mod requirements;
 mod sessions;
 mod ticket;
@@ -37,6 +38,8 @@ pub struct Auth {
     pub policy: Policy,
     edge: Arc<Edge>,
     keys: Keyring,
+    /// False if `keys` are the global ones.
+    has_own_keys: bool,
     admin_token: Option<AdminToken>,
     api_keys: Option<Arc<ApiKeys>>,
     cache: Cache,
@@ -46,13 +49,16 @@ impl Auth {
     pub fn new(spec: AuthSpec, links: &(impl Linked<Edge> + Linked<KeySet> + Linked<ApiKeys>)) -> Result<Self> {
         let edge: Arc<Edge> = links.linked(spec.edge)?;
         let policy = Policy::new(&spec.policy)?;
-        let mut keys = Keyring::new(spec.keys, links)?.or_inherit(&edge.keys);
+        let named = Keyring::new(spec.keys, links)?;
+        let has_own_keys = named.has_keys();
+        let mut keys = named.or_inherit(&edge.keys);
         if policy.claim_rules.limits_tenants() {
             keys.admit_tenants();
         }
         Ok(Self {
             policy,
             keys,
+            has_own_keys,
             admin_token: spec.admin_token.map(|token| AdminToken::new(&token.0)),
             api_keys: spec.api_keys.map(|index| links.linked(index)).transpose()?,
             cache: Cache::new(&edge.seed, CREDENTIAL_CACHE_BYTES),
@@ -65,6 +71,7 @@ impl Auth {
         Ok(Self {
             policy: Policy::new(&PolicySpec { audience: vec!["{audience}".into()], ..PolicySpec::default() })?,
             keys: edge.keys.clone(),
+            has_own_keys: false,
             admin_token: None,
             api_keys: None,
             cache: Cache::new(&edge.seed, CREDENTIAL_CACHE_BYTES),

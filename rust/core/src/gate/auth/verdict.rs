@@ -82,15 +82,16 @@ impl Auth {
 
     fn write_pass(&self, admission: Admission, request: &Request, now: Time, out: &mut Writer) {
         identity_edits::write_identity(admission, &self.policy, out);
-        self.write_frame_policy(request, out);
         let Admission::Authenticated(valid) = admission else {
+            self.write_frame_policy(None, request, out);
             self.ask_to_guard_reply(None, request, out);
             return self.write_limits(None, Purpose::Charge, request, out);
         };
+        self.write_frame_policy(Some(valid), request, out);
         self.ask_to_guard_reply(Some(valid), request, out);
         self.write_ticket(valid, request, now, out);
         if !self.policy.allow_shared_cache {
-            caching::ask_for_private_reply(valid.is_from_authorization, out);
+            caching::ask_for_private_reply(out);
         }
         report_key_use(valid, now, out);
         self.write_limits(Some(valid), Purpose::Charge, request, out);

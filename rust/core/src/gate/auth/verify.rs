@@ -6,7 +6,7 @@ use crate::gate::cache::Verified;
 use crate::gate::credential::{Credential, Credentials, Source, considered};
 use crate::gate::stop::{Need, Stop};
 use crate::gate::valid::{REVOKED, Valid};
-use crate::http::{Permit, Request, header};
+use crate::http::{Permit, Request};
 use crate::identity::{ADMIN_USER, ClaimRules, Identity, Method};
 use crate::json::{Claims, Json};
 use crate::jwt::{Jwt, MAX_TOKEN_BYTES, looks_like_jwt};
@@ -40,13 +40,7 @@ impl Auth {
                 }
                 Ok(valid) => {
                     let is_from_url = matches!(credential.source, Source::Query(_));
-                    let is_from_authorization = credential.source.header() == Some(header::AUTHORIZATION);
-                    return Ok(Valid {
-                        is_from_url,
-                        is_from_authorization,
-                        is_ambient: credential.source.is_ambient(),
-                        ..valid
-                    });
+                    return Ok(Valid { is_from_url, is_ambient: credential.source.is_ambient(), ..valid });
                 }
                 // Every other credential would need the same permit.
                 Err(Stop::Need(Need::Permit)) => return Err(Stop::Need(Need::Permit)),

@@ -7,21 +7,10 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
-
-	"tidepool.test/auth/goshim/internal/redact"
 )
 
-// logSafely handles an error here if Caddy would log it with the request as it arrived, credential
-// and all.
-func (g *Gate) logSafely(w http.ResponseWriter, r *http.Request, s *state, err error) error {
-	if err == nil || !s.unsafeToLog {
-		return err
-	}
-	return g.handleError(w, r, err)
-}
-
-// handleError does what Caddy would have done, with this writer and the request as it is now.
-func (g *Gate) handleError(w http.ResponseWriter, r *http.Request, err error) error {
+// runErrorRoutes does what Caddy would have done, with this writer and the request as it is now.
+func (g *Gate) runErrorRoutes(w http.ResponseWriter, r *http.Request, err error) error {
 	status := http.StatusInternalServerError
 	if handlerError, ok := errors.AsType[caddyhttp.HandlerError](err); ok && handlerError.StatusCode != 0 {
 		status = handlerError.StatusCode
@@ -29,10 +18,6 @@ func (g *Gate) handleError(w http.ResponseWriter, r *http.Request, err error) er
 	writeStatus := func(w http.ResponseWriter, _ *http.Request) error {
 		w.WriteHeader(status)
 		return nil
-	}
-	if !hasErrorRouteAhead(r) {
-		g.logError(r, status, err, status >= http.StatusInternalServerError)
-		return writeStatus(w, r)
 	}
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
 		r.Method, r.RemoteAddr, *r.URL = original.Method, original.RemoteAddr, *original.URL
@@ -52,7 +37,7 @@ func (g *Gate) logError(r *http.Request, status int, err error, isSevere bool) {
 	if isSevere {
 		level = zapcore.ErrorLevel
 	}
-	if entry := g.log.Check(level, redact.Text(err.Error())); entry != nil {
-		entry.Write(zap.Object("request", redact.Request(caddyhttp.LoggableHTTPRequest{Request: r})), zap.Int("status", status))
+	if entry := g.log.Check(level, err.Error()); entry != nil {
+		entry.Write(zap.Object("request", caddyhttp.LoggableHTTPRequest{Request: r}), zap.Int("status", status))
 	}
 }

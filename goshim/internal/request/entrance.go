@@ -1,0 +1,128 @@
+package request
+
+import (
+	"errors"
+	"maps"
+	"net/http"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"tidepool.test/auth/goshim/internal/private"
+)
+
+// Entrance stands before all the routes of a server that has a tidepool_auth. It removes forged
+// headers from requests that may never meet that block, and has the last word on replies, after
+// any deferred header directive.
+type Entrance struct {
+	gate   *Gate
+	routes caddyhttp.RouteList
+	// isGuarded says which of the routes are sites with a tidepool_auth. With guardsAll, one stands elsewhere.
+	isGuarded []bool
+	guardsAll bool
+
+	compiling sync.Once
+	compiled  caddyhttp.Handler
+}
+
+// guardSite is for a tidepool_auth that is being provisioned. A directive cannot add a handler
+// outside its own block, so the entrance is put into the server here.
+func (e *Edge) guardSite(ctx caddy.Context, server *caddyhttp.Server) error {
+	s := e.sitesOf(server)
+	index := provisioning(s.routes)
+	if isInErrorRoute := index < 0 && server.Errors != nil && provisioning(server.Errors.Routes) >= 0; isInErrorRoute {
+		return nil
+	}
+	if s.entrance == nil {
+		s.entrance = &Entrance{gate: e.entrance, routes: s.routes, isGuarded: make([]bool, len(s.routes))}
+		if err := s.entrance.install(ctx, server, index < 0); err != nil {
+			return err
+		}
+	}
+	if index >= 0 && isWholeSite(s.routes[index]) {
+		s.entrance.isGuarded[index] = true
+	} else {
+		s.entrance.guardsAll = true
+	}
+	return nil
+}
+
+func (e *Entrance) install(ctx caddy.Context, server *caddyhttp.Server, isInNamedRoute bool) error {
+	if !isInNamedRoute {
+		// Caddy goes on to provision the old list, which e.routes shares, and then compiles the new one.
+		server.Routes = caddyhttp.RouteList{{Handlers: []caddyhttp.MiddlewareHandler{e}}}
+		return server.Routes.ProvisionHandlers(ctx, nil)
+	}
+	// Named routes are provisioned after that.
+	chain := private.Field[caddyhttp.Handler](server, "primaryHandlerChain")
+	if chain == nil {
+		return errors.New("this version of Caddy takes no tidepool_auth in a named route; put it in a snippet, and import that")
+	}
+	compiled := *chain
+	*chain = caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error { return e.serve(w, r, compiled) })
+	return nil
+}
+
+// Routes are the server's own.
+func (e *Entrance) Routes() caddyhttp.RouteList { return e.routes }
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler. A server's routes always have the same next.
+func (e *Entrance) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	e.compiling.Do(func() { e.compiled = e.routes.Compile(next) })
+	return e.serve(w, r, e.compiled)
+}
+
+func (e *Entrance) serve(w http.ResponseWriter, r *http.Request, routes caddyhttp.Handler) error {
+	s := stateOf(r)
+	if e.mayBeForged(r) && e.guards(r) {
+		e.removeForgeries(r, s)
+	}
+	guard := &s.entranceGuard
+	guard.gate, guard.state, guard.ResponseWriter = e.gate, s, w
+	defer func() {
+		guard.finish()
+		// Caddy runs error routes outside this writer.
+		guard.gate = nil
+	}()
+	return routes.ServeHTTP(guard, r)
+}
+
+func (e *Entrance) mayBeForged(r *http.Request) bool {
+	for name := range r.Header {
+		if e.gate.requestHeaders.passes(name) {
+			return true
+		}
+	}
+	return r.Trailer != nil || r.Method == http.MethodConnect
+}
+
+// guards reports whether the request is for a site that has a tidepool_auth.
+func (e *Entrance) guards(r *http.Request) bool {
+	if e.guardsAll {
+		return true
+	}
+	for index, route := range e.routes {
+		if !isWholeSite(route) {
+			continue
+		}
+		if matches, err := route.MatcherSets.AnyMatchWithError(r); matches || err != nil {
+			return e.isGuarded[index] || err != nil
+		}
+	}
+	return false
+}
+
+// removeForgeries removes whatever might be one, if the core cannot tell.
+func (e *Entrance) removeForgeries(r *http.Request, s *state) {
+	c := newCall()
+	defer c.release()
+	e.gate.encodeHeaders(&c.message, r.Header, false)
+	if e.gate.edge.ready() == nil && e.gate.passes(c) {
+		v := verdict{gate: e.gate, state: s, request: r}
+		_, _ = v.apply(string(c.reply), nil)
+	} else {
+		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return e.gate.requestHeaders.passes(name) })
+	}
+	e.gate.guardBody(r)
+}

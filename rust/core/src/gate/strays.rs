@@ -1,0 +1,187 @@
+//! Stray credentials: those of the config that a request still carries on its way to a route.
+//! Whoever runs the workspace could use them elsewhere.
+
+use super::Auth;
+use super::credential::{Source, take_out_of_subprotocols};
+use crate::credential_text::{self, KEY_PREFIX, SESSION_PREFIX};
+use crate::edge::Edge;
+use crate::http::{Request, cookie, cut, header, query};
+use crate::json::Claims;
+use crate::jwt::Jwt;
+use crate::keys::KeySet;
+use crate::refusal::Refusal;
+use crate::session;
+use crate::text::decode_any_base64;
+use crate::wire::Writer;
+use crate::wire::tags::*;
+use sha2::{Digest, Sha256};
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+/// A shorter key counts only where credentials are sent. Elsewhere it may be an ordinary word.
+const SHORTEST_KEY_ANYWHERE: usize = 16;
+/// Bounds a request's signature checks, and its guesses at short keys. What is past it is removed unseen.
+const MAX_CHECKS: usize = 16;
+
+/// The search through one request.
+pub(super) struct Strays<'a, 'r> {
+    edge: &'a Edge,
+    blocks: &'a [Arc<Auth>],
+    request: &'a Request<'r>,
+    checks: Cell<usize>,
+    /// The key sets without which some token cannot be told from an app's own.
+    pub wanted: RefCell<Vec<Arc<KeySet>>>,
+}
+
+impl<'a, 'r> Strays<'a, 'r> {
+    pub fn new(edge: &'a Edge, blocks: &'a [Arc<Auth>], request: &'a Request<'r>) -> Self {
+        Self { edge, blocks, request, checks: Cell::new(0), wanted: RefCell::default() }
+    }
+
+    /// Writes the edits that remove them all.
+    pub fn remove(&self, out: &mut Writer) {
+        let request = self.request;
+        let is_stray_cookie = |entry: &[u8]| {
+            let (name, value) = cookie::pair(entry);
+            self.edge.jar.has_cookie(name) || self.is_in_pair(name, cookie::unquote(value), false)
+        };
+        out.without_entries(header::COOKIE, b';', request, is_stray_cookie);
+        self.remove_from_subprotocols(out);
+        self.remove_from_other_headers(out);
+        if let Some(query) = self.query_without(request.query) {
+            out.field(OUT_QUERY, &query);
+        }
+    }
+
+    fn remove_from_subprotocols(&self, out: &mut Writer) {
+        let entries = self.request.header_values(header::SUBPROTOCOL).flat_map(header::entries);
+        let is_encoded = |entry: &[u8]| entry.starts_with(header::ENCODED_SUBPROTOCOL.as_bytes());
+        let strays: Vec<&[u8]> = entries.filter(|entry| self.is_in(entry, is_encoded(entry))).collect();
+        take_out_of_subprotocols(|entry| strays.contains(&entry), self.request, out);
+    }
+
+    fn remove_from_other_headers(&self, out: &mut Writer) {
+        let is_list = |name: &[u8]| header::is(name, header::COOKIE) || header::is(name, header::SUBPROTOCOL);
+        let headers = self.request.headers.iter().filter(|(name, _)| !is_list(name));
+        let edits: Vec<_> = headers.map(|&(name, value)| (name, value, self.value_without(name, value))).collect();
+        let mut changed: Vec<&[u8]> =
+            edits.iter().filter(|(.., edit)| edit.is_some()).map(|(name, ..)| *name).collect();
+        changed.sort_unstable();
+        changed.dedup();
+        changed.iter().for_each(|name| out.field(OUT_REMOVE_HEADER, name));
+        for (name, value, edit) in edits.iter().filter(|(name, ..)| changed.binary_search(name).is_ok()) {
+            let kept = edit.as_deref().unwrap_or(value);
+            if !kept.is_empty() {
+                out.joined(OUT_ADD_HEADER, [name, b":", kept]);
+            }
+        }
+    }
+
+    /// What is left of a header's value, if not all of it. A URL, such as `Referer`, loses only parameters.
+    fn value_without(&self, name: &[u8], value: &[u8]) -> Option<Vec<u8>> {
+        let reads_it = |source: &Source| source.header().is_some_and(|own| header::is(name, own));
+        let is_source =
+            header::is(name, header::AUTHORIZATION) || header::is(name, "X-Api-Key") || self.sources().any(reads_it);
+        let (path, query) = cut(value, b'?');
+        let is_in_entry = || path.contains(&b',') && header::entries(path).any(|entry| self.is_in(entry, false));
+        if (!query.is_empty() && self.is_key_in(value, is_source)) || self.is_in(path, is_source) || is_in_entry() {
+            return Some(Vec::new());
+        }
+        let query = self.query_without(query)?;
+        Some(if query.is_empty() { path.to_vec() } else { [path, b"?", &query].concat() })
+    }
+
+    fn query_without(&self, query: &[u8]) -> Option<Vec<u8>> {
+        if query.is_empty() {
+            return None;
+        }
+        let mut has_stray = false;
+        let kept = header::without(query, b'&', |pair| {
+            let (name, value) = cut(pair, b'=');
+            let reads_it =
+                |source: &Source| matches!(source, Source::Query(own) if *own.as_bytes() == *query::decode(name));
+            let is_stray = self.is_in_pair(name, value, self.sources().any(reads_it));
+            has_stray |= is_stray;
+            is_stray
+        });
+        has_stray.then_some(kept)
+    }
+
+    /// A parameter or a cookie. Decoding turns a key's `+` into a space, so both spellings count.
+    fn is_in_pair(&self, name: &[u8], value: &[u8], is_source: bool) -> bool {
+        let decoded = query::decode(value);
+        self.is_in(&decoded, is_source) || (*decoded != *value && self.is_in(value, false)) || self.is_in(name, false)
+    }
+
+    fn sources(&self) -> impl Iterator<Item = &Source> {
+        self.blocks.iter().flat_map(|block| block.sources())
+    }
+
+    /// `is_source` says that the text stands where credentials are sent.
+    fn is_in(&self, text: &[u8], is_source: bool) -> bool {
+        let text = text.trim_ascii();
+        let encoded = header::after_scheme(text, "Basic").or(text.strip_prefix(header::ENCODED_SUBPROTOCOL.as_bytes()));
+        let is_plainly_in = |text: &[u8]| {
+            credential_text::find(text).into_iter().any(|found| self.is_credential(&text[found]))
+                || self.is_key_in(text, is_source)
+        };
+        let is_encoded_in = |decoded: Vec<u8>| {
+            let (user, password) = cut(&decoded, b':');
+            [password, user, &decoded].into_iter().any(is_plainly_in)
+        };
+        is_plainly_in(text) || encoded.and_then(decode_any_base64).is_some_and(is_encoded_in)
+    }
+
+    /// A key can have any form, so it is known only as the whole text, or as what follows a scheme.
+    fn is_key_in(&self, text: &[u8], is_source: bool) -> bool {
+        let is_key = |text: &[u8]| match text.len() {
+            0 => false,
+            SHORTEST_KEY_ANYWHERE.. => self.is_key(text),
+            _ => is_source && (!self.may_check() || self.is_key(text)),
+        };
+        self.blocks.iter().any(|block| block.takes_keys()) && (is_key(text) || is_key(cut(text, b' ').1.trim_ascii()))
+    }
+
+    fn is_key(&self, text: &[u8]) -> bool {
+        let hash = Sha256::digest(text).into();
+        self.blocks.iter().any(|block| block.knows_key(&hash))
+    }
+
+    fn is_credential(&self, text: &[u8]) -> bool {
+        if text.starts_with(KEY_PREFIX.as_bytes()) {
+            self.is_key(text)
+        } else if text.starts_with(SESSION_PREFIX.as_bytes()) {
+            session::unseal::<(), Refusal>(text, &self.edge.keys, |_, _| Ok(())).is_ok()
+        } else {
+            Jwt::parse(text).is_ok_and(|jwt| self.is_token(&jwt))
+        }
+    }
+
+    fn is_token(&self, jwt: &Jwt) -> bool {
+        let keys = &self.edge.keys;
+        let is_minted = || keys.own_secrets().any(|secret| secret.verify(jwt.algorithm, jwt.signed, &jwt.signature));
+        if jwt.algorithm.is_hmac()
+            && (is_minted()
+                || keys.has_general_signature(jwt)
+                || self.blocks.iter().any(|block| block.has_own_secret_for(jwt)))
+        {
+            return true;
+        }
+        // An app may sign its users in at the same provider, so an outside issuer's token must be for us.
+        let Some(claims) = Claims::parse(&jwt.payload) else { return false };
+        let mut interested = self.blocks.iter().filter(|block| block.could_want_audience_in(&claims)).peekable();
+        if interested.peek().is_some() && !self.may_check() {
+            return true;
+        }
+        interested.any(|block| {
+            block.may_have_signed(jwt, &claims, !self.request.keys_were_fetched).unwrap_or_else(|sets| {
+                self.wanted.borrow_mut().extend(sets);
+                false
+            })
+        })
+    }
+
+    fn may_check(&self) -> bool {
+        self.checks.replace(self.checks.get() + 1) < MAX_CHECKS
+    }
+}
