@@ -111,7 +111,12 @@ paths:
           application/json:
             schema: {$ref: "#/components/schemas/RevocationRequest"}
       responses:
-        "204": {description: The revocation is stored}
+        "204":
+          description: The revocation is stored
+          headers:
+            X-Tidepool-Notice:
+              description: Something that it leaves working, and what would end that; repeats
+              schema: {type: string}
         "400": {$ref: "#/components/responses/BadRequest"}
         "401": {$ref: "#/components/responses/Unauthorized"}
         "413": {$ref: "#/components/responses/TooLarge"}
@@ -145,6 +150,8 @@ paths:
             X-Authenticated-User: {schema: {type: string}}
             X-Authenticated-Scopes: {schema: {type: string}}
             X-Authenticated-Method: {schema: {type: string}}
+            X-Key-Name: {schema: {type: string}}
+            X-Key-Scopes: {schema: {type: string}}
         "400": {$ref: "#/components/responses/BadRequest"}
         "401": {$ref: "#/components/responses/Unauthorized"}
 
