@@ -102,7 +102,6 @@ func TestModelClientsLoseTheirStreams(t *testing.T) {
 }
 
 func TestAModelClientWaitsOnlyForALimitThatSoonHasRoom(t *testing.T) {
-	t.Parallel()
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "keys.json", keyFile("sk_partner"))
 		c.Start(t, config(

@@ -36,8 +36,6 @@ func TestNginxCachesNoUsersPage(t *testing.T) {
 			{"/cookie/expires", cookie, lines{farFuture}},
 			{"/cookie/accel", cookie, lines{"X-Accel-Expires: 60"}},
 			{"/eager/cookie", cookie, nil},
-			{"/eager/bearer", bearer, nil},
-			{"/eager/key", h.Bearer(apiKey), nil},
 			{"/deferred", bearer, nil},
 			{"/ws/alice/cookie", cookie, lines{"Cache-Control: max-age=60"}},
 			{"/key/max-age", h.Header("X-Api-Key", apiKey), lines{"Cache-Control: max-age=60"}},
@@ -55,5 +53,18 @@ func TestNginxCachesNoUsersPage(t *testing.T) {
 			replying(front, "Cache-Control: max-age=60").Get(t, "/open").Is(200)
 			assert.Equal(t, "HIT", front.Get(t, "/open").Is(200).Header.Get("X-Cache"))
 		})
+	})
+}
+
+func TestNginxGivesNoDefaultLifetimeToABearersReply(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		c.Start(t, global("", "")+service(auth()))
+		front := h.Site{Caddy: c, Address: h.StartNginx(t, fmt.Sprintf(`location / {
+			proxy_cache pages;
+			proxy_cache_valid 1m;
+			proxy_pass http://%s;
+		}`, c.Site().Address))}
+		front.Get(t, "/", h.Bearer(tokenOf("alice"))).Passes()
+		front.Get(t, "/").Refused(401, "missing")
 	})
 }
