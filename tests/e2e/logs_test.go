@@ -142,6 +142,9 @@ func TestEveryLoggerOfTheConfigRedacts(t *testing.T) {
 			log_append target {uri}
 			reverse_proxy /dead 127.0.0.1:{$PORT_CLOSED}
 			reverse_proxy /proxied {$UPSTREAM}
+			reverse_proxy /index.php 127.0.0.1:{$PORT_CLOSED} {
+				transport fastcgi
+			}
 		}
 		http://named.test:{$PORT_NAMED} {
 			log
@@ -151,15 +154,15 @@ func TestEveryLoggerOfTheConfigRedacts(t *testing.T) {
 		token := signer.Sign(chat("alice"))
 		const key = "sk_live_never_logged"
 		for _, port := range []string{"PORT", "PORT_BARE", "PORT_NAMED"} {
-			for _, path := range []string{"/old", "/dead", "/proxied", "/invite/" + token} {
-				c.SiteOn(port).Get(t, path+"?page=7&token="+token, h.Header("X-Api-Key", key), h.Subprotocols("chat, "+token))
+			for _, path := range []string{"/old", "/dead", "/proxied", "/index.php", "/invite/" + token} {
+				c.SiteOn(port).Get(t, path+"?page=7&token="+token+"&api_key="+key, h.Header("X-Api-Key", key), h.Subprotocols("chat, "+token))
 			}
 		}
 		c.Site().Stream(t, "/stream?token="+token).Close()
 		c.Stop(t)
 
 		assertNotLogged(t, c.Log(), token, key)
-		for _, line := range []string{"rewrote request", "upstream roundtrip", "connection refused", `"target":"/old?page=7&token=REDACTED"`} {
+		for _, line := range []string{"rewrote request", "upstream roundtrip", "connection refused", "QUERY_STRING", `"target":"/old?page=7&token=REDACTED&`} {
 			assert.Positive(t, c.LogCount(line), line)
 		}
 		assert.Zero(t, c.LogCount("format tidepool"))

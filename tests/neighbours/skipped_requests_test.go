@@ -1,6 +1,7 @@
 package neighbours
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -57,6 +58,9 @@ http://:{$PORT_ROUTE} {
 }
 http://:{$PORT_NAMED} {
 	invoke /api/* named
+	handle_errors {
+		reverse_proxy {$UPSTREAM}
+	}
 	reverse_proxy {$UPSTREAM}
 }
 http://:{$PORT_ERRORS} {
@@ -66,6 +70,13 @@ http://:{$PORT_ERRORS} {
 	handle_errors {
 		reverse_proxy {$UPSTREAM}
 	}
+}
+http://:{$PORT_TENANTS} {
+	tidepool_auth {
+		audience org:{header.X-Org}
+		claim org org X-Org
+	}
+	reverse_proxy {$UPSTREAM}
 }
 http://*.test:{$PORT_HOSTS} {
 	handle_path /api/* {
@@ -97,6 +108,16 @@ func TestRequestsThatSkipTheDirectiveForgeNothing(t *testing.T) {
 			arrival := site.Get(t, "/profile", h.Header("Connection", "Upgrade"), h.Header("Upgrade", "h2c")).Passes()
 			assert.Empty(t, arrival.Header.Get("Upgrade"))
 			assert.NoError(t, site.Dial(t, "/profile").Echo())
+		})
+		t.Run("one that Caddy refuses before any route", func(t *testing.T) {
+			for _, port := range (lines{"PORT_ERRORS", "PORT_NAMED"}) {
+				assertNoForgery(t, asRoot(c.SiteOn(port)).Do(t, strings.Repeat("A", 40), "/").Passes())
+			}
+		})
+		t.Run("a block still reads a header that it then replaces", func(t *testing.T) {
+			tenant := c.SiteOn("PORT_TENANTS").With(h.Bearer(sign(h.Claims("alice", "org:acme").With("org", "Acme"))))
+			assert.Equal(t, lines{"Acme"}, tenant.Get(t, "/", h.Header("X-Org", "acme")).Passes().Header.Values("X-Org"))
+			tenant.Get(t, "/", h.Header("X-Org", "other")).Refused(401, "wrong_audience")
 		})
 		t.Run("the config's own header stays", func(t *testing.T) {
 			assert.Equal(t, "operator", asRoot(site).Get(t, "/ours").Passes().User())

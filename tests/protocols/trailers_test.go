@@ -186,7 +186,7 @@ func TestOwnedTrailersAreRemoved(t *testing.T) {
 
 					for _, target := range (lines{
 						"/auth/open", "/auth/upload", "/auth/graphql", "/buffered/upload", "/buffered/graphql",
-						"/ws/alice/", "/buffered-ws/alice/", "/grpc/call",
+						"/ws/alice/", "/buffered-ws/alice/", "/grpc/call", "/bare/",
 					}) {
 						got := post(t, target, declared)
 						assert.Equal(t, body, got.body, target)

@@ -22,7 +22,7 @@ func TestAWorkspaceGetsNoCredentialOfTheConfig(t *testing.T) {
 	provider := h.NewP256()
 	config := global() +
 		site("PORT", hostPatterns, ownerAuthWith("session"), proxy) +
-		site("PORT_OPEN", hostPatterns, proxy) +
+		site("PORT_OPEN", hostPatterns, "tidepool_proxy {", "header_up X-Original-Uri {http.request.orig_uri}", "}") +
 		site("PORT_KEEPS", hostPatterns, ownerAuthWith("keep_credential"), proxy) +
 		site("PORT_API", siteAPI) +
 		site("PORT_KEYS", "tidepool_auth {", "api_keys keys.json", "admin_token "+blockAdmin, "from header X-Gateway-Key", "}") +
@@ -51,7 +51,7 @@ func TestAWorkspaceGetsNoCredentialOfTheConfig(t *testing.T) {
 		escaped, basic := url.QueryEscape(credential), base64.StdEncoding.EncodeToString([]byte("git:"+credential))
 		arrival := site.Get(t, "/?a=%2f&token="+escaped+"&access_token="+escaped+"&z",
 			h.Bearer(credential), h.Header("Authorization", "Basic "+basic), h.Header("X-Api-Key", credential),
-			h.Header("X-Gateway-Key", credential), h.Header("X-Anything", "token "+credential),
+			h.Header("X-Gateway-Key", credential), h.Header("X-Anything", "token "+credential), h.Header("X-Rails", `Token token="`+credential+`", a=1`),
 			h.Subprotocols("chat, "+credential+", "+k8s+h.Base64URL(credential)),
 			h.Header("Referer", "http://mallory.ws.test/page?token="+escaped+"&b=1"), h.Header("Cookie", "theme=dark; auth="+credential)).Passes()
 		return arrival, []string{credential, escaped, basic, h.Base64URL(credential)}

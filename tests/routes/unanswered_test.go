@@ -21,7 +21,7 @@ func TestARequestThatIsEndedBeforeItsReplyIsToldWhy(t *testing.T) {
 				site("PORT_OPEN", pathPatterns, proxy) +
 				site("PORT_FIXED", "tidepool_auth audience svc:chat {", "close_on_expiry", "leeway 0s", "}", "reverse_proxy "+silent.Address) +
 				site("PORT_ERRORS", pathPatterns, ownerAuth, proxy,
-					"handle_errors {", "reverse_proxy {$UPSTREAM} {", "header_up X-Reason {tidepool.reason}", "}", "}")
+					"handle_errors {", "reverse_proxy {$UPSTREAM} {", "header_up X-Reason {tidepool.reason}{http.auth.user.id}", "}", "}")
 		}
 		c.Start(t, config())
 		revoke := func(user string) func() {
@@ -62,8 +62,11 @@ func TestARequestThatIsEndedBeforeItsReplyIsToldWhy(t *testing.T) {
 			fixed.Get(t, "/", h.Bearer(brief)).Refused(401, "expired")
 		})
 		t.Run("by an error route", func(t *testing.T) {
-			assert.Equal(t, "revoked", interrupted(t, "PORT_ERRORS", http.MethodGet, revoke("a")).Passes().Header.Get("X-Reason"))
-			assert.Equal(t, "no_route", interrupted(t, "PORT_ERRORS", http.MethodGet, remove).Passes().Header.Get("X-Reason"))
+			for reason, interrupt := range map[string]func(){"revoked": revoke("a"), "no_route": remove} {
+				arrival := interrupted(t, "PORT_ERRORS", http.MethodGet, interrupt).Passes()
+				assert.Equal(t, reason, arrival.Header.Get("X-Reason"))
+				assert.Empty(t, arrival.User(), "the request is no longer that user's")
+			}
 		})
 		t.Run("over HTTP/2, with a body that is still open", func(t *testing.T) {
 			c.PutRoute(t, "h2", h.To(silent.Address))

@@ -25,6 +25,8 @@ func TestWhoMayFrameACookiesReply(t *testing.T) {
 			switch r.URL.Path {
 			case "/hints":
 				w.WriteHeader(http.StatusEarlyHints)
+			case "/stored":
+				w.WriteHeader(http.StatusNotModified)
 			case "/deny":
 				w.Header().Set("X-Frame-Options", "DENY")
 			}
@@ -46,6 +48,10 @@ func TestWhoMayFrameACookiesReply(t *testing.T) {
 		assert.Equal(t, []string{"img-src *", own}, policies(ide, "/default"))
 		assert.Empty(t, ide.Get(t, "/", h.Bearer(token)).Is(200).Header.Values(policyHeader))
 		assert.Empty(t, ide.Get(t, "/open").Is(200).Header.Values(policyHeader))
+
+		stored := ide.Get(t, "/stored", cookies("jwt="+token)).Is(304).Header
+		assert.Empty(t, stored.Values(policyHeader), "it would replace the app's stored policy")
+		assert.Empty(t, stored.Values("Cache-Control"))
 
 		// The harness's client would take the 103 for the reply.
 		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+ide.Address+"/hints", nil)

@@ -22,6 +22,10 @@ func TestCookiesByPathNeedSharedOrigin(t *testing.T) {
 		"a capture": func(more string) string {
 			return "@ws path_regexp ws ^/(\\w+)/\nhandle @ws {\n" + auth("audience svc:{re.ws.1}", "session", more) + "}"
 		},
+		"a block for each path": func(more string) string {
+			return "handle_path /alice/* {\n" + auth("audience svc:alice", "session", more) + "}\n" +
+				"handle_path /mallory/* {\n" + auth("audience svc:mallory", "session", more) + "}"
+		},
 		"a control plane beside the routes": func(more string) string {
 			return "handle /control/* {\n" + appAuth(more) + "}\nhandle {\n" + byPath + "tidepool_proxy\n}"
 		},
@@ -46,6 +50,8 @@ func TestCookiesByPathNeedSharedOrigin(t *testing.T) {
 			c.WriteFile(t, "keys.json", "{}")
 			assert.NoError(t, c.TryReload(t, global+
 				site("PORT_TOKENS", byPath, auth("audience svc:<name>", "api_keys keys.json"))+
+				site("PORT_NESTED", "@api host api.test", "@ide host ide.test",
+					"handle @api {", byPath, "}", "handle @ide {", "handle /a/* {", appAuth(), "}", appAuth(), "}")+
 				site("PORT_LABELS", auth("audience svc:{labels.2} {host}", "session"))+
 				"http://*.ws.test:{$PORT} {\n"+byHost+auth("audience svc:<name> svc:<name>:{tidepool.port}", "session")+"}\n"+
 				"http://api.test:{$PORT} {\n"+byPath+auth("audience svc:<name>")+"}\n"+

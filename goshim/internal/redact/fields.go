@@ -2,6 +2,7 @@ package redact
 
 import (
 	"net/http"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
@@ -56,4 +57,14 @@ func header(sent http.Header, showsCredentials bool) http.Header {
 
 type textEncoder struct{ zapcore.ObjectEncoder }
 
-func (e textEncoder) AddString(key, value string) { e.ObjectEncoder.AddString(key, Text(value)) }
+// AddString knows CGI's names for a request's query and headers.
+func (e textEncoder) AddString(key, value string) {
+	if name, isHeader := strings.CutPrefix(key, "HTTP_"); isHeader {
+		value = strings.Join(Header(http.Header{name: {value}})[name], "")
+	} else if key == "QUERY_STRING" {
+		value = strings.TrimPrefix(Text("?"+value), "?")
+	} else {
+		value = Text(value)
+	}
+	e.ObjectEncoder.AddString(key, value)
+}

@@ -45,7 +45,17 @@ func (g *Gate) answerIfCutOff(running *inflight.Request, watched *watchedRequest
 	}
 	running.RestoreContext(r)
 	running.SkipBody()
-	*err = s.cutOff.by.refuse(w, r, s, s.cutOff.refusal)
+	*err = s.cutOff.by.refuseAdmitted(w, r, s, s.cutOff.refusal)
+}
+
+// refuseAdmitted is refuse for a request whose credential may have ended since it passed. An error
+// route could send it on, so it is no longer that user's.
+func (g *Gate) refuseAdmitted(w http.ResponseWriter, r *http.Request, s *state, f refusal) error {
+	if s.isSet && f.status < http.StatusInternalServerError && hasErrorRouteAhead(r) {
+		s.identity = identity{isSet: true}
+		g.edge.removeIdentityHeaders(r)
+	}
+	return g.refuse(w, r, s, f)
 }
 
 func (g *Gate) reasonForCutOff(watched *watchedRequest, route *routeMatch) refusal {

@@ -33,14 +33,9 @@ func (g *Gate) encode(m *bridge.Message, r *http.Request, s *state) {
 	if g.kind != meterGate || mayBePreflight {
 		encodeURL(m, r)
 	}
-	client := s.clientAddress(r)
-	m.Add(bridge.InClient, client)
+	m.Add(bridge.InClient, s.clientAddress(r))
 	for _, key := range g.description.Placeholders {
-		value, _ := s.replacer.GetString(key)
-		if key == clientPlaceholder {
-			value = client
-		}
-		m.Add(bridge.InPlaceholder, value)
+		m.Add(bridge.InPlaceholder, s.placeholderForGate(r, key))
 	}
 	if s.route != nil {
 		*m = append(*m, s.route.facts...)

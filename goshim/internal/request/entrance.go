@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"net/http"
+	"slices"
 	"sync"
 
 	"github.com/caddyserver/caddy/v2"
@@ -48,20 +49,37 @@ func (e *Edge) guardSite(ctx caddy.Context, server *caddyhttp.Server) error {
 	return nil
 }
 
+// install covers the error routes too, since Caddy refuses some requests before any other route.
 func (e *Entrance) install(ctx caddy.Context, server *caddyhttp.Server, isInNamedRoute bool) error {
-	if !isInNamedRoute {
-		// Caddy goes on to provision the old list, which e.routes shares, and then compiles the new one.
-		server.Routes = caddyhttp.RouteList{{Handlers: []caddyhttp.MiddlewareHandler{e}}}
-		return server.Routes.ProvisionHandlers(ctx, nil)
+	errorEntrance := errorEntrance{e}
+	if isInNamedRoute {
+		// Named routes are provisioned last, when the others have been compiled.
+		return errors.Join(putBefore(server, "primaryHandlerChain", e.serve), putBefore(server, "errorHandlerChain", errorEntrance.ServeHTTP))
 	}
-	// Named routes are provisioned after that.
-	chain := private.Field[caddyhttp.Handler](server, "primaryHandlerChain")
+	if server.Errors != nil && len(server.Errors.Routes) > 0 {
+		server.Errors.Routes = slices.Insert(server.Errors.Routes, 0, caddyhttp.Route{Handlers: []caddyhttp.MiddlewareHandler{errorEntrance}})
+	}
+	// Caddy goes on to provision the old list, which e.routes shares, and then compiles the new one.
+	server.Routes = caddyhttp.RouteList{{Handlers: []caddyhttp.MiddlewareHandler{e}}}
+	return server.Routes.ProvisionHandlers(ctx, nil)
+}
+
+func putBefore(server *caddyhttp.Server, field string, serve func(http.ResponseWriter, *http.Request, caddyhttp.Handler) error) error {
+	chain := private.Field[caddyhttp.Handler](server, field)
 	if chain == nil {
 		return errors.New("this version of Caddy takes no tidepool_auth in a named route; put it in a snippet, and import that")
 	}
-	compiled := *chain
-	*chain = caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error { return e.serve(w, r, compiled) })
+	if next := *chain; next != nil {
+		*chain = caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error { return serve(w, r, next) })
+	}
 	return nil
+}
+
+type errorEntrance struct{ entrance *Entrance }
+
+func (e errorEntrance) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	e.entrance.admit(r, stateOf(r))
+	return next.ServeHTTP(w, r)
 }
 
 // Routes are the server's own.
@@ -75,9 +93,7 @@ func (e *Entrance) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyh
 
 func (e *Entrance) serve(w http.ResponseWriter, r *http.Request, routes caddyhttp.Handler) error {
 	s := stateOf(r)
-	if e.mayBeForged(r) && e.guards(r) {
-		e.removeForgeries(r, s)
-	}
+	e.admit(r, s)
 	guard := &s.entranceGuard
 	guard.gate, guard.state, guard.ResponseWriter = e.gate, s, w
 	defer func() {
@@ -86,6 +102,16 @@ func (e *Entrance) serve(w http.ResponseWriter, r *http.Request, routes caddyhtt
 		guard.gate = nil
 	}()
 	return routes.ServeHTTP(guard, r)
+}
+
+// admit removes what the client has forged, once for each request.
+func (e *Entrance) admit(r *http.Request, s *state) {
+	if !s.hasEntered && e.mayBeForged(r) && e.guards(r) {
+		// A block may read one as the client's word, as in: audience org:{header.X-Org}.
+		s.forged = e.gate.edge.removeIdentityHeaders(r)
+		e.gate.guardBody(r)
+	}
+	s.hasEntered = true
 }
 
 func (e *Entrance) mayBeForged(r *http.Request) bool {
@@ -113,16 +139,17 @@ func (e *Entrance) guards(r *http.Request) bool {
 	return false
 }
 
-// removeForgeries removes whatever might be one, if the core cannot tell.
-func (e *Entrance) removeForgeries(r *http.Request, s *state) {
+// removeIdentityHeaders returns those that it has removed. If the core cannot tell, that is all that might be one.
+func (e *Edge) removeIdentityHeaders(r *http.Request) http.Header {
 	c := newCall()
 	defer c.release()
-	e.gate.encodeHeaders(&c.message, r.Header, false)
-	if e.gate.edge.ready() == nil && e.gate.passes(c) {
-		v := verdict{gate: e.gate, state: s, request: r}
-		_, _ = v.apply(string(c.reply), nil)
+	e.entrance.encodeHeaders(&c.message, r.Header, false)
+	removed := maps.Clone(r.Header)
+	if e.ready() == nil && e.entrance.passes(c) {
+		applyHeaderEdits(c.reply, r.Header)
 	} else {
-		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return e.gate.requestHeaders.passes(name) })
+		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return e.entrance.requestHeaders.passes(name) })
 	}
-	e.gate.guardBody(r)
+	maps.DeleteFunc(removed, func(name string, _ []string) bool { return r.Header[name] != nil })
+	return removed
 }

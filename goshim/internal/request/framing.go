@@ -37,6 +37,6 @@ func (g *replyGuard) addYielding(policy string, header http.Header) bool {
 	if !g.gate.passes(c) {
 		return false
 	}
-	applyReplyEdits(c.reply, header)
+	applyHeaderEdits(c.reply, header)
 	return true
 }

@@ -78,7 +78,7 @@ func (e *Edge) AddAuth(ctx caddy.Context, config AuthConfig) (*Gate, error) {
 	}
 	g.listeners = server.Listen
 	if config.Description.NeedsOwnOrigin {
-		if err := e.sitesOf(server).checkOrigin(false); err != nil {
+		if err := e.sitesOf(server).addBlockWithCookies(ctx, config.Audiences); err != nil {
 			return nil, err
 		}
 	}
@@ -106,7 +106,7 @@ func (e *Edge) AddRouter(ctx caddy.Context, pattern Pattern, d Description) (*Ga
 	server := serverOf(ctx)
 	e.hasRouter[server] = true
 	if err == nil && server != nil && pattern.Path != "" {
-		err = e.sitesOf(server).checkOrigin(true)
+		err = e.sitesOf(server).addRouterByPath(ctx)
 	}
 	return g, err
 }

@@ -71,16 +71,16 @@ func (f *Forwarder) sendOrHold(w http.ResponseWriter, r *http.Request, s *state,
 			w.WriteHeader(inflight.StatusClientGone)
 			return nil
 		case errors.Is(err, wake.ErrGone):
-			return f.gate.refuse(w, r, s, noRoute)
+			return f.gate.refuseAdmitted(w, r, s, noRoute)
 		case err != nil && !errors.Is(err, errCredentialEnded):
 			return f.refuseUnreached(w, r, s, err)
 		case f.gate.edge.isReplaced.Load():
 			return f.replay(w, r, s)
 		default:
 			if refusal := f.judgeAgain(w, r, s); refusal.status != 0 {
-				return f.gate.refuse(w, r, s, refusal)
+				return f.gate.refuseAdmitted(w, r, s, refusal)
 			} else if err != nil {
-				return f.gate.refuse(w, r, s, revoked)
+				return f.gate.refuseAdmitted(w, r, s, revoked)
 			}
 		}
 	}

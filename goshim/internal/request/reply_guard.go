@@ -51,6 +51,9 @@ type replyGuard struct {
 	// prefixNote has the fields by which the core puts a stripped prefix back, if it is to.
 	prefixNote    bridge.Message
 	framePolicies []framePolicy
+	// isNotModified says that each header will replace its namesake in the browser's stored reply,
+	// which has ours already.
+	isNotModified bool
 
 	guardsCookies, isPrivate, guardsLimits bool
 	isSent                                 bool
@@ -66,6 +69,7 @@ func (g *replyGuard) WriteHeader(status int) {
 			header[spelledByProxy] = []string{g.subprotocol}
 		}
 	}
+	g.isNotModified = status == http.StatusNotModified
 	if status >= http.StatusOK || status == http.StatusSwitchingProtocols {
 		g.finish()
 		g.isSent = true
@@ -102,13 +106,15 @@ func (g *replyGuard) finish() {
 		return
 	}
 	header := g.Header()
-	if g.isPrivate {
-		if len(header[cacheControl]) == 0 {
-			header[cacheControl] = g.state.headerValue(g.defaultCacheControl)
-		}
+	if g.isPrivate && len(header[cacheControl]) == 0 && !g.isNotModified {
+		header[cacheControl] = g.state.headerValue(g.defaultCacheControl)
+	}
+	if g.isPrivate && len(header[cacheControl]) > 0 {
 		g.state.privateCacheControl = header[cacheControl][0]
 	}
-	g.addFramePolicies(header)
+	if !g.isNotModified || header[contentPolicy] != nil {
+		g.addFramePolicies(header)
+	}
 }
 
 func (g *replyGuard) editIfNeeded() {
@@ -155,10 +161,10 @@ func (g *replyGuard) edit(header http.Header) {
 		header.Set(cacheControl, "no-store")
 		return
 	}
-	applyReplyEdits(c.reply, header)
+	applyHeaderEdits(c.reply, header)
 }
 
-func applyReplyEdits(edits []byte, header http.Header) {
+func applyHeaderEdits(edits []byte, header http.Header) {
 	for tag, field := range bridge.FieldsOf(string(edits)) {
 		name, value, _ := strings.Cut(field, ":")
 		if tag == bridge.OutAddHeader {

@@ -30,6 +30,9 @@ type state struct {
 	// taken is where credentials were before they were removed, for a later tidepool_auth.
 	taken      []takenHeader
 	takenQuery string
+	// hasEntered says that the entrance has seen the request, and forged has the headers that it removed.
+	hasEntered bool
+	forged     http.Header
 	// keepsCredentials says that a block with keep_credential has judged the request.
 	keepsCredentials bool
 	// client is set by clientAddress.
@@ -179,6 +182,18 @@ func (s *state) encodeUser(m *bridge.Message) {
 	m.AddIfSet(bridge.InAudience, s.audience)
 }
 
+// placeholderForGate is a placeholder's value, as the first tidepool_auth would find it with no entrance before it.
+func (s *state) placeholderForGate(r *http.Request, key string) string {
+	if key == clientPlaceholder {
+		return s.clientAddress(r)
+	}
+	value, _ := s.replacer.GetString(key)
+	if name, isHeader := strings.CutPrefix(key, "http.request.header."); isHeader && value == "" && !s.isSet {
+		return strings.Join(s.forged.Values(name), ",")
+	}
+	return value
+}
+
 func (s *state) newReplyGuard(gate *Gate) *replyGuard {
 	guard := &s.firstGuard
 	if guard.gate != nil {
@@ -218,6 +233,13 @@ func (s *state) takeQuery(r *http.Request, query string) {
 	}
 	r.URL.RawQuery = query
 	r.RequestURI = r.URL.RequestURI()
+}
+
+// cleanOriginalQuery is for error routes and {http.request.orig_uri}, which read two copies.
+func (s *state) cleanOriginalQuery(r *http.Request, query string) {
+	original := originalURL(r)
+	original.RawQuery = query
+	s.replacer.Set("http.request.orig_uri", original.RequestURI())
 }
 
 // noteLimitHeader reports whether this is the request's first.

@@ -72,7 +72,7 @@ func (v *verdict) applyField(tag byte, field string) {
 	case bridge.OutQuery:
 		s.takeQuery(r, field)
 	case bridge.OutOriginalQuery:
-		originalURL(r).RawQuery = field
+		s.cleanOriginalQuery(r, field)
 
 	// Who is calling, and where to.
 	case bridge.OutUser, bridge.OutUserKey, bridge.OutScopes, bridge.OutAudience, bridge.OutMethod, bridge.OutClaim:
@@ -198,7 +198,7 @@ func (v *verdict) proceed(w http.ResponseWriter, next caddyhttp.Handler) (err er
 		watched, mayGoOn = v.gate.watch(w, r, v.watch)
 		defer watched.dismiss()
 		if !mayGoOn {
-			return v.gate.refuse(w, r, s, watched.lastRefusal())
+			return v.gate.refuseAdmitted(w, r, s, watched.lastRefusal())
 		}
 		if s.outermost == nil {
 			s.outermost = watched.running

@@ -48,9 +48,11 @@ impl<'a, 'r> Strays<'a, 'r> {
         out.without_entries(header::COOKIE, b';', request, is_stray_cookie);
         self.remove_from_subprotocols(out);
         self.remove_from_other_headers(out);
-        if let Some(query) = self.query_without(request.query) {
-            out.field(OUT_QUERY, &query);
-        }
+        let current = self.query_without(request.query);
+        // Error routes get the query from before any rewrite.
+        let original = request.original_query.map_or_else(|| current.clone(), |query| self.query_without(query));
+        current.inspect(|query| out.field(OUT_QUERY, query));
+        original.inspect(|query| out.field(OUT_ORIGINAL_QUERY, query));
     }
 
     fn remove_from_subprotocols(&self, out: &mut Writer) {
@@ -84,7 +86,7 @@ impl<'a, 'r> Strays<'a, 'r> {
             header::is(name, header::AUTHORIZATION) || header::is(name, "X-Api-Key") || self.sources().any(reads_it);
         let (path, query) = cut(value, b'?');
         let is_in_entry = || path.contains(&b',') && header::entries(path).any(|entry| self.is_in(entry, false));
-        if (!query.is_empty() && self.is_key_in(value, is_source)) || self.is_in(path, is_source) || is_in_entry() {
+        if (!query.is_empty() && self.is_key(value)) || self.is_in(path, is_source) || is_in_entry() {
             return Some(Vec::new());
         }
         let query = self.query_without(query)?;
@@ -132,14 +134,18 @@ impl<'a, 'r> Strays<'a, 'r> {
         is_plainly_in(text) || encoded.and_then(decode_any_base64).is_some_and(is_encoded_in)
     }
 
-    /// A key can have any form, so it is known only as the whole text, or as what follows a scheme.
+    /// A key can have any form, so it is known only as the whole text, what follows a scheme, or a word.
     fn is_key_in(&self, text: &[u8], is_source: bool) -> bool {
         let is_key = |text: &[u8]| match text.len() {
             0 => false,
             SHORTEST_KEY_ANYWHERE.. => self.is_key(text),
             _ => is_source && (!self.may_check() || self.is_key(text)),
         };
-        self.blocks.iter().any(|block| block.takes_keys()) && (is_key(text) || is_key(cut(text, b' ').1.trim_ascii()))
+        let mut words = text.split(|byte| b" ,;&?=\"".contains(byte));
+        let is_word_a_key =
+            |word: &[u8]| (SHORTEST_KEY_ANYWHERE..text.len()).contains(&word.len()) && self.is_key(word);
+        self.blocks.iter().any(|block| block.takes_keys())
+            && (is_key(text) || is_key(cut(text, b' ').1.trim_ascii()) || words.any(is_word_a_key))
     }
 
     fn is_key(&self, text: &[u8]) -> bool {
