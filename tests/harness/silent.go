@@ -9,18 +9,23 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
+const awaitedHeader = "X-Test-Awaited"
+
 // Silent is an upstream that takes requests, and never answers.
 type Silent struct {
 	Address string
 
+	// arrived gets a value for each request of Interrupt's.
 	arrived chan struct{}
 }
 
 // NewSilent starts one, which ends with t.
 func NewSilent(t testing.TB) *Silent {
-	silent, ended := &Silent{arrived: make(chan struct{}, 100)}, make(chan struct{})
-	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {
-		silent.arrived <- struct{}{}
+	silent, ended := &Silent{arrived: make(chan struct{}, 1)}, make(chan struct{})
+	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		if r.Header.Get(awaitedHeader) != "" {
+			silent.arrived <- struct{}{}
+		}
 		<-ended
 	}))
 	t.Cleanup(server.Close)
@@ -36,7 +41,7 @@ func (s *Silent) Interrupt(t testing.TB, site Site, method, target string, inter
 	failure := make(chan error, 1)
 	go func() {
 		var err error
-		reply, err = site.Try(t, method, target)
+		reply, err = site.Try(t, method, target, Header(awaitedHeader, "yes"))
 		failure <- err
 	}()
 	select {

@@ -88,7 +88,6 @@ func TestARequestThatIsEndedBeforeItsReplyIsToldWhy(t *testing.T) {
 			assert.NoError(t, response.Body.Close())
 		})
 		t.Run("by a reload", func(t *testing.T) {
-			silent = h.NewSilent(t)
 			interrupted(t, "PORT", http.MethodGet, func() { c.Reload(t, config("require_scope new")) }).Refused(403, "insufficient_scope")
 		})
 	})

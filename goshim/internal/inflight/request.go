@@ -104,7 +104,7 @@ func (c *Request) Done() {
 // Close cuts the request off at both ends, without waiting for either. If its reply has yet to
 // begin, the client's end stays open for an answer.
 func (c *Request) Close() {
-	if c.runDiversion() || c.isClosed.Swap(true) {
+	if c.runDiversion() {
 		return
 	}
 	if c.phase.CompareAndSwap(unanswered, owedAnswer) {
@@ -112,6 +112,9 @@ func (c *Request) Close() {
 		if c.hasBody {
 			go c.endReads()
 		}
+		return
+	}
+	if c.OwesAnswer() || c.isClosed.Swap(true) {
 		return
 	}
 	// First, since a handler that has returned leaves a body that is still arriving to the server.

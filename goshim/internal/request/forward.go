@@ -96,7 +96,7 @@ func (f *Forwarder) send(w http.ResponseWriter, r *http.Request, s *state, next 
 			return err
 		}
 		if s.route.refresh(f.gate.edge.Store) == nil || (s.route.AsPublic && !s.route.isPublic) {
-			return f.gate.refuse(w, r, s, noRoute)
+			return f.gate.refuseAdmitted(w, r, s, noRoute)
 		}
 	}
 }
