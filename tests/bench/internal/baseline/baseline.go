@@ -68,6 +68,7 @@ func (a *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 	replacer.Set("http.auth.user.scopes", id.scopes)
 	replacer.Set("http.auth.user.audience", a.audience)
 	replacer.Set("http.auth.user.method", "jwt")
+	w.Header()["Cache-Control"] = []string{"private"}
 	return next.ServeHTTP(w, r)
 }
 

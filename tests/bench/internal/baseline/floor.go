@@ -36,5 +36,6 @@ func (Floor) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Ha
 	reply["Ratelimit-Limit"] = []string{"1000000"}
 	reply["Ratelimit-Remaining"] = []string{"999999"}
 	reply["Ratelimit-Reset"] = []string{"1"}
+	reply["Cache-Control"] = []string{"private"}
 	return next.ServeHTTP(w, r)
 }

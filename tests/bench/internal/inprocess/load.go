@@ -31,7 +31,7 @@ const caddyfile = `{
 	%[2]s
 }`
 
-// Load returns the provisioned handler of one Caddyfile directive.
+// Load returns the provisioned handler of one Caddyfile directive. A tidepool_auth comes behind its server's entrance.
 func Load(tb testing.TB, directive string) caddyhttp.MiddlewareHandler {
 	tb.Helper()
 	return LoadIn(tb, tb.TempDir(), directive)
