@@ -2,6 +2,7 @@ package redact
 
 import (
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -65,7 +66,16 @@ type filter struct{ zapcore.Core }
 
 func newFilter(core zapcore.Core) zapcore.Core { return filter{core} }
 
-func (f filter) With(more []zapcore.Field) zapcore.Core { return filter{f.Core.With(fields(more))} }
+// With waits for an entry to be logged. reverse_proxy calls it with every request, and mostly logs nothing.
+func (f filter) With(more []zapcore.Field) zapcore.Core {
+	return zapcore.NewLazyWith(eagerFilter{f}, slices.Clone(more))
+}
+
+type eagerFilter struct{ filter }
+
+func (f eagerFilter) With(more []zapcore.Field) zapcore.Core {
+	return filter{f.Core.With(fields(more))}
+}
 
 func (f filter) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
 	inner := f.Core.Check(entry, nil)
