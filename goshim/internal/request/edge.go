@@ -194,7 +194,7 @@ func (e *Edge) requireRouter(ctx caddy.Context, directive, what string) error {
 		}
 	}
 	return position.Add(directive, what, fmt.Errorf(
-		"%s needs a tidepool_route that runs before it; add one to the same block, such as: tidepool_route path /workspace/<name>", what))
+		"%s needs a tidepool_route that runs before it; add one to the same block, such as: tidepool_route host <name>.ws.example.com", what))
 }
 
 func serverOf(ctx caddy.Context) *caddyhttp.Server {
