@@ -160,10 +160,6 @@
 // Empty. Answers `OUT_NEED_BODY` if the `OUT_PROBE` was refused. The verdict is then a refusal.
 #define TIDEPOOL_IN_OVER_LIMIT 37
 
-// The `i64` time on the ledgers' clock, as an auth gate's first field. The gate may then settle its
-// `OUT_LEDGER` message with the edge's `ledgers`, and give their fields in its place.
-#define TIDEPOOL_IN_LEDGER_TIME 38
-
 // From `OUT_ROUTE_FACTS`: the port that the pattern read, as text.
 #define TIDEPOOL_IN_ROUTE_PORT 39
 
@@ -192,6 +188,14 @@
 // The policy that came with `OUT_FRAME_POLICY_YIELDS`, used as `IN_PRIVATE_REPLY` is. The edits add it
 // to the response, unless that would loosen the response's own rule.
 #define TIDEPOOL_IN_FRAME_POLICY 47
+
+// After the whole message by which an auth gate passed a request that has since waited for its route:
+// a `u8` that is 1 if the route is public now, then that verdict's `OUT_METHOD`. The gate judges it
+// again, with none of the earlier `IN_SESSION_ANSWER`s, and charges nothing.
+#define TIDEPOOL_IN_HELD 48
+
+// Empty, for a scrub gate. The request has a body.
+#define TIDEPOOL_IN_HAS_BODY 49
 
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
@@ -253,7 +257,7 @@
 // `u8`: 1 if the credential was found among those verified before, or else 0.
 #define TIDEPOOL_OUT_CACHE_HIT 83
 
-// A `u16` with a bit for each ledger shard concerned, then a message for them; repeats.
+// The `u16` 1, then a message for the ledger; repeats.
 #define TIDEPOOL_OUT_LEDGER 84
 
 // Fields to add to the message that is sent next.
@@ -271,7 +275,7 @@
 // The name of a limit that had no room for the request's key; repeats.
 #define TIDEPOOL_OUT_OVERFLOWED 89
 
-// A `u32` count of keys in this shard, then the name of the limit whose count changed; repeats.
+// A `u32` count of keys, then the name of the limit whose count changed; repeats.
 #define TIDEPOOL_OUT_KEYS 90
 
 // A `u32` index of an `IN_HEADER`, then the value to log in its place; repeats.
@@ -359,9 +363,9 @@
 // A header to add to the response if this gate or any later one refuses the request; repeats.
 #define TIDEPOOL_OUT_REFUSAL_HEADER 117
 
-// A place to hold under a `concurrent` limit until the request ends: a 16-byte key, the `u32` number
-// of places, a `u8` that is 1 if the limit is soft, and its name; repeats. Take them before any
-// `OUT_LEDGER` is charged, and refuse with 429 if one is full. Beside `OUT_PROBE`, only look.
+// A slot to hold under a `concurrent` limit until the request ends: a 16-byte key, the `u32` number
+// of slots, a `u8` that is 1 if the limit is soft, and its name; repeats. Send them all to the ledger
+// as `LEDGER_PLACE`s, before any `OUT_LEDGER`. Beside `OUT_NEED_BODY`, add `LEDGER_PROBE`.
 #define TIDEPOOL_OUT_PLACE 118
 
 // `i64`: when the route was created, which tells it from a later one of the same name.
@@ -378,6 +382,12 @@
 // `X-Frame-Options`, do not add that policy, but send it back as `IN_FRAME_POLICY`.
 #define TIDEPOOL_OUT_FRAME_POLICY_YIELDS 122
 
+// Empty, from a scrub gate. If the route is asleep or does not answer, do not wake it for this request.
+#define TIDEPOOL_OUT_NO_WAKE 123
+
+// Empty, from a scrub gate. The request does not show that anyone uses the route.
+#define TIDEPOOL_OUT_NO_ACTIVITY 124
+
 // One limit to charge: a 16-byte key, the `i64` nanoseconds that a request costs, the `u32` burst,
 // a `u8` that is 1 if it is soft, and its name; repeats.
 #define TIDEPOOL_LEDGER_CHARGE 128
@@ -388,16 +398,16 @@
 // Empty. Answer, but charge nothing.
 #define TIDEPOOL_LEDGER_PROBE 130
 
-// Empty. The first of two rounds over several shards: answer `OUT_CARRY` for the second.
+// Reserved.
 #define TIDEPOOL_LEDGER_PEEK 131
 
 // A `u8` index of a charge, then the `i64` nanoseconds until its bucket is full; repeats.
 #define TIDEPOOL_LEDGER_DEBT 132
 
-// The name of a limit that holds `max_limit_keys` keys, over all shards; repeats.
+// The name of a limit that holds `max_limit_keys` keys; repeats.
 #define TIDEPOOL_LEDGER_FULL 133
 
-// The fingerprints of credentials that wait for a permit.
+// The fingerprints of credentials that are yet to be verified. The answer has an `OUT_CARRY`.
 #define TIDEPOOL_LEDGER_SCREEN 134
 
 // The fingerprint of a credential that has been verified.
@@ -409,7 +419,18 @@
 // The latest `OUT_REMAINING` for this request. A pass that leaves more then comes with no headers.
 #define TIDEPOOL_LEDGER_EARLIER_REMAINING 137
 
-// A host keeps this many ledgers, numbered from 0, and never a second copy of one.
+// The `u8` index of an earlier charge, the `u32` amount to charge in place of 1, and a `u8` that is 1
+// if the limit carries debt; repeats. Such a charge fits while the bucket has any room, is made in
+// full even if the limit is soft and exceeded, and what goes past the burst stays owed.
+#define TIDEPOOL_LEDGER_AMOUNT 138
+
+// An `OUT_PLACE` value, in a message with no charges; repeats. The slots are taken all or none.
+#define TIDEPOOL_LEDGER_PLACE 139
+
+// Empty. The request has ended: give back the message's slots, which the ledger has passed.
+#define TIDEPOOL_LEDGER_RELEASE 140
+
+// Reserved. A host needs one ledger, and never has a second copy of it.
 #define TIDEPOOL_LEDGER_SHARDS 16
 
 #ifdef __cplusplus
@@ -432,7 +453,7 @@ int64_t tidepool_open(const uint64_t *links,
 // Gives up a handle. Calls under way finish, and objects that link to this one keep it alive.
 int64_t tidepool_close(uint64_t handle);
 
-// Asks a gate, a ledger or a redactor about a request. Message and reply are in the wire format.
+// Asks a gate, the ledger or a redactor about a request. Message and reply are in the wire format.
 // `now` is nanoseconds since the Unix epoch or, for a ledger, on any clock that never goes back.
 //
 // # Safety

@@ -1,66 +1,25 @@
-//! Every decision Tidepool makes: credentials, keys, tokens, audiences, scopes, origins, limits,
-//! routes and their replication.
+//! Every decision Tidepool makes. There is no I/O, clock or randomness here: time and random bytes
+//! are arguments, and what has to be fetched comes back as a [`gate::Need`].
 //!
-//! There is no I/O, clock or randomness here. Time and random bytes are arguments, and what has
-//! to be fetched comes back as a [`gate::Need`]. Hosts reach it all through [`object::Object`].
-//!
-//! The modules stand in layers, lowest first. Each imports only from the layers above it in this
-//! file, and a test holds them to that.
+//! To follow a request, start at [`abi::Object::ask`], and go on to [`gate::Auth::judge`].
+//! Each module imports only from those below it in this file, and a test holds them to that.
 
 #![forbid(unsafe_code)]
 
-pub mod credential_text;
-pub mod digest;
-pub mod error;
-pub mod json;
-mod recent;
-pub mod refusal;
-pub mod time;
-mod user;
+pub mod abi;
 
-mod jwt;
-pub mod link;
-mod quota;
-pub mod record;
-pub mod text;
+pub mod gate;
 
-pub mod http;
-pub mod revocation;
-
-mod graphql;
-pub mod keys;
-mod names;
-pub mod redact;
-pub mod template;
-pub mod wire;
-
-pub mod api_key;
-mod edits;
-pub mod limit;
-mod pattern;
-pub mod token;
-
-pub mod identity;
-
-pub mod session;
-
-mod description;
+pub mod store;
 
 pub mod route;
 
-pub mod edge;
-pub mod replication;
+pub mod credential;
 
-pub mod gate;
-mod page;
+pub mod limit;
 
-pub mod object;
+pub mod http;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+pub mod base;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
-
-/// A panic refuses its own request; it must not refuse every later one as well.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

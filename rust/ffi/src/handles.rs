@@ -4,7 +4,7 @@ use crossbeam_utils::sync::ShardedLock;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{LazyLock, Mutex, PoisonError};
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 static NEXT: AtomicU64 = AtomicU64::new(1);
 /// Each thread reads through a lock of its own, so requests share no cache line here.

@@ -7,12 +7,12 @@ mod wasm;
 
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use tidepool_core::error::{Error, Result};
-use tidepool_core::object::{self, Command, Links, Object};
-use tidepool_core::time::Time;
+use tidepool_core::abi::{self, Command, Links, Object};
+use tidepool_core::base::error::{Error, Result};
+use tidepool_core::base::time::Time;
 
 #[cfg(not(target_family = "wasm"))]
-use tidepool_core::keys::AwsLc as Arithmetic;
+use tidepool_core::credential::keys::AwsLc as Arithmetic;
 #[cfg(target_family = "wasm")]
 use wasm::HostArithmetic as Arithmetic;
 
@@ -54,7 +54,7 @@ pub unsafe extern "C" fn tidepool_open(
     guard(|| {
         let (links, spec, reply) = (find_all(links?)?, spec?, reply?);
         let opened = from_json(spec).and_then(|spec| Object::open(spec, &links));
-        Ok(deliver(object::reply(opened.map(|object| handles::open(object).to_string())).as_bytes(), reply))
+        Ok(deliver(abi::reply(opened.map(|object| handles::open(object).to_string())).as_bytes(), reply))
     })
 }
 
@@ -64,7 +64,7 @@ pub extern "C" fn tidepool_close(handle: u64) -> i64 {
     guard(|| handles::close(handle).then_some(1).ok_or(ERROR_HANDLE))
 }
 
-/// Asks a gate, a ledger or a redactor about a request. Message and reply are in the wire format.
+/// Asks a gate, the ledger or a redactor about a request. Message and reply are in the wire format.
 /// `now` is nanoseconds since the Unix epoch or, for a ledger, on any clock that never goes back.
 ///
 /// # Safety
@@ -123,7 +123,7 @@ pub unsafe extern "C" fn tidepool_command(
     guard(|| {
         let (links, command, data, reply) = (find_all(links?)?, command?, data?, reply?);
         let result = from_json(command).and_then(|command: Command| command.run(&links, data, Time(now), &Arithmetic));
-        Ok(deliver(object::reply(result).as_bytes(), reply))
+        Ok(deliver(abi::reply(result).as_bytes(), reply))
     })
 }
 

@@ -2,7 +2,8 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicU32, Ordering};
-use tidepool_core::keys::{Algorithm, FAST_HMAC, Signatures, Verifier};
+use tidepool_core::credential::jwt::Algorithm;
+use tidepool_core::credential::keys::{Signatures, Verifier};
 
 #[link(wasm_import_module = "tidepool")]
 unsafe extern "C" {
@@ -36,18 +37,6 @@ fn ask_host(algorithm: Algorithm, key: &[u8], message: &[u8], signature: &[u8]) 
             signature.len(),
         )
     }
-}
-
-/// Sends HMACs to `verify_signature` too, since WebAssembly has no SHA instructions. Where the host
-/// answers -1, the core checks the HMAC itself.
-#[unsafe(no_mangle)]
-pub extern "C" fn tidepool_use_host_hmac() {
-    FAST_HMAC.get_or_init(|| {
-        |algorithm, key, message, signature| match ask_host(algorithm, key, message, signature) {
-            -1 => None,
-            answer => Some(answer == 1),
-        }
-    });
 }
 
 impl Signatures for HostArithmetic {

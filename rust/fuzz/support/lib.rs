@@ -6,15 +6,16 @@ mod message;
 pub use message::*;
 pub use serde_json::{Value, json};
 pub use tidepool_core as real_core;
-pub use tidepool_core::object::Object;
-pub use tidepool_core::wire::tags::*;
+pub use tidepool_core::abi::Object;
+pub use tidepool_core::abi::tags::*;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
-use tidepool_core::error::Result;
-use tidepool_core::keys::{Algorithm, Secret, Signatures, Verifier};
-use tidepool_core::object::{Command, Links};
-use tidepool_core::time::Time;
+use tidepool_core::abi::{Command, Links};
+use tidepool_core::base::error::Result;
+use tidepool_core::base::time::Time;
+use tidepool_core::credential::jwt::Algorithm;
+use tidepool_core::credential::keys::{Secret, Signatures, Verifier};
 
 pub const NOW: Time = Time::from_seconds(1_800_000_000);
 pub const SECRET: &str = "a secret that is 32 bytes or more";

@@ -6,14 +6,16 @@
 // The ffi crate builds no rlib, so its source is compiled here. It takes this crate for the core,
 // and so gets signatures that need no C library.
 #[path = "../../ffi/src/lib.rs"]
-mod abi;
+mod ffi;
 extern crate self as tidepool_core;
-use tidepool_fuzz::real_core::{error, object, time};
-mod keys {
-    pub use tidepool_fuzz::NoArithmetic as AwsLc;
+use tidepool_fuzz::real_core::{abi, base};
+mod credential {
+    pub mod keys {
+        pub use tidepool_fuzz::NoArithmetic as AwsLc;
+    }
 }
 
-use abi::*;
+use ffi::*;
 use tidepool_fuzz::real_core::http::cut;
 use tidepool_fuzz::*;
 
@@ -86,7 +88,7 @@ fn first_objects() -> Vec<u64> {
         json!({"auth": {"edge": 4, "api_keys": 2, "policy": policy}}),
         json!({"meter": {"edge": 4, "limits": limits}}),
         json!({"router": {"routes": 0, "pattern": {"host": "<name>.gw.example"}}}),
-        json!({"ledger": {"shard": 0}}),
+        json!({"ledger": {}}),
         json!({"redactor": {}}),
     ];
     let mut handles = Vec::new();

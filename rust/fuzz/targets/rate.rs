@@ -2,8 +2,8 @@
 
 #![no_main]
 
-use tidepool_core::limit::{Quota, Standing};
-use tidepool_core::time::{Time, format_duration, parse_date, parse_duration};
+use tidepool_core::base::time::{Time, format_duration, parse_date, parse_duration};
+use tidepool_core::limit::{Cost, Quota, Standing};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((burst, Ok(text))) = input.split_first_chunk().map(|(burst, text)| (burst, str::from_utf8(text))) else {
@@ -30,9 +30,10 @@ fn check(quota: Quota, rate: &str, burst: Option<u32>) {
     let taken = |interval: i64| i128::from(interval) * i128::from(count);
     assert!(taken(interval - 1) < period.into() && taken(interval) >= period.into(), "as near the rate as can be");
     assert!(quota.window() < 1 << 53, "Redis counts in doubles");
-    assert_eq!(Quota::from_bytes(quota.to_bytes()), Some(quota));
 
-    assert_eq!(quota.standing(0), Standing::Admitted { remaining: burst as u32 - 1, debt: interval });
-    assert_eq!(quota.standing((burst - 1) * interval), Standing::Admitted { remaining: 0, debt: burst * interval });
-    assert_eq!(quota.standing(burst * interval), Standing::Refused { retry_after: interval });
+    let (standing, debt) = (|debt| quota.standing(debt, Cost::ONE), burst * interval);
+    assert_eq!(standing(0), Standing { wait: 0, remaining: burst as u32 - 1, debt: interval });
+    assert_eq!(standing(debt - interval), Standing { wait: 0, remaining: 0, debt });
+    assert_eq!(standing(debt), Standing { wait: interval, remaining: 0, debt });
+    assert!(quota.standing(i64::MAX, Cost { amount: u32::MAX, carries_debt: true }).debt < 1 << 53);
 }

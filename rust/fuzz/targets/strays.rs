@@ -3,8 +3,8 @@
 #![no_main]
 
 use std::sync::LazyLock;
-use tidepool_core::credential_text;
-use tidepool_core::text::Bytes;
+use tidepool_core::base::text::Bytes;
+use tidepool_core::credential::in_text;
 use tidepool_fuzz::*;
 
 const HEADERS: [&str; 4] = ["Authorization", "Cookie", "Sec-Websocket-Protocol", "Referer"];
@@ -20,7 +20,7 @@ static REDACTOR: LazyLock<Object> = LazyLock::new(|| open(json!({"redactor": {}}
 static TOKEN: LazyLock<String> = LazyLock::new(|| token("operator"));
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let found = credential_text::find(input);
+    let found = in_text::find(input);
     assert!(found.windows(2).all(|pair| pair[0].end <= pair[1].start));
     assert!(found.iter().all(|range| !range.is_empty() && range.end <= input.len()));
 

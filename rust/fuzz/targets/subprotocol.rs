@@ -4,8 +4,8 @@
 #![no_main]
 
 use std::sync::LazyLock;
-use tidepool_core::gate::ENCODED_SUBPROTOCOL;
-use tidepool_core::text::decode_any_base64;
+use tidepool_core::base::text::decode_any_base64;
+use tidepool_core::http::header::ENCODED_SUBPROTOCOL;
 use tidepool_fuzz::*;
 
 const HEADER: &str = "Sec-Websocket-Protocol";

@@ -45,6 +45,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
 /// An explanation holds the claims as they were written, which [`read_json`] may give up on.
 fn explain(links: &[&Object], body: &str) -> String {
-    let links = tidepool_core::object::Links(links.iter().copied().cloned().collect());
-    tidepool_core::object::Command::Explain {}.run(&links, body.as_bytes(), NOW, &NoArithmetic).unwrap()
+    let links = tidepool_core::abi::Links(links.iter().copied().cloned().collect());
+    tidepool_core::abi::Command::Explain {}.run(&links, body.as_bytes(), NOW, &NoArithmetic).unwrap()
 }

@@ -1,75 +1,43 @@
-//! What one directive's limits ask of a request: rates for the ledgers, and places for the host.
+//! What one directive's limits ask of a request.
 
-use crate::digest::Seed;
-use crate::edge::Edge;
-use crate::http::Request;
-use crate::limit::{Caller, Charge, Message, Rule, address_key};
-use crate::wire::Writer;
-use crate::wire::tags::*;
-use smallvec::SmallVec;
+use super::{Arrival, Edge};
+use crate::limit::{Caller, Charge, Rates, Rule, Slot, address_key};
 
-/// What a message to the ledgers is for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
-    Charge,
-    /// To learn whether the charge would be refused, before a body is read for nothing.
-    Probe,
-    /// To get the headers for a request that such a probe has refused.
-    Explain,
-}
-
+/// For the ledger: first the slots, then the rates.
 #[derive(Default)]
-pub(super) struct Charges<'a> {
-    pub rates: SmallVec<[Charge<'a>; 2]>,
-    /// Under `concurrent` limits. The host counts these, since only it sees a request end.
-    places: Vec<Charge<'a>>,
-    /// A browser sends these by itself and with no credential, so they have allowances of their own.
-    is_preflight: bool,
+pub struct Charges<'a> {
+    pub slots: Vec<Slot<'a>>,
+    pub rates: Rates<'a>,
 }
 
 impl<'a> Charges<'a> {
-    /// For a gate that has no limits but the route's.
-    pub fn none(is_preflight: bool) -> Self {
-        Self { is_preflight, ..Self::default() }
-    }
-
-    pub fn of(rules: &'a [Rule], is_preflight: bool, request: &Request, caller: &Caller, seed: &Seed) -> Self {
-        let mut charges = Self::none(is_preflight);
+    /// `caller` is `None` for a preflight. A browser sends those by itself and with no credential, so
+    /// they have allowances of their own.
+    pub(super) fn of(rules: &'a [Rule], caller: Option<&Caller>, arrival: &Arrival, edge: &Edge) -> Self {
+        let (request, seed) = (&arrival.request, &edge.seed);
+        let (mut slots, mut rates) = (Vec::new(), Rates { headers: Some(edge.header_style), ..Rates::default() });
         for rule in rules {
-            let charge = if is_preflight {
-                rule.charge_for_preflight(request, seed)
-            } else {
-                rule.charge(request, caller, seed)
+            let charge = match caller {
+                Some(caller) => rule.charge(request, caller, seed),
+                None => rule.charge_for_preflight(request, seed),
             };
-            if rule.is_concurrent { charges.places.push(charge) } else { charges.rates.push(charge) }
-        }
-        charges
-    }
-
-    /// The route's own limit joins the directive's, so that they are charged all or none.
-    pub fn write(&mut self, purpose: Purpose, request: &Request, edge: &Edge, out: &mut Writer) {
-        if let Some(quota) = request.route.limit {
-            let (name, seed) = (request.route.name, &edge.seed);
-            self.rates.push(if self.is_preflight {
-                let key = seed.key(&[b"route", name, &address_key(request.client, seed).0]);
-                Charge { name: b"route limit preflights", key, quota: quota.for_preflights(), soft: false }
+            if rule.is_concurrent {
+                let key = seed.digest(&[charge.name, &charge.key.0]);
+                slots.push(Slot { name: charge.name, key, most: charge.quota.burst(), soft: charge.soft });
             } else {
-                Charge { name: b"route limit", key: seed.key(&[b"route", name]), quota, soft: false }
+                rates.charges.push(charge);
+            }
+        }
+        // The route's own limit joins the directive's, so that they are charged all or none.
+        if let Some(quota) = arrival.route_limit {
+            let name = request.route.name;
+            rates.charges.push(if caller.is_some() {
+                Charge::new(b"route limit", seed.key(&[b"route", name]), quota)
+            } else {
+                let key = seed.key(&[b"route", name, &address_key(request.client, seed).0]);
+                Charge::new(b"route limit preflights", key, quota.for_preflights())
             });
         }
-        if !self.rates.is_empty() {
-            let tag = if purpose == Purpose::Probe { OUT_PROBE } else { OUT_LEDGER };
-            Message::write_as(tag, out, &self.rates, |out| {
-                out.field(LEDGER_HEADERS, &[edge.header_style as u8]);
-                if purpose != Purpose::Charge {
-                    out.flag(LEDGER_PROBE);
-                }
-            });
-        }
-        // After the rates, which a gate charges by itself only if nothing follows them.
-        for place in self.places.iter().filter(|_| purpose != Purpose::Explain) {
-            let key = edge.seed.digest(&[place.name, &place.key.0]);
-            out.joined(OUT_PLACE, [&key.0, &place.quota.burst().to_le_bytes(), &[place.soft.into()], place.name]);
-        }
+        Self { slots, rates }
     }
 }

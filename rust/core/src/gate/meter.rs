@@ -1,17 +1,11 @@
 //! `tidepool_limit`: limits with no authentication of their own.
 
-use super::MeterSpec;
-use super::charges::{Charges, Purpose};
-use crate::description::Description;
-use crate::edge::Edge;
-use crate::error::{Error, Result};
-use crate::http::Request;
-use crate::identity::user_key;
-use crate::limit::{Caller, MAX_RULES, Rule, RuleSpec};
-use crate::link::Linked;
-use crate::template::Placeholders;
-use crate::wire::Writer;
-use crate::wire::tags::*;
+use super::{Arrival, Charges, Description, Edge, MeterSpec};
+use crate::base::error::{Error, Result};
+use crate::base::link::Linked;
+use crate::credential::identity::user_key;
+use crate::http::template::Placeholders;
+use crate::limit::{Caller, Rule, RuleSpec};
 use std::sync::Arc;
 
 pub struct Meter {
@@ -21,7 +15,7 @@ pub struct Meter {
 
 impl Meter {
     pub fn new(spec: &MeterSpec, links: &impl Linked<Edge>) -> Result<Self> {
-        Ok(Self { edge: links.linked(spec.edge)?, rules: compile_rules(&spec.limits, &mut Placeholders::default())? })
+        Ok(Self { edge: links.linked(spec.edge)?, rules: Rule::list(&spec.limits, &mut Placeholders::default())? })
     }
 
     pub fn describe(limits: &[RuleSpec]) -> Result<Description> {
@@ -29,31 +23,16 @@ impl Meter {
             return Err(Error::option("tidepool_limit", "", "it has no limit; add one, such as: chat 300/m"));
         }
         let mut placeholders = Placeholders::default();
-        let rules = compile_rules(limits, &mut placeholders)?;
+        let rules = Rule::list(limits, &mut placeholders)?;
         Ok(Description::of_rules(&rules, &placeholders))
     }
 
-    pub fn check(&self, request: &Request, out: &mut Writer) {
-        let seed = &self.edge.seed;
-        let user_key = request.user_key.or_else(|| user_key(seed, b"outside", "", request.user));
-        let caller = Caller { user_key, audience: request.audience, own_placeholder: &|_| None };
-        out.outcome(OUTCOME_PASS);
-        let is_preflight = user_key.is_none() && request.is_preflight();
-        Charges::of(&self.rules, is_preflight, request, &caller, seed).write(Purpose::Charge, request, &self.edge, out);
+    /// It refuses nothing itself; the ledger may.
+    pub fn judge(&self, arrival: &Arrival) -> Charges<'_> {
+        let earlier = &arrival.earlier;
+        let user_key = earlier.user_key.or_else(|| user_key(&self.edge.seed, b"outside", "", earlier.user));
+        let caller = Caller { user_key, audience: earlier.audience, own_placeholder: &|_| None };
+        let is_preflight = user_key.is_none() && arrival.request.is_preflight();
+        Charges::of(&self.rules, (!is_preflight).then_some(&caller), arrival, &self.edge)
     }
-}
-
-pub(super) fn compile_rules(specs: &[RuleSpec], placeholders: &mut Placeholders) -> Result<Vec<Rule>> {
-    let mut rules: Vec<Rule> = Vec::new();
-    for spec in specs {
-        let mistake = |problem: &str| Err(Error::option("limit", &spec.name, problem));
-        if rules.iter().any(|earlier| earlier.name == spec.name) {
-            return mistake("it stands twice in one block; give each limit its own name");
-        }
-        if rules.len() == MAX_RULES {
-            return mistake(&format!("one block takes at most {MAX_RULES} limits"));
-        }
-        rules.push(Rule::new(spec, placeholders)?);
-    }
-    Ok(rules)
 }

@@ -1,30 +1,32 @@
-//! A gate is one directive's compiled policy. A request goes in, and a verdict comes out.
+//! A gate is one directive's compiled policy. An [`Arrival`] goes in, and a verdict comes out.
+//!
+//! | Directive | Gate |
+//! | --- | --- |
+//! | `tidepool_route` | [`Router`] |
+//! | `tidepool_auth` | [`Auth`] |
+//! | `tidepool_limit` | [`Meter`] |
+//! | `tidepool_proxy` | [`Scrub`] |
 
-mod admin;
-mod arguments;
-mod auth;
-mod cache;
+mod arrival;
+pub mod auth;
 mod charges;
-mod claim_options;
-mod credential;
+mod description;
+mod edge;
 mod meter;
+mod need;
 mod policy;
-mod public;
-mod scope_map;
+mod router;
 mod scrub;
-mod shared_origin;
-mod spec;
-mod stop;
+mod source;
 mod strays;
-mod unrevoked;
-mod valid;
 
-pub use crate::description::Description;
-pub use crate::http::header::ENCODED_SUBPROTOCOL;
+pub use arrival::{Arrival, Earlier, Supplied};
 pub use auth::Auth;
+pub use charges::Charges;
+pub use description::Description;
+pub use edge::{Edge, EdgeSpec, Settings};
 pub use meter::Meter;
-pub use policy::Policy;
-pub use scrub::{Scrub, ScrubSpec};
-pub use spec::{AuthSpec, MeterSpec, PolicySpec};
-pub use stop::Need;
-pub use unrevoked::Admitters;
+pub use need::{Need, SessionQuestion};
+pub use policy::{AuthSpec, MeterSpec, Policy, PolicySpec};
+pub use router::{Match, Router, RouterSpec, Routing};
+pub use scrub::{Scrub, ScrubSpec, Scrubbed};

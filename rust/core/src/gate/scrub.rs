@@ -1,15 +1,13 @@
 //! What `tidepool_proxy` does before a request goes to a route, whether or not a `tidepool_auth` has seen it.
 
-use super::charges::{Charges, Purpose};
 use super::strays::Strays;
-use super::{Auth, Description};
-use crate::edge::Edge;
-use crate::error::Result;
-use crate::http::{Request, header};
-use crate::link::Linked;
-use crate::session::REPLY_HEADERS;
-use crate::wire::Writer;
-use crate::wire::tags::*;
+use super::{Arrival, Auth, Charges, Description, Edge, Need};
+use crate::base::error::Result;
+use crate::base::link::Linked;
+use crate::credential::session::REPLY_HEADERS;
+use crate::http::edits::Edits;
+use crate::http::{Headers, header};
+use crate::limit::Caller;
 use serde::Deserialize;
 use std::sync::Arc;
 
@@ -28,6 +26,16 @@ pub struct Scrub {
     blocks: Vec<Arc<Auth>>,
 }
 
+pub struct Scrubbed {
+    pub edits: Edits,
+    /// The route's limit, if no auth gate has charged it.
+    pub charges: Charges<'static>,
+    pub guards_reply: bool,
+    pub may_wake_route: bool,
+    /// It shows that someone uses the route.
+    pub is_activity: bool,
+}
+
 impl Scrub {
     pub fn new(spec: &ScrubSpec, links: &(impl Linked<Edge> + Linked<Auth>)) -> Result<Self> {
         let blocks = spec.auths.iter().map(|&index| links.linked(index)).collect::<Result<_>>()?;
@@ -43,28 +51,26 @@ impl Scrub {
         }
     }
 
-    pub fn check(&self, request: &Request, out: &mut Writer) {
-        let jar = &self.edge.jar;
-        if request.reply_to.is_some() {
-            out.outcome(OUTCOME_PASS);
-            return jar.guard(request, &[], out);
-        }
-        let (strays, mut edits) = (Strays::new(&self.edge, &self.blocks, request), Vec::new());
-        if !request.keeps_credentials {
-            strays.remove(&mut Writer(&mut edits));
-        }
-        let wanted = strays.wanted.into_inner();
-        if !wanted.is_empty() {
-            out.outcome(OUTCOME_NEED);
-            return wanted.iter().for_each(|set| out.field(OUT_NEED_KEYS, set.name.as_bytes()));
-        }
-        out.outcome(OUTCOME_PASS);
-        out.0.extend(edits);
-        // A gate that has run guards the reply itself, and knows whether the upstream is trusted.
-        if request.authenticated.is_none() && !jar.uses.is_empty() {
-            out.flag(OUT_GUARD_REPLY);
-        }
-        let is_anonymous = request.authenticated.is_none_or(|method| method == b"public");
-        Charges::none(is_anonymous && request.is_preflight()).write(Purpose::Charge, request, &self.edge, out);
+    /// It refuses nothing itself.
+    pub fn judge(&self, arrival: &Arrival) -> std::result::Result<Scrubbed, Need<'static>> {
+        let (request, earlier) = (&arrival.request, &arrival.earlier);
+        let edits = match earlier.keeps_credentials {
+            true => Edits::default(),
+            false => Strays::remove(&self.edge, &self.blocks, arrival).map_err(Need::Keys)?,
+        };
+        let is_preflight = earlier.is_anonymous() && request.is_preflight();
+        let anyone = Caller { user_key: None, audience: b"", own_placeholder: &|_| None };
+        Ok(Scrubbed {
+            edits,
+            charges: Charges::of(&[], (!is_preflight).then_some(&anyone), arrival, &self.edge),
+            // A gate that has run guards the reply itself, and knows whether the upstream is trusted.
+            guards_reply: earlier.method.is_none() && !self.edge.jar.uses.is_empty(),
+            may_wake_route: !is_preflight,
+            is_activity: !is_preflight || request.has_body,
+        })
+    }
+
+    pub fn guard_reply(&self, reply: &Headers, edits: &mut Edits) {
+        self.edge.jar.guard(reply, &[], edits);
     }
 }

@@ -1,19 +1,17 @@
 //! Stray credentials: those of the config that a request still carries on its way to a route.
 //! Whoever runs the workspace could use them elsewhere.
 
-use super::Auth;
-use super::credential::{Source, take_out_of_subprotocols};
-use crate::credential_text::{self, KEY_PREFIX, SESSION_PREFIX};
-use crate::edge::Edge;
+use super::source::{Source, take_out_of_subprotocols};
+use super::{Arrival, Auth, Edge};
+use crate::base::json::Claims;
+use crate::base::text::decode_any_base64;
+use crate::credential::in_text::{self, KEY_PREFIX, SESSION_PREFIX};
+use crate::credential::jwt::Jwt;
+use crate::credential::keys::KeySet;
+use crate::credential::session;
+use crate::http::edits::{Edit, Edits};
+use crate::http::refusal::Refusal;
 use crate::http::{Request, cookie, cut, header, query};
-use crate::json::Claims;
-use crate::jwt::Jwt;
-use crate::keys::KeySet;
-use crate::refusal::Refusal;
-use crate::session;
-use crate::text::decode_any_base64;
-use crate::wire::Writer;
-use crate::wire::tags::*;
 use sha2::{Digest, Sha256};
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -28,53 +26,62 @@ pub(super) struct Strays<'a, 'r> {
     edge: &'a Edge,
     blocks: &'a [Arc<Auth>],
     request: &'a Request<'r>,
+    may_fetch: bool,
     checks: Cell<usize>,
     /// The key sets without which some token cannot be told from an app's own.
-    pub wanted: RefCell<Vec<Arc<KeySet>>>,
+    wanted: RefCell<Vec<Arc<KeySet>>>,
 }
 
 impl<'a, 'r> Strays<'a, 'r> {
-    pub fn new(edge: &'a Edge, blocks: &'a [Arc<Auth>], request: &'a Request<'r>) -> Self {
-        Self { edge, blocks, request, checks: Cell::new(0), wanted: RefCell::default() }
+    /// The edits that remove them all, or else the key sets to fetch first.
+    pub fn remove(
+        edge: &'a Edge,
+        blocks: &'a [Arc<Auth>],
+        arrival: &'a Arrival<'r>,
+    ) -> Result<Edits, Vec<Arc<KeySet>>> {
+        let (request, may_fetch) = (&arrival.request, !arrival.supplied.keys_were_fetched);
+        let search = Self { edge, blocks, request, may_fetch, checks: Cell::new(0), wanted: RefCell::default() };
+        let edits = search.edits();
+        let wanted = search.wanted.into_inner();
+        if wanted.is_empty() { Ok(edits) } else { Err(wanted) }
     }
 
-    /// Writes the edits that remove them all.
-    pub fn remove(&self, out: &mut Writer) {
-        let request = self.request;
+    fn edits(&self) -> Edits {
+        let (request, mut edits) = (self.request, Edits::default());
         let is_stray_cookie = |entry: &[u8]| {
             let (name, value) = cookie::pair(entry);
             self.edge.jar.has_cookie(name) || self.is_in_pair(name, cookie::unquote(value), false)
         };
-        out.without_entries(header::COOKIE, b';', request, is_stray_cookie);
-        self.remove_from_subprotocols(out);
-        self.remove_from_other_headers(out);
+        edits.take_entries(header::COOKIE, b';', request, is_stray_cookie);
+        self.remove_from_subprotocols(&mut edits);
+        self.remove_from_other_headers(&mut edits);
         let current = self.query_without(request.query);
         // Error routes get the query from before any rewrite.
         let original = request.original_query.map_or_else(|| current.clone(), |query| self.query_without(query));
-        current.inspect(|query| out.field(OUT_QUERY, query));
-        original.inspect(|query| out.field(OUT_ORIGINAL_QUERY, query));
+        edits.0.extend(current.map(Edit::Query));
+        edits.0.extend(original.map(Edit::OriginalQuery));
+        edits
     }
 
-    fn remove_from_subprotocols(&self, out: &mut Writer) {
+    fn remove_from_subprotocols(&self, edits: &mut Edits) {
         let entries = self.request.header_values(header::SUBPROTOCOL).flat_map(header::entries);
         let is_encoded = |entry: &[u8]| entry.starts_with(header::ENCODED_SUBPROTOCOL.as_bytes());
         let strays: Vec<&[u8]> = entries.filter(|entry| self.is_in(entry, is_encoded(entry))).collect();
-        take_out_of_subprotocols(|entry| strays.contains(&entry), self.request, out);
+        take_out_of_subprotocols(|entry| strays.contains(&entry), self.request, edits);
     }
 
-    fn remove_from_other_headers(&self, out: &mut Writer) {
+    fn remove_from_other_headers(&self, edits: &mut Edits) {
         let is_list = |name: &[u8]| header::is(name, header::COOKIE) || header::is(name, header::SUBPROTOCOL);
-        let headers = self.request.headers.iter().filter(|(name, _)| !is_list(name));
-        let edits: Vec<_> = headers.map(|&(name, value)| (name, value, self.value_without(name, value))).collect();
-        let mut changed: Vec<&[u8]> =
-            edits.iter().filter(|(.., edit)| edit.is_some()).map(|(name, ..)| *name).collect();
+        let headers = self.request.headers.0.iter().filter(|(name, _)| !is_list(name));
+        let all: Vec<_> = headers.map(|&(name, value)| (name, value, self.value_without(name, value))).collect();
+        let mut changed: Vec<&[u8]> = all.iter().filter(|(.., rest)| rest.is_some()).map(|(name, ..)| *name).collect();
         changed.sort_unstable();
         changed.dedup();
-        changed.iter().for_each(|name| out.field(OUT_REMOVE_HEADER, name));
-        for (name, value, edit) in edits.iter().filter(|(name, ..)| changed.binary_search(name).is_ok()) {
-            let kept = edit.as_deref().unwrap_or(value);
+        changed.iter().for_each(|name| edits.remove(name));
+        for (name, value, rest) in all.iter().filter(|(name, ..)| changed.binary_search(name).is_ok()) {
+            let kept = rest.as_deref().unwrap_or(value);
             if !kept.is_empty() {
-                out.joined(OUT_ADD_HEADER, [name, b":", kept]);
+                edits.add(name, kept);
             }
         }
     }
@@ -124,7 +131,7 @@ impl<'a, 'r> Strays<'a, 'r> {
         let text = text.trim_ascii();
         let encoded = header::after_scheme(text, "Basic").or(text.strip_prefix(header::ENCODED_SUBPROTOCOL.as_bytes()));
         let is_plainly_in = |text: &[u8]| {
-            credential_text::find(text).into_iter().any(|found| self.is_credential(&text[found]))
+            in_text::find(text).into_iter().any(|found| self.is_credential(&text[found]))
                 || self.is_key_in(text, is_source)
         };
         let is_encoded_in = |decoded: Vec<u8>| {
@@ -180,7 +187,7 @@ impl<'a, 'r> Strays<'a, 'r> {
             return true;
         }
         interested.any(|block| {
-            block.may_have_signed(jwt, &claims, !self.request.keys_were_fetched).unwrap_or_else(|sets| {
+            block.may_have_signed(jwt, &claims, self.may_fetch).unwrap_or_else(|sets| {
                 self.wanted.borrow_mut().extend(sets);
                 false
             })

@@ -1,7 +1,7 @@
 //! How long a remote key set is used before it is fetched again.
 
 use super::{cut, header};
-use crate::time::SECOND;
+use crate::base::time::SECOND;
 
 const SOONEST: i64 = 5;
 /// A key that its issuer has withdrawn must stop working within this.

@@ -1,5 +1,7 @@
 //! Header names, spelt as Go's canonical form, and lists inside values.
 
+use smallvec::SmallVec;
+
 pub const AUTHORIZATION: &str = "Authorization";
 pub const CONNECTION: &str = "Connection";
 pub const ACCEPT: &str = "Accept";
@@ -31,6 +33,24 @@ pub const METHOD: &str = "X-Authenticated-Method";
 pub const KEY_NAME: &str = "X-Key-Name";
 pub const KEY_SCOPES: &str = "X-Key-Scopes";
 pub const IDENTITY: [&str; 5] = [USER, SCOPES, METHOD, KEY_NAME, KEY_SCOPES];
+
+/// Names and values, of a request, its trailers or a reply.
+#[derive(Debug, Default, Clone)]
+pub struct Headers<'a>(pub SmallVec<[(&'a [u8], &'a [u8]); 8]>);
+
+impl<'a> Headers<'a> {
+    pub fn values<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
+        self.0.iter().filter(move |(sent, _)| is(sent, name)).map(|&(_, value)| value)
+    }
+
+    pub fn first(&self, name: &str) -> Option<&'a [u8]> {
+        self.values(name).next()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &'a [u8]> {
+        self.0.iter().map(|&(name, _)| name)
+    }
+}
 
 #[inline]
 pub fn is(sent: &[u8], name: &str) -> bool {

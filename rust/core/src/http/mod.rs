@@ -1,15 +1,23 @@
-//! The parts of an HTTP request that matter, and how to read them. All of it is bytes, since a
-//! client may send anything.
+//! The parts of HTTP that matter, how to read them, and how to edit them. All of it is bytes, since
+//! a client may send anything.
 
 pub mod cookie;
-pub(crate) mod freshness;
+pub mod edits;
+pub mod freshness;
+pub mod graphql;
 pub mod header;
+pub mod names;
 pub mod origin;
+pub mod page;
 pub mod path;
+pub mod pattern;
 pub mod query;
+pub mod refusal;
 mod request;
+pub mod template;
 
-pub use request::{Answer, Permit, Request, RouteFacts};
+pub use header::Headers;
+pub use request::{Body, Request, RouteFacts};
 
 /// The text before and after the first `separator`; with none, all of it is before.
 pub fn cut(text: &[u8], separator: u8) -> (&[u8], &[u8]) {

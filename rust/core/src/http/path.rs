@@ -2,20 +2,16 @@
 //! upstream.
 
 use super::Request;
-use crate::refusal::{Reason, Refusal};
+use crate::http::refusal::{Reason, Refusal};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode, utf8_percent_encode};
 use std::borrow::Cow;
 
 /// Applies the rule to the path, and to the one that the client sent if it was rewritten.
 /// The first `depth` segments name the service.
 pub fn check(request: &Request, depth: usize) -> Result<(), Refusal> {
-    check_both(request.path, request.original_path, depth)
-}
-
-#[inline]
-pub(crate) fn check_both(path: &[u8], original: Option<&[u8]>, depth: usize) -> Result<(), Refusal> {
+    let path = request.path;
     check_spelling(path, depth)?;
-    match original {
+    match request.original_path {
         Some(original) if depth > 0 => check_spelling(original, depth.saturating_add(segments_lost(path, original))),
         Some(original) => check_spelling(original, 0),
         None => Ok(()),
@@ -23,10 +19,6 @@ pub(crate) fn check_both(path: &[u8], original: Option<&[u8]>, depth: usize) -> 
 }
 
 /// How many leading segments an earlier handler, such as `handle_path`, has removed.
-pub fn segments_cut(request: &Request) -> usize {
-    request.original_path.map_or(0, |original| segments_lost(request.path, original))
-}
-
 fn segments_lost(path: &[u8], original: &[u8]) -> usize {
     let count = |path: &[u8]| segments(&decode(path)).filter(|segment| !segment.is_empty()).count();
     count(original).saturating_sub(count(path))

@@ -1,6 +1,4 @@
-use super::{header, query};
-use crate::digest::Digest;
-use crate::quota::Quota;
+use super::{Headers, header, query};
 use smallvec::SmallVec;
 use std::borrow::Cow;
 
@@ -21,7 +19,7 @@ pub struct Request<'a> {
     pub is_from_trusted_proxy: bool,
     /// A WebSocket over HTTP/2 or 3, which is a CONNECT with no `Upgrade` header.
     pub extended_connect: bool,
-    pub headers: SmallVec<[(&'a [u8], &'a [u8]); 8]>,
+    pub headers: Headers<'a>,
     /// Headers and query as they were before an earlier gate took its credential out. Credentials
     /// are looked for here too, but nothing is ever put back.
     pub earlier_headers: Vec<(&'a [u8], &'a [u8])>,
@@ -29,55 +27,18 @@ pub struct Request<'a> {
     /// The values of the gate's placeholders, in its order.
     pub placeholders: SmallVec<[&'a [u8]; 2]>,
     pub route: RouteFacts<'a>,
-    /// The method by which an earlier gate let the request through, if one did.
-    pub authenticated: Option<&'a [u8]>,
-    /// An earlier gate has `keep_credential`.
-    pub keeps_credentials: bool,
-    /// Who an earlier handler authenticated: a gate's key for them, or else their id.
-    pub user_key: Option<Digest>,
-    pub user: &'a [u8],
-    pub audience: &'a [u8],
-    /// The ledger's answer to a gate's need for a permit.
-    pub permit: Option<Permit<'a>>,
-    /// The host has tried to fetch the key sets that the gate asked for.
-    pub keys_were_fetched: bool,
-    /// The host has never heard from the store that it shares revocations through.
-    pub revocations_are_unknown: bool,
-    /// Present once the gate has asked for it.
-    pub body: Option<&'a [u8]>,
-    pub body_is_too_large: bool,
-    pub body_is_unreadable: bool,
-    /// The host has not read the body, because the caller has used up a limit.
-    pub is_over_limit: bool,
-    /// Not a new request, but a running one that is to be judged again.
-    pub ticket: Option<&'a [u8]>,
-    pub is_review_due: bool,
-    /// What the session service has said.
-    pub answers: Vec<Answer<'a>>,
-    /// Not a request: `headers` are the reply's, and this is the gate's own note about its request.
-    pub reply_to: Option<&'a [u8]>,
-    /// Likewise, for a reply that shared caches must not keep: its `Cache-Control` if it has no caching header.
-    pub private_reply: Option<&'a [u8]>,
-    /// Likewise, for a reply that the upstream has given `RateLimit` headers: the edge's own.
-    pub limit_headers: Vec<(&'a [u8], &'a [u8])>,
-    /// Likewise, for a reply whose paths lack this prefix, which the proxy has stripped.
-    pub reply_prefix: Option<&'a [u8]>,
-    /// Likewise, for a reply with `X-Frame-Options`: the policy that it would get without.
-    pub frame_policy: Option<&'a [u8]>,
-    /// Not a request: `headers` are its trailers.
-    pub is_trailers: bool,
-    /// The claim headers that earlier gates have set or removed, joined by commas.
-    pub gate_headers: Option<&'a [u8]>,
+    pub has_body: bool,
+    pub body: Body<'a>,
 }
 
-/// What a session service said about a cookie.
-#[derive(Debug, Default, Clone)]
-pub struct Answer<'a> {
-    pub question: &'a [u8],
-    pub asked: i64,
-    /// Zero if there was no answer.
-    pub(crate) status: u16,
-    pub(crate) headers: Vec<(&'a [u8], &'a [u8])>,
+/// The host reads it only once a gate has asked.
+#[derive(Debug, Default, Clone, Copy)]
+pub enum Body<'a> {
+    #[default]
+    Unread,
+    Whole(&'a [u8]),
+    TooLarge,
+    Unreadable,
 }
 
 /// What a router read from the request.
@@ -86,9 +47,8 @@ pub struct RouteFacts<'a> {
     pub name: &'a [u8],
     /// The digits that the pattern read, if any.
     pub port: &'a [u8],
-    /// The route's forwarded ports, little-endian.
-    pub forwarded: &'a [[u8; 2]],
-    /// The request leads to one of those, and not to the port of the route's own upstream.
+    pub forwarded_ports: SmallVec<[u16; 8]>,
+    /// The request leads to a forwarded port, and not to the port of the route's own upstream.
     pub is_to_port: bool,
     /// Some of the route's own hosts, if `is_to_port`.
     pub custom_hosts: Vec<&'a [u8]>,
@@ -98,42 +58,21 @@ pub struct RouteFacts<'a> {
     /// The table has a route of this name.
     pub exists: bool,
     pub is_public: bool,
-    /// The route's own limit, until a gate has charged it.
-    pub limit: Option<Quota>,
-}
-
-impl RouteFacts<'_> {
-    pub fn forwarded_ports(&self) -> impl Iterator<Item = String> {
-        self.forwarded.iter().map(|&port| u16::from_le_bytes(port).to_string())
-    }
-}
-
-/// Whether an address may still cost us signature checks.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Permit<'a> {
-    Any,
-    /// It is past `limit_failures`: only these fingerprints, which were verified before.
-    Only(&'a [[u8; 16]]),
 }
 
 impl<'a> Request<'a> {
-    pub fn is_reply(&self) -> bool {
-        self.reply_to.or(self.private_reply).or(self.reply_prefix).or(self.frame_policy).is_some()
-            || !self.limit_headers.is_empty()
-    }
-
     pub fn header_values<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
-        self.headers.iter().filter(move |(sent, _)| header::is(sent, name)).map(|&(_, value)| value)
+        self.headers.values(name)
     }
 
     /// The values that may hold a credential.
     pub fn offered<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
-        let headers = self.earlier_headers.iter().chain(&self.headers);
+        let headers = self.earlier_headers.iter().chain(&self.headers.0);
         headers.filter(move |(sent, _)| header::is(sent, name)).map(|&(_, value)| value)
     }
 
     pub fn header(&self, name: &str) -> Option<&'a [u8]> {
-        self.header_values(name).next()
+        self.headers.first(name)
     }
 
     /// The path and query as the client sent them.

@@ -1,25 +1,24 @@
-//! Rate limits. A gate turns a request into [`Charge`]s by its [`Rule`]s, and the [`Ledger`]
-//! that owns each key answers them.
+//! Limits. A gate turns a request into [`Charge`]s and [`Slot`]s by its [`Rule`]s, and the host's
+//! one [`Ledger`] answers them.
 
-mod charge;
-mod headers;
+mod answer;
 mod ledger;
-mod linked;
+mod quota;
 mod rule;
+mod slots;
 mod style;
 mod table;
+mod task;
 
-pub use crate::quota::{Quota, Standing};
-pub use charge::{Charge, Message};
-pub use ledger::{Ledger, LedgerSpec};
-pub use linked::LinkedLedgers;
+pub use answer::{Answer, Verifiable};
+pub use ledger::Ledger;
+pub use quota::{Cost, Quota, Standing};
 pub use rule::{Caller, Rule, RuleSpec, address_key};
+pub use slots::{Slot, SlotAction};
 pub use style::HeaderStyle;
+pub use task::{Charge, Rates, Screen, Task};
 
-use crate::refusal::{Reason, Refusal};
-
-/// The most limits in one directive.
-pub const MAX_RULES: usize = 32;
+use crate::http::refusal::{Reason, Refusal};
 
 pub(crate) const OVER_LIMIT: Refusal =
     Reason::RateLimited.because("too many requests; wait as long as Retry-After says");

@@ -1,14 +1,15 @@
 //! One `limit` line: its quota, and whose requests share a bucket.
 
 use super::{Charge, Quota};
-use crate::digest::{Digest, Seed};
-use crate::error::{Error, Result};
+use crate::base::digest::{Digest, Seed};
+use crate::base::error::{Error, Result};
+use crate::http::template::{Expansion, Part, Placeholders, Template};
 use crate::http::{Request, cut};
-use crate::quota::MAX_COUNT;
-use crate::template::{Expansion, Part, Placeholders, Template};
+use crate::limit::quota::MAX_COUNT;
 use serde::Deserialize;
 use std::net::IpAddr;
 
+const MAX_RULES_IN_A_BLOCK: usize = 32;
 const MAX_NAME_BYTES: usize = 64;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -32,7 +33,7 @@ pub struct Rule {
     pub definition: String,
     /// The name of its preflights' counters.
     preflights_name: String,
-    /// For a `concurrent` limit only its burst counts, as the number of places.
+    /// For a `concurrent` limit only its burst counts, as the number of slots.
     quota: Quota,
     pub is_concurrent: bool,
     key: Key,
@@ -58,7 +59,23 @@ pub struct Caller<'a> {
 }
 
 impl Rule {
-    pub fn new(spec: &RuleSpec, placeholders: &mut Placeholders) -> Result<Self> {
+    /// One directive's.
+    pub fn list(specs: &[RuleSpec], placeholders: &mut Placeholders) -> Result<Vec<Self>> {
+        let mut rules: Vec<Self> = Vec::new();
+        for spec in specs {
+            let mistake = |problem: &str| Err(Error::option("limit", &spec.name, problem));
+            if rules.iter().any(|earlier| earlier.name == spec.name) {
+                return mistake("it stands twice in one block; give each limit its own name");
+            }
+            if rules.len() == MAX_RULES_IN_A_BLOCK {
+                return mistake(&format!("one block takes at most {MAX_RULES_IN_A_BLOCK} limits"));
+            }
+            rules.push(Self::new(spec, placeholders)?);
+        }
+        Ok(rules)
+    }
+
+    fn new(spec: &RuleSpec, placeholders: &mut Placeholders) -> Result<Self> {
         let mistake = |problem: &str| Error::option("limit", &spec.name, problem);
         let fits_name = |b: u8| b.is_ascii_alphanumeric() || b"_-.:".contains(&b);
         if spec.name.is_empty() || spec.name.len() > MAX_NAME_BYTES || !spec.name.bytes().all(fits_name) {
@@ -71,8 +88,8 @@ impl Rule {
             Some(_) if !spec.rate.is_empty() || spec.burst.is_some() => {
                 return Err(mistake("a concurrent limit has no rate and no burst; put those in a limit of their own"));
             }
-            Some(places) => Quota::new(1, places)
-                .filter(|_| places <= MAX_COUNT)
+            Some(slots) => Quota::new(1, slots)
+                .filter(|_| slots <= MAX_COUNT)
                 .ok_or_else(|| mistake(&format!("give a concurrent count from 1 to {MAX_COUNT}")))?,
         };
         let by = spec.by.as_deref().unwrap_or("user");
@@ -113,12 +130,12 @@ impl Rule {
             Key::Text(template) => named(b"text", &variable_parts(template, request, caller)),
         };
         let key = key.unwrap_or_else(|| address_key(request.client, seed));
-        Charge { name: self.name.as_bytes(), key, quota: self.quota, soft: self.soft }
+        Charge { soft: self.soft, ..Charge::new(self.name.as_bytes(), key, self.quota) }
     }
 
     pub fn charge_for_preflight(&self, request: &Request, seed: &Seed) -> Charge<'_> {
         let key = address_key(request.client, seed);
-        Charge { name: self.preflights_name.as_bytes(), key, quota: self.quota.for_preflights(), soft: self.soft }
+        Charge { soft: self.soft, ..Charge::new(self.preflights_name.as_bytes(), key, self.quota.for_preflights()) }
     }
 }
 

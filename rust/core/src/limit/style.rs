@@ -1,6 +1,6 @@
 //! `limit_headers`: which draft's `RateLimit` headers a reply gets.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[repr(u8)]
@@ -21,7 +21,7 @@ impl HeaderStyle {
         }
     }
 
-    pub(super) fn numbered([number]: [u8; 1]) -> Option<Self> {
+    pub fn numbered(number: u8) -> Option<Self> {
         [Self::Off, Self::Draft6, Self::Draft10].into_iter().find(|&style| style as u8 == number)
     }
 }

@@ -1,9 +1,9 @@
-//! One limit's buckets in one shard: 32 bytes each in dense chunks, and an index of positions.
+//! Some of a limit's buckets: 32 bytes each in dense chunks, and an index of positions.
 //! A hash table of the buckets themselves would double that while it grows.
 
-use super::Quota;
-use crate::digest::Digest;
-use crate::time::SECOND;
+use super::{Charge, Quota};
+use crate::base::digest::Digest;
+use crate::base::time::SECOND;
 use hashbrown::HashTable;
 
 const CHUNK: usize = 512;
@@ -23,20 +23,20 @@ struct Bucket {
 }
 
 impl Bucket {
-    fn debt(&mut self, quota: Quota, now: i64) -> i64 {
+    fn debt(&mut self, charge: &Charge, now: i64) -> i64 {
         let owed = self.full_at.saturating_sub(now).max(0);
-        let debt = quota.adopt(owed, self.interval);
+        let debt = charge.quota.adopt(owed, self.interval, charge.cost);
         if debt != owed {
-            self.owe(debt, quota, now);
+            self.owe(debt, charge.quota, now);
         }
         debt
     }
 
     /// For an overflow bucket. Keys with different rates share one, and a fast key must not shorten
     /// what a slow one owes.
-    fn shared_debt(&self, quota: Quota, now: i64) -> i64 {
+    fn overflow_debt(&self, &Charge { quota, cost, .. }: &Charge, now: i64) -> i64 {
         let owed = self.full_at.saturating_sub(now).max(0);
-        quota.adopt(owed, self.interval).max(owed).min(quota.window())
+        quota.adopt(owed, self.interval, cost).max(owed).min(quota.most_debt(cost))
     }
 
     fn owe(&mut self, debt: i64, quota: Quota, now: i64) {
@@ -45,14 +45,14 @@ impl Bucket {
 }
 
 /// Where a key's bucket is, until the table next changes.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Found {
     position: Option<u32>,
     pub debt: i64,
 }
 
 impl Found {
-    pub fn has_own_bucket(self) -> bool {
+    pub fn is_own(self) -> bool {
         self.position.is_some()
     }
 }
@@ -78,16 +78,24 @@ impl Table {
 
     /// A key with no bucket of its own may have spent from its overflow bucket, so that is what
     /// it owes, also once there is room again.
-    pub fn find(&mut self, key: Digest, quota: Quota, now: i64) -> Found {
+    pub fn find(&mut self, charge: &Charge, now: i64) -> Found {
+        let key = charge.key;
         let position = self.index.find(hash(key), |&position| at(&self.chunks, position).key == key).copied();
         let debt = match position {
-            Some(position) => self.at_mut(position).debt(quota, now),
-            None => self.overflow.get(overflow_index(key)).map_or(0, |bucket| bucket.shared_debt(quota, now)),
+            Some(position) => self.at_mut(position).debt(charge, now),
+            None => self.overflow.get(overflow_index(key)).map_or(0, |bucket| bucket.overflow_debt(charge, now)),
         };
         Found { position, debt }
     }
 
-    pub fn store(&mut self, key: Digest, found: Found, debt: i64, quota: Quota, now: i64, is_full: bool) -> Stored {
+    pub fn store(
+        &mut self,
+        &Charge { key, quota, .. }: &Charge,
+        found: Found,
+        debt: i64,
+        now: i64,
+        is_full: bool,
+    ) -> Stored {
         let mut bucket = Bucket { key, ..Bucket::default() };
         bucket.owe(debt, quota, now);
         if let Some(position) = found.position {
@@ -105,9 +113,11 @@ impl Table {
         Stored::InOwnBucket
     }
 
-    /// Returns whether the table still has anything to remember.
-    pub fn sweep(&mut self, now: i64, is_full: bool) -> bool {
+    pub fn sweep(&mut self, now: i64, is_full: bool) {
         self.drop_refilled(if is_full { now } else { now.saturating_sub(LINGER) }, LOOKS_PER_SWEEP);
+    }
+
+    pub fn is_in_use(&self, now: i64) -> bool {
         self.len() > 0 || self.overflow.iter().any(|bucket| bucket.full_at > now)
     }
 

@@ -4,7 +4,7 @@
 use super::Fence;
 use super::record::Route;
 use super::table::Table;
-use crate::names::Host;
+use crate::http::names::Host;
 use compact_str::CompactString;
 use serde::Serialize;
 use std::collections::BTreeSet;

@@ -1,9 +1,9 @@
 //! A route's name becomes an audience, which must not be one that another service has.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::http::Request;
-use crate::names::is_name;
-use crate::template::{Placeholders, Template};
+use crate::http::names::is_name;
+use crate::http::template::{Placeholders, Template};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 

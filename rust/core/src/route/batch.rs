@@ -4,9 +4,9 @@
 use super::block::{Block, Blocks};
 use super::holds::NamedReservation;
 use super::import::{Batch, named, read_route_file};
-use crate::error::{Error, Result};
-use crate::revocation::bound::FORGOTTEN;
-use crate::time::Time;
+use crate::base::error::{Error, Result};
+use crate::base::time::Time;
+use crate::credential::revocation::bound::FORGOTTEN;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;

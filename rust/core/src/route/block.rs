@@ -1,6 +1,6 @@
 //! Port blocks: each VM's share of the one public address.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fmt;

@@ -1,13 +1,13 @@
-//! The table's part in [bounds](crate::revocation::bound): it writes, lists and forgets them.
+//! The table's part in [bounds](crate::credential::revocation::bound): it writes, lists and forgets them.
 
 use super::Routes;
 use super::record::Route;
 use super::table::{Applied, KEY_PREFIX, Table};
-use crate::error::{Error, Result};
-use crate::names::check_name;
-use crate::record::{DELETIONS_LAST, Plan, Record};
-use crate::revocation::bound::{self, Bound, FORGOTTEN};
-use crate::time::{DAY, Time};
+use crate::base::error::{Error, Result};
+use crate::base::record::{DELETIONS_LAST, Plan, Record};
+use crate::base::time::{DAY, Time};
+use crate::credential::revocation::bound::{self, Bound, FORGOTTEN};
+use crate::http::names::check_name;
 use serde::{Deserialize, Serialize};
 
 const FORGOTTEN_PER_PLAN: usize = 1000;
@@ -83,7 +83,7 @@ impl Routes {
 
 impl Table {
     fn needs_bound(&self, name: &str) -> bool {
-        name == FORGOTTEN || self.get(name.as_bytes()).is_some() || self.claims.has_holder(name)
+        name == FORGOTTEN || self.get(name.as_bytes()).is_some() || self.offered.has_holder(name)
     }
 
     pub(super) fn apply_bound(&mut self, name: &str, record: &Record, now: Time, applied: &mut Applied) -> Result<()> {
@@ -94,7 +94,7 @@ impl Table {
             return Ok(());
         }
         self.bounds.set(name, record.stamp, bound);
-        self.claims.note_bound(name);
+        self.offered.note_bound(name);
         Ok(())
     }
 

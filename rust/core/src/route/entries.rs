@@ -1,8 +1,8 @@
 //! The table's routes, found by name for requests and walked in order for listings.
 
 use super::record::Route;
-use super::source::Source;
-use crate::quota::Quota;
+use super::source::RouteSource;
+use crate::limit::Quota;
 use compact_str::CompactString;
 use hashbrown::HashTable;
 use serde::Serialize;
@@ -18,7 +18,7 @@ pub(super) struct Entry {
     pub route: Route,
     /// A stored route has none.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub source: Option<Source>,
+    pub source: Option<RouteSource>,
     #[serde(skip)]
     pub quota: Option<Quota>,
 }

@@ -1,7 +1,7 @@
 //! Where a route may lead. The same rule holds when a route is stored and at each dial.
 
-use crate::error::{Error, Result};
-use crate::names::{Host, Upstream, host_name};
+use crate::base::error::{Error, Result};
+use crate::http::names::{Host, Upstream, host_name};
 use ipnet::IpNet;
 use serde::Deserialize;
 use std::collections::BTreeMap;

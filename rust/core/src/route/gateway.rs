@@ -2,10 +2,10 @@
 
 use super::Routes;
 use super::holds::{GATEWAY_PREFIX, Gateway, Holds, REST_PREFIX};
-use crate::error::{Error, Result};
-use crate::record::{Plan, Record};
-use crate::text::parse_body;
-use crate::time::{SECOND, Time};
+use crate::base::error::{Error, Result};
+use crate::base::record::{Plan, Record};
+use crate::base::text::parse_body;
+use crate::base::time::{SECOND, Time};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use std::collections::BTreeSet;

@@ -2,9 +2,9 @@
 //! A freed block rests, since a gateway may still forward it to its last tenant.
 
 use super::block::{Block, Blocks};
-use crate::error::Result;
-use crate::record::Record;
-use crate::time::{DAY, Time};
+use crate::base::error::Result;
+use crate::base::record::Record;
+use crate::base::time::{DAY, Time};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,6 +1,6 @@
 //! `public_url`: how the API says that a route is reached from outside.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use serde::Deserialize;
 
 /// Empty if the config has none.

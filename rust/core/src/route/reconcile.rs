@@ -4,10 +4,10 @@ use super::Routes;
 use super::block::Blocks;
 use super::entries::Entry;
 use super::table::KEY_PREFIX;
-use crate::error::Result;
-use crate::record::{Plan, Record};
-use crate::time::Time;
-use std::collections::{BTreeMap, BTreeSet};
+use crate::base::error::Result;
+use crate::base::record::{Plan, Record};
+use crate::base::time::Time;
+use std::collections::BTreeMap;
 
 impl Routes {
     /// The route that was created first keeps them.
@@ -18,12 +18,11 @@ impl Routes {
             table.entries().filter(|entry| entry.source.is_none()).filter(could_clash).collect();
         entries.sort_by_key(|entry| (entry.route.created, &entry.name));
         let (mut hosts, mut blocks) = (BTreeMap::<&str, &str>::new(), Blocks::default());
-        let (mut plan, mut losers, mut winners) = (Plan::default(), BTreeMap::new(), BTreeSet::new());
+        let mut plan = Plan::default();
         for entry in entries {
             let (name, mut route) = (&*entry.name, entry.route.clone());
             let mut lose = |what: String, holder: &str| {
                 plan.warnings.push(format!("the route {name} loses {what}, which the older route {holder} has too"));
-                winners.insert(holder.to_owned());
             };
             for host in &entry.route.hosts {
                 let holder = *hosts.entry(host).or_insert(name);
@@ -43,14 +42,8 @@ impl Routes {
                 }
             }
             if route != entry.route {
-                losers.insert(name, route);
+                plan.records.push(Record::new(format!("{KEY_PREFIX}{name}"), Some(entry.stamp), Some(&route), now)?);
             }
-        }
-        // The winners are written too, since on a node of the first release a loser displaces them from the index of hosts.
-        for entry in table.entries().filter(|entry| losers.contains_key(&*entry.name) || winners.contains(&*entry.name))
-        {
-            let route = losers.get(&*entry.name).unwrap_or(&entry.route);
-            plan.records.push(Record::new(format!("{KEY_PREFIX}{}", entry.name), Some(entry.stamp), Some(route), now)?);
         }
         Ok(plan)
     }

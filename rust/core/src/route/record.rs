@@ -1,11 +1,11 @@
 //! A route as it is stored, and as the API takes it.
 
 use super::block::Block;
-use crate::error::{Error, Result};
-use crate::names::{Upstream, check_port, host_name};
-use crate::quota::Quota;
-use crate::record::Record;
-use crate::time::Time;
+use crate::base::error::{Error, Result};
+use crate::base::record::Record;
+use crate::base::time::Time;
+use crate::http::names::{Upstream, check_port, host_name};
+use crate::limit::Quota;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::Number;

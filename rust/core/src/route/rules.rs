@@ -1,10 +1,10 @@
 //! The config's rules for a route, whether it comes from the API, a file or a container.
 
-use super::Pattern;
 use super::block::Block;
 use super::record::Route;
-use crate::error::{Error, Result};
-use crate::names::Upstream;
+use crate::base::error::{Error, Result};
+use crate::http::names::Upstream;
+use crate::http::pattern::Pattern;
 
 pub(super) fn check_port_count(field: &str, route: &Route, most: usize) -> Result<()> {
     if route.ports.len() <= most {

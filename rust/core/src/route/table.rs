@@ -6,14 +6,16 @@ use super::block::Blocks;
 use super::entries::{Entries, Entry};
 use super::holds::{GATEWAY_PREFIX, Holds, NamedReservation, RESERVATION_PREFIX, REST_PREFIX, RestingBlock};
 use super::record::Route;
-use super::source::{Claims, Source};
-use super::{Fence, Pattern, PatternSpec, PublicUrl};
-use crate::error::{Error, Result};
-use crate::names::{Upstream, parse_port, request_host};
-use crate::quota::Quota;
-use crate::record::Record;
-use crate::revocation::bound::{self, Bounds};
-use crate::time::Time;
+use super::review::Destination;
+use super::source::{RouteSource, StandingOffers};
+use super::{Fence, PublicUrl};
+use crate::base::error::{Error, Result};
+use crate::base::record::Record;
+use crate::base::time::Time;
+use crate::credential::revocation::bound::{self, Bounds};
+use crate::http::names::{Upstream, parse_port, request_host};
+use crate::http::pattern::{Pattern, PatternSpec};
+use crate::limit::Quota;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use smallvec::SmallVec;
@@ -38,7 +40,7 @@ pub(super) struct Table {
     pub bounds: Bounds,
     pub addresses: Addresses,
     /// What files and containers ask for. The routes that they get are among `routes`.
-    pub claims: Claims,
+    pub offered: StandingOffers,
 }
 
 /// What a change has done to the table, in order.
@@ -102,7 +104,7 @@ pub enum Query {
     },
     /// How many routes a source gives, and its problems.
     Source {
-        source: Source,
+        source: RouteSource,
     },
     /// The next page, in order of name. An empty one is the last.
     List {
@@ -113,6 +115,8 @@ pub enum Query {
         name: String,
         port: String,
     },
+    /// What has become of a running request's route.
+    Review(Destination),
     Endpoint {
         name: String,
         public_url: PublicUrl,
@@ -153,7 +157,7 @@ impl Routes {
                 applied.resting.extend(table.apply_to_holds(record)?);
             }
         }
-        table.settle_claims(now, &mut applied)?;
+        table.settle_offers(now, &mut applied)?;
         Ok(applied)
     }
 
@@ -190,19 +194,10 @@ impl Routes {
             }
             Query::Source { source } => table.describe_source(*source),
             Query::List { after } => json!(table.page(after).collect::<Vec<_>>()),
-            Query::Target { name, port } => {
-                let port = Some(port.as_bytes()).filter(|port| !port.is_empty());
-                let target = table.target(name.as_bytes(), port);
-                json!(target.map(|(Entry { route, .. }, upstream, public)| json!({
-                    "protocol": route.protocol_of(upstream.port),
-                    "upstream": upstream,
-                    "public": public,
-                    "asleep": route.asleep,
-                    "created": route.created,
-                })))
-            }
+            Query::Target { name, port } => json!(table.target_named(name, port)),
+            Query::Review(destination) => json!(table.review(destination)),
             Query::Endpoint { name, public_url } => {
-                crate::names::check_name(name)?;
+                crate::http::names::check_name(name)?;
                 let upstream = table.get(name.as_bytes()).map(|entry| &entry.route.upstream);
                 json!({
                     "routed": upstream.is_some(),
@@ -230,7 +225,7 @@ impl Table {
     }
 
     pub fn require(&self, name: &str) -> Result<&Entry> {
-        crate::names::check_name(name)?;
+        crate::http::names::check_name(name)?;
         self.get(name.as_bytes()).ok_or_else(|| Error::new(404, "no_route", format!("there is no route named {name}")))
     }
 
@@ -239,7 +234,7 @@ impl Table {
     }
 
     pub fn holder_of(&self, host: &[u8]) -> Option<&str> {
-        self.stored_holder_of(host).or_else(|| self.claims.first_for_host(host))
+        self.stored_holder_of(host).or_else(|| self.offered.first_for_host(host))
     }
 
     pub fn stored_holder_of(&self, host: &[u8]) -> Option<&str> {
@@ -266,9 +261,9 @@ impl Table {
 
     fn apply_to_holds(&mut self, record: &Record) -> Result<Option<RestingBlock>> {
         if record.key.starts_with(RESERVATION_PREFIX) {
-            self.claims.reconsider_blocks();
+            self.offered.reconsider_blocks();
         } else {
-            self.claims.reconsider_lost_blocks();
+            self.offered.reconsider_lost_blocks();
         }
         self.holds.apply(record)
     }
@@ -295,7 +290,7 @@ impl Table {
     }
 
     fn index(&mut self, name: &str, route: &Route) {
-        self.claims.reconsider(name, route);
+        self.offered.reconsider(name, route);
         for host in &route.hosts {
             self.hosts.entry(host.as_bytes().into()).or_default().push(name.into());
         }
@@ -305,7 +300,7 @@ impl Table {
     }
 
     fn unindex(&mut self, name: &str, route: &Route) {
-        self.claims.reconsider(name, route);
+        self.offered.reconsider(name, route);
         if let Some(block) = route.port_block {
             self.blocks.remove(block, name);
         }
@@ -318,7 +313,7 @@ impl Table {
         }
     }
 
-    pub fn insert(&mut self, name: &str, stamp: i64, route: Route, source: Option<Source>, applied: &mut Applied) {
+    pub fn insert(&mut self, name: &str, stamp: i64, route: Route, source: Option<RouteSource>, applied: &mut Applied) {
         if let Some(old) = self.routes.get(name.as_bytes()) {
             self.addresses.remove(name, &old.route);
         }

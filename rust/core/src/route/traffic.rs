@@ -3,9 +3,9 @@
 
 use super::Routes;
 use super::gateway::check_gateway_name;
-use crate::error::{Error, Result};
-use crate::text::parse_body;
-use crate::time::Time;
+use crate::base::error::{Error, Result};
+use crate::base::text::parse_body;
+use crate::base::time::Time;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 

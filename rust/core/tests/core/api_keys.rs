@@ -1,9 +1,9 @@
 //! The API key file: how it is read, what its keys open, and edits to it.
 
 use crate::support::*;
-use tidepool_core::error::Result;
-use tidepool_core::object::Object;
-use tidepool_core::time::DAY;
+use tidepool_core::abi::Object;
+use tidepool_core::base::error::Result;
+use tidepool_core::base::time::DAY;
 
 /// The SHA-256 of `abc`.
 const HASH: &str = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";

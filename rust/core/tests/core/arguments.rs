@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-fn describe(policy: Value) -> tidepool_core::error::Result<Value> {
+fn describe(policy: Value) -> tidepool_core::base::error::Result<Value> {
     run(json!({"describe_auth": merged(json!({"audience": [AUDIENCE]}), policy)}))
 }
 

@@ -4,7 +4,7 @@ use crate::support::*;
 use proptest::collection::vec;
 use proptest::sample::select;
 use std::collections::BTreeSet;
-use tidepool_core::error::Result;
+use tidepool_core::base::error::Result;
 
 fn change(host: &Host, change: &str, name: &str, size: u32) -> Result<Value> {
     let range = json!({"first": 20000, "last": 20024, "size": size});

@@ -1,8 +1,8 @@
 //! A name that is used again admits nobody from before.
 
 use crate::support::*;
-use tidepool_core::object::Object;
-use tidepool_core::time::{DAY, Time};
+use tidepool_core::abi::Object;
+use tidepool_core::base::time::{DAY, Time};
 
 /// An edge with the route `a`, and a gate for `svc:<name>` with these changes.
 pub fn site(changes: Value) -> (Host, Object) {

@@ -2,7 +2,7 @@
 
 use crate::bounds::{site, visit};
 use crate::support::*;
-use tidepool_core::time::{DAY, Time};
+use tidepool_core::base::time::{DAY, Time};
 
 const HOUR: i64 = 3600 * SECOND;
 

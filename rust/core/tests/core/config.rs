@@ -1,7 +1,7 @@
 //! A mistake names its option, from which the host finds the line, and its fix.
 
 use crate::support::*;
-use tidepool_core::error::Result;
+use tidepool_core::base::error::Result;
 
 fn describe(policy: Value) -> Result<Value> {
     run(json!({"describe_auth": merged(json!({"audience": [AUDIENCE]}), policy)}))

@@ -1,7 +1,7 @@
 //! A control plane's sessions: what it is asked, and what its answers mean.
 
 use crate::support::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 const BOB: &[(&str, &str)] = &[("X-Authenticated-User", "bob"), JUDGED];
 const JUDGED: (&str, &str) = ("X-Tidepool-Audience", "svc:a");

@@ -1,7 +1,7 @@
 //! `limit_failures`. Two gates opened from one policy stand for two instances of the pool.
 
 use crate::support::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 fn copies(host: &Host, more: Value) -> [Object; 2] {
     [(); 2].map(|()| host.auth(merged(json!({"limit_failures": "3/m"}), more.clone())))

@@ -1,7 +1,7 @@
 //! Where a route may lead. Only the rule is asked: nothing is resolved or dialled.
 
 use crate::support::*;
-use tidepool_core::error::Result;
+use tidepool_core::base::error::Result;
 
 fn check_dial(fence: &Value, upstream: &str) -> Result<Value> {
     run(json!({"check_dial": {"upstream": upstream, "fence": fence}}))

@@ -1,7 +1,7 @@
 //! A forwarded port leads to nobody else's service.
 
 use crate::support::*;
-use tidepool_core::error::Result;
+use tidepool_core::base::error::Result;
 
 fn fence() -> Value {
     json!({

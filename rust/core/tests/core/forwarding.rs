@@ -3,7 +3,7 @@
 use crate::support::*;
 use proptest::collection::vec;
 use std::collections::BTreeMap;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 struct Gateway(Object);
 

@@ -2,7 +2,7 @@
 
 use crate::scope_map::opened_by;
 use crate::support::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 fn site(more: &[&str]) -> (Host, Object) {
     let lines = [&["query * read", "query health", "query secrets admin", "mutation save write"], more].concat();

@@ -1,8 +1,8 @@
 //! Ports that no route has but that are not free: resting blocks and reservations. And block sizes.
 
 use crate::support::*;
-use tidepool_core::error::Result;
-use tidepool_core::time::DAY;
+use tidepool_core::base::error::Result;
+use tidepool_core::base::time::DAY;
 
 /// Adds the route if need be, and asks for a block from the range 20000-20029.
 fn take(host: &Host, name: &str, body: Value) -> Result<Value> {

@@ -2,7 +2,7 @@
 
 use crate::sessions::{link, logged_in};
 use crate::support::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 fn edited(reply: &Reply, name: &str, sent: &str) -> String {
     String::from_utf8(reply.edited(name, &[sent.as_bytes()]).join(&b","[..])).unwrap()

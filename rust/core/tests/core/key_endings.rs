@@ -1,7 +1,7 @@
 //! The fields of a key's entry: those that end it, those that are the operator's, and all others.
 
 use crate::support::*;
-use tidepool_core::error::Result;
+use tidepool_core::base::error::Result;
 
 fn is_expired(fields: &str) -> Result<bool> {
     let file = format!(r#"{{"sk_1": {{"name": "a", {fields}}}}}"#);

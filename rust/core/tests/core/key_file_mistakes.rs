@@ -2,7 +2,7 @@
 
 use crate::support::*;
 use proptest::prelude::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 const A: &str = r#""a": {"name": "a", "meta": "https://example.com/#a"}"#;
 const B: &str = r#""b": {"name": "b"}"#;

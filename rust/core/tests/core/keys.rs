@@ -1,7 +1,7 @@
 //! Secrets and public keys, as people save them.
 
 use crate::support::*;
-use tidepool_core::error::Result;
+use tidepool_core::base::error::Result;
 
 /// The certificate of `Key::ed25519(1)`, then that of its authority, `Key::ed25519(2)`.
 const CHAIN: &str = include_str!("fixtures/chain.pem");
@@ -26,6 +26,7 @@ fn a_secret_is_the_same_however_its_file_was_saved() {
         format!("{SECRET}\n").into_bytes(),
         format!("{SECRET}\r\n").into_bytes(),
         format!("\u{FEFF}{SECRET}\r\n").into_bytes(),
+        format!("\u{FEFF}\u{FEFF}{SECRET}").into_bytes(),
         utf16(&format!("\u{FEFF}{SECRET}\r\n"), u16::to_le_bytes),
         utf16(&format!("\u{FEFF}{SECRET}\n"), u16::to_be_bytes),
     ] {
@@ -37,6 +38,15 @@ fn a_secret_is_the_same_however_its_file_was_saved() {
 fn nothing_else_about_a_secret_is_guessed() {
     for secret in [&b"c2VjcmV0c2VjcmV0"[..], b" spaces stay ", b"\x9F\xFF binary, with a last byte of \n"] {
         assert_eq!(read_secret("text", secret).unwrap()["key"], base64(secret));
+    }
+}
+
+#[test]
+fn a_secret_with_a_zero_byte_fails_unless_it_is_marked_as_utf16() {
+    let utf32: Vec<u8> = format!("\u{FEFF}{SECRET}").chars().flat_map(|c| u32::from(c).to_le_bytes()).collect();
+    for file in [utf16(SECRET, u16::to_le_bytes), utf16(SECRET, u16::to_be_bytes), utf32, b"\x9F binary\0".into()] {
+        assert_fails(read_secret("text", &file), "give it in base64 with secret_base64");
+        assert_eq!(read_secret("base64", base64(&file)).unwrap()["key"], base64(&file));
     }
 }
 

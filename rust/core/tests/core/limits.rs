@@ -99,11 +99,10 @@ fn a_refused_request_uses_up_neither_of_two_limits() {
 }
 
 #[test]
-fn charges_in_different_shards_are_all_or_none() {
+fn charges_under_different_keys_are_all_or_none() {
     let host = Host::new();
     let (own, shared) = (limit("2/h", json!({"by": "ip"})), limit("21/h", json!({"name": "shared", "by": "all"})));
     let both = host.meter(json!([own, shared]));
-    assert!((0..10).any(|index| host.ask(&both, &from(index)).for_ledgers()[0].0.len() == 2));
     for index in 0..10 {
         assert_eq!(host.admitted(&both, &from(index), 5), 2);
     }
@@ -217,7 +216,7 @@ fn what_was_spent_in_overflow_stays_spent_once_there_is_room() {
 fn sweeping_drops_the_refilled_buckets_and_no_other() {
     let host = Host::new();
     let meter = host.meter(json!([limit("2/h", json!({}))]));
-    // Enough that each shard's buckets fill more than one chunk.
+    // Enough that each table's buckets fill more than one chunk.
     let keys = 0..10_000;
     for index in keys.clone() {
         host.admitted(&meter, &from(index), if index % 10 == 0 { 2 } else { 1 });
@@ -248,13 +247,74 @@ fn at_the_cap_a_fast_route_does_not_pay_off_a_slow_one() {
     assert_eq!(passes.iter().step_by(2).max(), Some(&1));
 }
 
+fn slots_of(verdict: &Reply) -> Message {
+    verdict.all(OUT_PLACE).into_iter().fold(Message::default(), |message, slot| message.with(LEDGER_PLACE, slot))
+}
+
 #[test]
-fn a_concurrent_limit_asks_the_host_for_a_place() {
+fn slots_are_taken_all_or_none_until_they_are_released() {
     let host = Host::new();
-    let gate = host.auth(json!({"limits": [{"name": "open", "concurrent": 3}]}));
-    let verdict = host.serve(&gate, bearer(&token(json!({}))));
-    let after_key: Vec<&[u8]> = verdict.all(OUT_PLACE).into_iter().map(|place| &place[16..]).collect();
-    assert_eq!(after_key, [b"\x03\0\0\0\0open"]);
+    let meter = host.meter(json!([
+        {"name": "advice", "concurrent": 1, "by": "all", "soft": true},
+        {"name": "own", "concurrent": 2, "by": "ip"},
+        {"name": "shared", "concurrent": 3, "by": "all"},
+    ]));
+    let [first, second] = [0, 1].map(|index| slots_of(&host.ask(&meter, &from(index))));
+    let take = |slots: &Message| {
+        let answer = host.settle(slots.clone());
+        (answer.status(), answer.text(OUT_LIMITED).map(String::from), answer.has(OUT_SOFT_LIMITED))
+    };
+    assert!((0..5).all(|_| host.settle(first.clone().with(LEDGER_PROBE, "")).passes()));
+    assert_eq!([take(&first), take(&first)], [(None, None, false), (None, None, true)]);
+    assert_eq!(take(&first), (Some(429), Some("own".into()), true));
+    assert_eq!([take(&second).1, take(&second).1], [None, Some("shared".into())]);
+    assert_eq!(host.settle(second.clone().with(LEDGER_PROBE, "")).reply_header("Retry-After"), Some("1"));
+    host.settle(first.with(LEDGER_RELEASE, ""));
+    assert_eq!([take(&second).1, take(&second).1], [None, Some("own".into())]);
+}
+
+/// Charges the meter's one limit.
+fn spend(host: &Host, meter: &tidepool_core::abi::Object, amount: u32, carries_debt: bool) -> Reply {
+    let cost = [&[0][..], &amount.to_le_bytes(), &[carries_debt.into()]].concat();
+    host.settle(host.ask(meter, &get("/")).for_ledger().remove(0).with(LEDGER_AMOUNT, cost))
+}
+
+#[test]
+fn an_amount_is_charged_whole_or_not_at_all() {
+    let host = Host::new();
+    let meter = host.meter(json!([limit("10/10s", json!({}))]));
+    assert_eq!(draft_6(&spend(&host, &meter, 7, false)), [Some("10"), Some("3"), Some("7")]);
+    assert_eq!(spend(&host, &meter, 5, false).reply_header("Retry-After"), Some("2"));
+    assert_eq!(
+        [u32::MAX, 3, 0, 1].map(|amount| spend(&host, &meter, amount, false).passes()),
+        [false, true, true, false]
+    );
+}
+
+#[test]
+fn debt_past_the_burst_is_carried_until_time_pays_it_off() {
+    let host = Host::new();
+    let meter = host.meter(json!([limit("10/10s", json!({}))]));
+    assert_eq!(draft_6(&spend(&host, &meter, 25, true)), [Some("10"), Some("0"), Some("25")]);
+    assert_eq!(spend(&host, &meter, 1, true).reply_header("Retry-After"), Some("16"));
+    // What was used meanwhile is owed too, and so is all of it at half the rate.
+    assert!(spend(&host, &host.meter(json!([limit("10/10s", json!({"soft": true}))])), 5, true).passes());
+    let slower = host.meter(json!([limit("10/20s", json!({}))]));
+    assert_eq!(spend(&host, &slower, 0, true).reply_header("Retry-After"), Some("42"));
+    host.advance(42 * SECOND);
+    assert!(spend(&host, &slower, u32::MAX, true).passes());
+    assert_eq!(spend(&host, &slower, 0, true).reply_header("Retry-After"), Some("8639983"), "at most 100 days");
+}
+
+#[test]
+fn a_message_with_two_tasks_is_refused() {
+    let host = Host::new();
+    let verdict = host.ask(&host.meter(json!([limit("1/h", json!({})), {"name": "open", "concurrent": 1}])), &get("/"));
+    let charge = verdict.for_ledger().remove(0);
+    for other in [slots_of(&verdict), Message::default().with(LEDGER_SWEEP, "")] {
+        let now = tidepool_core::base::time::Time(0);
+        assert!(host.ledger.ask(&[&charge.0[..], &other.0].concat(), now, &mut Vec::new()).is_err());
+    }
 }
 
 #[test]

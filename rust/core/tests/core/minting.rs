@@ -1,8 +1,8 @@
 //! Minting tokens, and explaining them.
 
 use crate::support::*;
-use tidepool_core::error::Result;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
+use tidepool_core::base::error::Result;
 
 fn call(host: &Host, command: &str, body: impl ToString) -> Result<Value> {
     host.run(json!({command: {"random": ([3; 12])}}), &[&host.edge], body.to_string())

@@ -242,7 +242,7 @@ fn a_files_blocks_are_kept_from_others_and_rest_when_freed() {
     assert!(beside_redis["route"]["port_block"].is_null() && beside_redis["problems"].to_string().contains("redis"));
 }
 
-fn import(host: &Host, body: Value) -> tidepool_core::error::Result<Value> {
+fn import(host: &Host, body: Value) -> tidepool_core::base::error::Result<Value> {
     host.change_routes(json!({"change": "import"}), body)
 }
 

@@ -4,7 +4,7 @@
 use crate::support::*;
 use aws_lc_rs::encoding::AsDer;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 const ALTERATIONS: usize = 150;
 /// The oracle reads the real clock and the core a virtual one, so these times are the same for both.

@@ -4,7 +4,7 @@ use crate::support::*;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use tidepool_core::time::Time;
+use tidepool_core::base::time::Time;
 
 /// Over every stretch between two admissions: at most burst + rate × time.
 fn assert_within_rate(admitted_at: &[i64], per_second: i64, burst: i64) {
@@ -118,13 +118,13 @@ fn any_signed_claims_give_headers_that_are_safe_to_send_or_a_json_refusal() {
 #[test]
 fn bytes_that_are_no_message_never_pass_a_gate_or_upset_a_ledger() {
     let host = Host::new();
-    let (gate, ledger) = (host.auth(json!({})), open(json!({"ledger": {"shard": 0}}), &[]).unwrap());
-    let tag = prop_oneof![0..20u8, LEDGER_CHARGE..=LEDGER_SWEEP];
+    let (gate, ledger) = (host.auth(json!({})), open(json!({"ledger": {}}), &[]).unwrap());
+    let tag = prop_oneof![0..20u8, LEDGER_CHARGE..=LEDGER_RELEASE];
     let value = vec(prop_oneof![3 => Just(0), 1 => any::<u8>()], 0..40);
     check(1000, (vec((tag, value), 0..3), 0..2usize, any::<i64>()), |(fields, cut_off, now)| {
         let mut bytes = fields.into_iter().fold(Message::default(), |message, (tag, value)| message.with(tag, value)).0;
         bytes.truncate(bytes.len().saturating_sub(cut_off));
-        let ask = |object: &tidepool_core::object::Object| {
+        let ask = |object: &tidepool_core::abi::Object| {
             let mut reply = Vec::new();
             object.ask(&bytes, Time(now), &mut reply).map(|()| Reply::parse(&reply))
         };

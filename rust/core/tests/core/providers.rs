@@ -1,8 +1,8 @@
 //! The options for identity providers' tokens: what passes, what a challenge says, and what `explain` advises.
 
 use crate::support::*;
-use tidepool_core::object::Object;
-use tidepool_core::time::Time;
+use tidepool_core::abi::Object;
+use tidepool_core::base::time::Time;
 
 const TENANT: &str = "11111111-2222-3333-4444-555555555555";
 const METADATA: &str = "https://{host}/.well-known/oauth-protected-resource";

@@ -3,7 +3,7 @@
 
 use crate::support::*;
 use std::collections::BTreeMap;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 const NODES: usize = 4;
 const STEPS: usize = 120;

@@ -1,8 +1,8 @@
 //! Revocations: what each hits, from which instant, and until when.
 
 use crate::support::*;
-use tidepool_core::object::Object;
-use tidepool_core::time::Time;
+use tidepool_core::abi::Object;
+use tidepool_core::base::time::Time;
 
 fn site(policy: Value) -> (Host, Object) {
     let (host, [gate]) = Host::serving(&[], [policy]);

@@ -1,7 +1,7 @@
 //! `allow` lines for methods and paths.
 
 use crate::support::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 /// The fewest scopes that open it, or else the refusal that all of them together get.
 pub fn opened_by(host: &Host, gate: &Object, request: &Message) -> String {

@@ -3,7 +3,7 @@
 use crate::support::*;
 use proptest::prelude::*;
 use proptest::sample::Index;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 pub fn link(path: &str, claims: Value) -> Message {
     page(path).with(IN_QUERY, format!("token={}", token(claims)))
@@ -125,10 +125,10 @@ fn it_opens_only_blocks_that_trust_the_key_of_its_link() {
     let tenant = host.auth_with_keys(policy, json!({"general": {"secrets": [base64(TENANT)]}}), &[]);
     let of_global = host.ask(&global, &link("/", json!({})));
     // The cookie's own note of the key can be read, so a link may try to claim it.
-    let voucher: u64 =
+    let signed_by: u64 =
         host.ask(&global, &get("/").header("Cookie", of_global.cookie())).texts(OUT_CLAIM)[0].parse().unwrap();
     let of_tenant =
-        host.ask(&tenant, &page(&format!("/?token={}", Key::secret(TENANT).token("HS256", json!({"tpv": voucher})))));
+        host.ask(&tenant, &page(&format!("/?token={}", Key::secret(TENANT).token("HS256", json!({"tpv": signed_by})))));
     let codes = |welcome: &Reply| [&global, &tenant].map(|gate| judge(&host, gate, welcome.cookie()));
     assert_eq!([codes(&of_global), codes(&of_tenant)], [["pass", "unknown_key"], ["unknown_key", "pass"]]);
 }

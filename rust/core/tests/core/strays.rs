@@ -1,7 +1,7 @@
 //! The credentials that `tidepool_proxy` keeps from a route. The black-box tests try each kind and place.
 
 use crate::support::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 fn scrub(host: &Host, block: &Object) -> Object {
     open(json!({"scrub": {"edge": 0, "auths": [1]}}), &[&host.edge, block]).unwrap()

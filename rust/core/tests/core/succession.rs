@@ -3,7 +3,7 @@
 use crate::bounds::{issue, site, visit};
 use crate::offers::*;
 use crate::support::*;
-use tidepool_core::time::DAY;
+use tidepool_core::base::time::DAY;
 
 fn service(project: &str, id: &str, day: u32, run: &str) -> Value {
     let labels = json!({"com.docker.compose.service": "web", "com.docker.compose.project": project});

@@ -2,7 +2,7 @@
 
 use crate::bounds::site;
 use crate::support::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 fn review(host: &Host, gate: &Object, verdict: &Reply) -> String {
     host.review(gate, verdict, Message::default()).code()
@@ -22,6 +22,7 @@ fn a_later_config_ends_what_it_would_refuse() {
         (json!({"allow": allow(&["GET /a/* write"])}), "insufficient_scope"),
         (json!({"require_claim": [{"claim": "sub", "values": ["bob"]}]}), "claim_mismatch"),
         (json!({"close_on_expiry": true}), "expired"),
+        (json!({"require_type": ["at+jwt"]}), "wrong_type"),
     ] {
         assert_eq!(review(&host, &host.auth(policy.clone()), &verdict), wanted, "{policy}");
     }

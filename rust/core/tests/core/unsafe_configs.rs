@@ -1,7 +1,7 @@
 //! A config that would let the wrong person in does not load.
 
 use crate::support::*;
-use tidepool_core::error::Result;
+use tidepool_core::base::error::Result;
 
 const GITHUB: &str = "https://token.actions.githubusercontent.com";
 

@@ -2,7 +2,7 @@
 
 use crate::sessions::link;
 use crate::support::*;
-use tidepool_core::object::Object;
+use tidepool_core::abi::Object;
 
 const OWN: &str = "a.ws.example";
 const PREVIEW: &str = "3000-a.ws.example";

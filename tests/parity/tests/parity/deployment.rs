@@ -7,7 +7,7 @@ use proptest::collection::vec;
 use proptest::sample::select;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use tidepool_core::time::Time;
+use tidepool_core::base::time::Time;
 
 const PATTERNS: [&str; 3] = ["<name>.gw.example", "/ws/<name>", "/ws/<name>/port/<port>"];
 

@@ -4,10 +4,10 @@ use crate::support::*;
 use crate::wasm::Argument::{Bytes, Handles, Number};
 use crate::wasm::Wasm;
 use std::cell::{Cell, RefCell};
-use tidepool_core::error::Error;
-use tidepool_core::keys::AwsLc;
-use tidepool_core::object::{self, Command, Links, Object};
-use tidepool_core::time::Time;
+use tidepool_core::abi::{self, Command, Links, Object};
+use tidepool_core::base::error::Error;
+use tidepool_core::base::time::Time;
+use tidepool_core::credential::keys::AwsLc;
 
 /// `TIDEPOOL_ERROR_ARGUMENT`.
 const NOT_A_MESSAGE: i64 = -2;
@@ -40,7 +40,7 @@ impl Pair {
         let wasm = self.wasm.borrow_mut().exchange("tidepool_open", &[Handles(&handles), Bytes(spec.as_bytes())]);
         let wasm = String::from_utf8(wasm.unwrap()).unwrap();
         let handle = serde_json::from_str::<Value>(&wasm).unwrap()["ok"].as_u64().unwrap_or_default();
-        assert_eq!(object::reply(native.clone().map(|_| handle.to_string())), wasm, "native and WASM, opening {spec}");
+        assert_eq!(abi::reply(native.clone().map(|_| handle.to_string())), wasm, "native and WASM, opening {spec}");
         native.map(|native| Twins { native, handle }).map_err(|_| wasm)
     }
 
@@ -48,7 +48,7 @@ impl Pair {
     pub fn run(&self, command: Value, links: &[&Twins], data: impl AsRef<[u8]>) -> Value {
         let (command, data, (objects, handles)) = (command.to_string(), data.as_ref(), apart(links));
         let parsed = serde_json::from_str::<Command>(&command).map_err(unreadable);
-        let native = object::reply(parsed.and_then(|parsed| parsed.run(&objects, data, Time(self.now.get()), &AwsLc)));
+        let native = abi::reply(parsed.and_then(|parsed| parsed.run(&objects, data, Time(self.now.get()), &AwsLc)));
         let arguments = [Handles(&handles), Number(self.now.get()), Bytes(command.as_bytes()), Bytes(data)];
         let wasm = self.wasm.borrow_mut().exchange("tidepool_command", &arguments).unwrap();
         assert_eq!(native, String::from_utf8(wasm).unwrap(), "native and WASM, on {command} {}", data.escape_ascii());

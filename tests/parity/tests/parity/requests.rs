@@ -1,4 +1,4 @@
-//! The request path: gates, ledgers and the redactor.
+//! The request path: gates, the ledger and the redactor.
 
 use crate::pair::{Pair, Twins};
 use crate::support::*;
@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 struct Site {
     pair: Pair,
     gate: Twins,
-    ledgers: Vec<Twins>,
+    ledger: Twins,
     codes: RefCell<BTreeSet<String>>,
 }
 
@@ -20,28 +20,18 @@ impl Site {
         let pair = Pair::new();
         let spec = json!({"auth": {"edge": 0, "policy": merged(json!({"audience": [AUDIENCE]}), policy)}});
         let gate = pair.open(spec, &[&pair.edge(settings)]).unwrap();
-        let ledgers = (0..LEDGER_SHARDS).map(|shard| pair.open(json!({"ledger": {"shard": shard}}), &[]).unwrap());
-        Self { gate, ledgers: ledgers.collect(), pair, codes: RefCell::default() }
+        Self { gate, ledger: pair.open(json!({"ledger": {}}), &[]).unwrap(), pair, codes: RefCell::default() }
     }
 
-    /// `extra` is added to each message for the ledgers.
+    /// `extra` is added to each message for the ledger.
     fn serve(&self, request: Message, extra: &Message) {
         let verdict = self.ask(&self.gate, &request);
-        for (shards, message) in verdict.for_ledgers() {
-            let answer = self.settle(&shards, Message([&message.0[..], &extra.0].concat()));
+        for message in verdict.for_ledger() {
+            let answer = self.ask(&self.ledger, &Message([&message.0[..], &extra.0].concat()));
             if verdict.outcome == OUTCOME_NEED {
                 self.serve(request.clone().carrying(&answer), extra);
             }
         }
-    }
-
-    fn settle(&self, shards: &[usize], mut message: Message) -> Reply {
-        if shards.len() > 1 {
-            let peek = message.clone().with(LEDGER_PEEK, "");
-            message = shards.iter().fold(message, |sum, &shard| sum.carrying(&self.ask(&self.ledgers[shard], &peek)));
-        }
-        let mut answers: Vec<Reply> = shards.iter().map(|&shard| self.ask(&self.ledgers[shard], &message)).collect();
-        answers.remove(0)
     }
 
     fn ask(&self, object: &Twins, message: &Message) -> Reply {
@@ -111,10 +101,15 @@ fn limits_over_time_and_at_the_key_cap() {
         ]);
         let site = Site::new(json!({"limit_headers": style}), json!({"limits": limits}));
         let wait = prop_oneof![8 => Just(0), 8 => 0..SECOND, 1 => 0..30 * SECOND];
-        let extras = vec(select(&[LEDGER_FULL, LEDGER_FULL, LEDGER_SWEEP][..]), 0..2);
-        check(500, (wait, 0..12, 0..4, extras), |(wait, user, network, extras)| {
+        let cost = (0..40u32, any::<bool>())
+            .prop_map(|(amount, carries)| [&[2][..], &amount.to_le_bytes(), &[carries.into()]].concat());
+        check(500, (wait, 0..12, 0..4, cost, 0..4), |(wait, user, network, cost, chance)| {
             site.pair.advance(wait);
-            let extra = extras.into_iter().fold(Message::default(), |message, tag| message.with(tag, "own"));
+            if chance == 0 {
+                site.ask(&site.ledger, &Message::default().with(LEDGER_SWEEP, ""));
+            }
+            let extra =
+                Message::default().with(LEDGER_AMOUNT, cost).with(LEDGER_FULL, if chance < 2 { "own" } else { "" });
             site.serve(bearer(&token(json!({"sub": user}))).client(&format!("2001:db8:{network}::1")), &extra);
         });
         site.assert_reached(&["pass", "rate_limited", "soft_limited", "overflowed"]);

@@ -1,7 +1,8 @@
 //! The shipped `.wasm` under wasmtime.
 
 use std::sync::LazyLock;
-use tidepool_core::keys::{Algorithm, AwsLc, Signatures};
+use tidepool_core::credential::jwt::Algorithm;
+use tidepool_core::credential::keys::{AwsLc, Signatures};
 use wasmtime::{Caller, Config, Engine, Instance, Linker, Memory, Module, Store, Strategy, Val, ValType};
 
 const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../goshim/internal/bridge/tidepool.wasm");

@@ -1,49 +1,56 @@
 //! Whether a request passes, once it is known who is calling.
 
 use super::Auth;
-use super::requirements::NO_ROUTE;
-use super::sessions::LinkReply;
-use crate::gate::scope_map::Caller;
-use crate::gate::stop::{Need, Stop};
-use crate::gate::valid::{Admission, Valid};
-use crate::graphql::MUTATION_IN_URL;
+use super::stop::{Lack, Stop};
+use super::valid::Valid;
+use crate::credential::identity::Method;
+use crate::gate::Arrival;
+use crate::gate::arrival::ANONYMOUS;
+use crate::gate::policy::{Caller, Denial};
 use crate::http::Request;
+use crate::http::graphql::MUTATION_IN_URL;
 use crate::http::path::{Pattern, Readings};
-use crate::identity::Method;
+use crate::http::refusal::{Reason, Refusal};
 use crate::limit::OVER_LIMIT;
-use crate::refusal::{Reason, Refusal};
-use crate::time::Time;
 use std::borrow::Cow;
 
-pub(super) enum Decision<'a> {
-    Pass(Admission<'a>),
-    /// The request is a link, which the edge answers itself.
-    StartSession(&'a Valid, LinkReply),
-    Refuse(Refusal),
+const ENDED_WHILE_HELD: Refusal = Reason::Expired.because("the credential has ended while the request waited");
+const CROSS_ORIGIN: Refusal =
+    Reason::CrossOrigin.because("a page of another origin made this request; allow_origin must name it");
+
+/// Every way in which a request passes. Only [`Auth::grounds`] makes one.
+pub enum Admission {
+    /// It has a valid credential, which the block's rules allow to make this request.
+    Authenticated(Valid),
+    /// Its path or route is public.
+    Public,
+    /// It is a CORS preflight, and the block has `allow_preflight`.
+    Preflight,
+}
+
+impl Admission {
+    pub fn valid(&self) -> Option<&Valid> {
+        if let Self::Authenticated(valid) = self { Some(valid) } else { None }
+    }
+
+    pub fn method(&self) -> &'static str {
+        self.valid().map_or(ANONYMOUS, |valid| valid.identity().method.name())
+    }
 }
 
 impl Auth {
     /// `caller` is the request's valid credential, or why it has none.
-    pub(super) fn decide<'a>(
-        &self,
-        caller: &'a Result<Valid, Refusal>,
-        request: &Request,
-        now: Time,
-    ) -> Result<Decision<'a>, Need> {
-        Ok(match self.admit(caller, request) {
-            Ok(Admission::Authenticated(valid)) => match self.link_reply(valid, request, now) {
-                Ok(None) => Decision::Pass(Admission::Authenticated(valid)),
-                Ok(Some(reply)) => Decision::StartSession(valid, reply),
-                Err(refusal) => Decision::Refuse(refusal),
-            },
-            Ok(anonymous) => Decision::Pass(anonymous),
-            Err(Stop::Refuse(refusal)) if self.is_login_futile(refusal, request) => Decision::Refuse(NO_ROUTE),
-            Err(Stop::Refuse(refusal)) => Decision::Refuse(refusal),
-            Err(Stop::Need(need)) => return Err(need),
-        })
+    pub(super) fn admit(&self, caller: &Result<Valid, Refusal>, arrival: &Arrival) -> Result<Admission, Stop> {
+        let admission = self.grounds(caller, arrival)?;
+        // A held request has the headers of its first verdict, which may name a user whom it no longer stands for.
+        if arrival.earlier.held_as.is_some_and(|method| method != admission.method().as_bytes()) {
+            return Err(ENDED_WHILE_HELD.into());
+        }
+        Ok(admission)
     }
 
-    fn admit<'a>(&self, caller: &'a Result<Valid, Refusal>, request: &Request) -> Result<Admission<'a>, Stop> {
+    fn grounds(&self, caller: &Result<Valid, Refusal>, arrival: &Arrival) -> Result<Admission, Stop> {
+        let request = &arrival.request;
         // Not even a public path is open to a spelling that the upstream may read as another.
         if let Err(refusal) = caller
             && refusal.reason == Reason::BadPath
@@ -53,28 +60,24 @@ impl Auth {
         if self.policy.allow_preflight && request.is_preflight() {
             return Ok(Admission::Preflight);
         }
-        if request.is_over_limit {
-            return Err(Stop::Refuse(OVER_LIMIT));
+        if arrival.supplied.is_over_limit {
+            return Err(OVER_LIMIT.into());
         }
         let refusal = match caller {
             Ok(valid) => match self.authorize(valid, request) {
-                Ok(()) => return Ok(Admission::Authenticated(valid)),
-                Err(Stop::Refuse(refusal)) => refusal,
-                Err(need) => return Err(need),
+                Ok(()) => return Ok(Admission::Authenticated(valid.clone())),
+                Err(Denial::Refused(refusal)) => refusal,
+                Err(Denial::NeedsBody) => return Err(Stop::Lack(Lack::Body)),
             },
             Err(refusal) => *refusal,
         };
-        match self.is_open_to_all(request) {
-            Ok(true) => Ok(Admission::Public),
-            Ok(false) => Err(Stop::Refuse(refusal)),
-            Err(need) => Err(Stop::Need(need)),
-        }
+        if self.is_open_to_all(request)? { Ok(Admission::Public) } else { Err(refusal.into()) }
     }
 
-    pub(super) fn authorize(&self, valid: &Valid, request: &Request) -> Result<(), Stop> {
+    /// What a valid credential of any kind may do, on arrival and for as long as its request runs.
+    pub(super) fn authorize(&self, valid: &Valid, request: &Request) -> Result<(), Denial> {
         if valid.is_cross_origin {
-            let message = "a page of another origin made this request; allow_origin must name it";
-            return Err(Stop::Refuse(Reason::CrossOrigin.because(message)));
+            return Err(CROSS_ORIGIN.into());
         }
         let identity = valid.identity();
         self.check_requirements(identity, request)?;
@@ -85,8 +88,8 @@ impl Auth {
         }
         // The admin token passes the whole map, but a browser that holds it can be sent down a link too.
         match matches!(request.method, b"GET" | b"HEAD").then(check) {
-            Some(stop @ Err(Stop::Need(_) | Stop::Refuse(MUTATION_IN_URL))) => stop,
-            Some(Err(Stop::Refuse(refusal))) if valid.is_ambient && refusal.reason == Reason::BadRequest => {
+            Some(denial @ Err(Denial::NeedsBody | Denial::Refused(MUTATION_IN_URL))) => denial,
+            Some(Err(Denial::Refused(refusal))) if valid.is_ambient && refusal.reason == Reason::BadRequest => {
                 Err(refusal.into())
             }
             _ => Ok(()),
@@ -94,7 +97,7 @@ impl Auth {
     }
 
     /// A public path or route waives the credential, not the scope map.
-    fn is_open_to_all(&self, request: &Request) -> Result<bool, Need> {
+    fn is_open_to_all(&self, request: &Request) -> Result<bool, Stop> {
         let public_path = self.public_path(request);
         let is_public_route = request.route.is_public && self.policy.guards_route;
         if public_path.is_none() && !is_public_route {
@@ -103,8 +106,8 @@ impl Auth {
         let Some(map) = &self.policy.scope_map else { return Ok(true) };
         match map.check(request, Caller::anonymous(public_path.as_deref())) {
             Ok(()) => Ok(true),
-            Err(Stop::Refuse(_)) => Ok(false),
-            Err(Stop::Need(need)) => Err(need),
+            Err(Denial::Refused(_)) => Ok(false),
+            Err(Denial::NeedsBody) => Err(Stop::Lack(Lack::Body)),
         }
     }
 

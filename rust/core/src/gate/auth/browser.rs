@@ -1,16 +1,15 @@
 //! What browsers need: the origin rule, cookies kept from upstreams, and the way to the login page.
 
 use super::Auth;
-use crate::gate::credential::Source;
-use crate::gate::valid::Valid;
+use super::valid::Valid;
+use crate::credential::jwt::looks_like_jwt;
+use crate::credential::session::Jar;
+use crate::gate::source::Source;
+use crate::http::edits::Edits;
 use crate::http::origin::Origin;
-use crate::http::{Request, cookie, cut, header, path, query};
-use crate::jwt::looks_like_jwt;
-use crate::refusal::Refusal;
-use crate::session::Jar;
-use crate::template::Expansion;
-use crate::wire::Writer;
-use crate::wire::tags::*;
+use crate::http::refusal::Refusal;
+use crate::http::template::Expansion;
+use crate::http::{Headers, Request, cookie, cut, header, path, query};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 /// The note about a request whose reply any origin may be granted, since the browser added no credential that counted.
@@ -41,7 +40,7 @@ impl Auth {
                 texts.extend(own.expand(request));
             } else if request.route.is_to_port {
                 // Never on the route's own upstream: a preview must not drive the IDE.
-                let ports = request.route.forwarded_ports();
+                let ports = request.route.forwarded_ports.iter().map(u16::to_string);
                 texts.extend(ports.filter_map(|port| own.expand_for_port(request, port.as_bytes())));
             }
         }
@@ -49,28 +48,28 @@ impl Auth {
     }
 
     /// Lets a page of an `allow_origin` read why it is refused, whichever gate does that.
-    pub(super) fn make_refusals_readable(&self, request: &Request, out: &mut Writer) {
+    pub(super) fn refusal_headers(&self, request: &Request) -> Vec<(&'static str, Vec<u8>)> {
         const EXPOSED: &[u8] = b"Retry-After, WWW-Authenticate, RateLimit, RateLimit-Policy, RateLimit-Limit, \
             RateLimit-Remaining, RateLimit-Reset, X-Should-Retry";
-        if self.allowed_initiator(request).is_none() {
-            return;
-        }
-        let Some(origin) = request.header(header::ORIGIN).and_then(Origin::of) else { return };
-        out.header(OUT_REFUSAL_HEADER, "Access-Control-Allow-Origin", &origin.0);
-        out.header(OUT_REFUSAL_HEADER, "Access-Control-Allow-Credentials", b"true");
-        out.header(OUT_REFUSAL_HEADER, "Access-Control-Expose-Headers", EXPOSED);
-        out.header(OUT_REFUSAL_HEADER, "Vary", b"Origin");
+        let origin = self.allowed_initiator(request).and_then(|_| Origin::of(request.header(header::ORIGIN)?));
+        let Some(Origin(origin)) = origin else { return Vec::new() };
+        vec![
+            ("Access-Control-Allow-Origin", origin),
+            ("Access-Control-Allow-Credentials", b"true".into()),
+            ("Access-Control-Expose-Headers", EXPOSED.into()),
+            ("Vary", b"Origin".into()),
+        ]
     }
 
     /// Removes the credentials that browsers attach by themselves.
-    pub(super) fn strip_ambient(&self, valid: Option<&Valid>, request: &Request, out: &mut Writer) {
-        self.edge.jar.strip(request, |name, value| self.keeps_cookie(name, value, valid, request), out);
+    pub(super) fn strip_ambient(&self, valid: Option<&Valid>, request: &Request, edits: &mut Edits) {
+        self.edge.jar.strip(request, |name, value| self.keeps_cookie(name, value, valid, request), edits);
         // Without keep_credential, only the Basic credentials that won are ours to remove.
         if self.policy.keep_credential && self.policy.sources.contains(&Source::Basic) {
             let is_basic = |value: &[u8]| header::after_scheme(value, "Basic").is_some();
             if request.header_values(header::AUTHORIZATION).any(is_basic) && self.is_cross_origin(request) {
                 let others = request.header_values(header::AUTHORIZATION).filter(|value| !is_basic(value));
-                out.replace_header(header::AUTHORIZATION, others);
+                edits.replace(header::AUTHORIZATION, others);
             }
         }
     }
@@ -94,15 +93,15 @@ impl Auth {
         !is_beside_winner && uses.any(|own| !own.is_own)
     }
 
-    /// `admitted` is the credential that lets the request pass, if any does.
-    pub(super) fn ask_to_guard_reply(&self, admitted: Option<&Valid>, request: &Request, out: &mut Writer) {
+    /// What [`Self::guard_reply`] must be told, if there is any cookie to guard. `admitted` is the
+    /// credential that lets the request pass, if any does.
+    pub(super) fn cookie_note(&self, admitted: Option<&Valid>, request: &Request) -> Option<Vec<u8>> {
         if self.edge.jar.uses.is_empty() {
-            return;
-        }
-        if self.rests_on_ambient(admitted, request) {
-            out.field(OUT_GUARD_REPLY, &self.allowed_initiator(request).map_or(Vec::new(), |origin| origin.0));
+            None
+        } else if self.rests_on_ambient(admitted, request) {
+            Some(self.allowed_initiator(request).map_or(Vec::new(), |origin| origin.0))
         } else {
-            out.field(OUT_GUARD_REPLY, ANY_ORIGIN);
+            Some(ANY_ORIGIN.to_vec())
         }
     }
 
@@ -121,15 +120,14 @@ impl Auth {
     }
 
     /// `initiator` is [`ANY_ORIGIN`], the request's origin if `allow_origin` names it, or else empty.
-    pub fn guard_reply(&self, initiator: &[u8], reply: &Request, out: &mut Writer) {
-        out.outcome(OUTCOME_PASS);
-        self.edge.jar.guard(reply, if self.policy.keep_credential { &self.policy.cookies } else { &[] }, out);
+    pub fn guard_reply(&self, initiator: &[u8], reply: &Headers, edits: &mut Edits) {
+        self.edge.jar.guard(reply, if self.policy.keep_credential { &self.policy.cookies } else { &[] }, edits);
         let may_read = |granted: &[u8]| match Origin::of(granted) {
             Some(origin) => origin.0 == initiator || self.allows(&origin, &Request::default()),
             None => granted == b"*" && !initiator.is_empty(),
         };
         if !self.policy.cookies.is_empty() && initiator != ANY_ORIGIN {
-            Jar::guard_grants(reply, may_read, out);
+            Jar::guard_grants(reply, may_read, edits);
         }
     }
 
@@ -144,21 +142,20 @@ impl Auth {
             && audiences.iter().all(|audience| audience.expand(request).is_none())
     }
 
-    /// Turns a 401 into a redirect, if a person is there to log in.
-    pub(super) fn redirect_to_login(&self, request: &Request, out: &mut Writer) {
+    /// Where a 401 leads, if a person is there to log in.
+    pub(super) fn login_page(&self, request: &Request) -> Option<Vec<u8>> {
         const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-        let Some(login_url) = self.policy.login_url.as_ref().filter(|_| request.is_page_navigation()) else { return };
+        let login_url = self.policy.login_url.as_ref().filter(|_| request.is_page_navigation())?;
         let (own, (login, fragment)) = (request.own_origin().0, cut(login_url.as_bytes(), b'#'));
         let page = cut(login, b'?').0;
         // A login page that is not public would send the browser round in circles.
         if page.strip_prefix(&own[..]).unwrap_or(page) == request.as_sent().0 {
-            return;
+            return None;
         }
         let return_to = percent_encode(&[own, self.target_without_credentials(request)].concat(), ESCAPED).to_string();
         let separator = if login.contains(&b'?') { b"&" } else { b"?" };
         let hash: &[u8] = if fragment.is_empty() { b"" } else { b"#" };
-        out.field(OUT_STATUS, &302u16.to_le_bytes());
-        out.joined(OUT_REDIRECT, [login, separator, b"return_to=", return_to.as_bytes(), hash, fragment]);
+        Some([login, separator, b"return_to=", return_to.as_bytes(), hash, fragment].concat())
     }
 
     pub(super) fn target_without_credentials(&self, request: &Request) -> Vec<u8> {

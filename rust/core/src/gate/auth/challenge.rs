@@ -1,11 +1,9 @@
 //! What a challenge says beyond its error: where to get a token, and with which scopes.
 
 use super::Auth;
-use crate::gate::arguments::fits_challenge;
-use crate::gate::scope_map::Caller;
-use crate::gate::stop::Stop;
+use crate::gate::policy::{Caller, Denial, fits_challenge};
 use crate::http::Request;
-use crate::refusal::{Reason, Refusal};
+use crate::http::refusal::{Reason, Refusal};
 use std::cell::RefCell;
 
 impl Auth {
@@ -43,7 +41,7 @@ impl Auth {
         let Some(required) = required.collect::<Option<Vec<_>>>() else { return Vec::new() };
         note(&required);
         match self.policy.scope_map.as_ref().map(|map| map.check(request, Caller::holding(&note))) {
-            Some(Err(Stop::Refuse(_))) => Vec::new(),
+            Some(Err(Denial::Refused(_))) => Vec::new(),
             _ => needed.take(),
         }
     }

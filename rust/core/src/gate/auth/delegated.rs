@@ -1,43 +1,31 @@
-//! A control plane's cookie, which is judged by what its `verify` URL says.
+//! A control plane's cookie, which is genuine if its `verify` URL says so.
 
 use super::Auth;
-use super::verify::check_revocations_are_known;
-use crate::gate::cache::Verified;
-use crate::gate::credential::{Credential, Source};
-use crate::gate::stop::{Need, Stop};
-use crate::gate::valid::{Valid, WRONG_AUDIENCE};
-use crate::http::{Answer, Request, header};
-use crate::identity::Identity;
-use crate::refusal::Refusal;
-use crate::session::{self, Session, SessionKind};
-use crate::template::{Expansion, Template};
-use crate::time::Time;
-use crate::wire::Writer;
-use crate::wire::tags::*;
+use super::cache::Verified;
+use super::rules::{Occasion, WRONG_AUDIENCE};
+use super::stop::{Lack, Stop};
+use super::valid::Valid;
+use crate::base::time::Time;
+use crate::credential::identity::{Grant, Identity};
+use crate::credential::session::{self, Answer, Session};
+use crate::gate::source::{Credential, Source};
+use crate::gate::{Arrival, SessionQuestion};
+use crate::http::refusal::Refusal;
+use crate::http::template::{Expansion, Template};
+use crate::http::{Request, header};
 use std::sync::Arc;
 
-/// May the user of this cookie open this audience?
-pub(super) struct Question<'a> {
-    cookie: &'a [u8],
-    audience: Expansion,
-    /// Stands for the question, whatever the request. It starts with the cookie and a zero byte.
-    shared_key: Vec<u8>,
-}
-
 impl Auth {
+    /// `None` unless the block's session is a control plane's.
+    pub(super) fn session_cache_time(&self) -> Option<i64> {
+        self.policy.session.as_ref().and_then(Session::cache_time)
+    }
+
     /// Asks for each audience in turn.
-    pub(super) fn validate_delegated(
-        &self,
-        cookie: &[u8],
-        cache_time: i64,
-        request: &Request,
-        now: Time,
-    ) -> Result<Valid, Stop> {
-        self.policy.claim_rules.check_type("")?;
-        check_revocations_are_known(request)?;
+    pub(super) fn validate_delegated(&self, cookie: &[u8], arrival: &Arrival, now: Time) -> Result<Valid, Stop> {
         let mut stop = None;
-        for question in self.questions(cookie, request) {
-            match self.validate_answer(&question, cache_time, request, now) {
+        for audience in self.audiences_to_ask_for(cookie, &arrival.request) {
+            match self.validate_for(cookie, &audience, arrival, now) {
                 Ok(valid) => return Ok(valid),
                 Err(other) => stop = Some(other.or_earlier(stop)),
             }
@@ -45,103 +33,79 @@ impl Auth {
         Err(stop.unwrap_or(WRONG_AUDIENCE.into()))
     }
 
-    fn validate_answer(
-        &self,
-        question: &Question,
-        cache_time: i64,
-        request: &Request,
-        now: Time,
-    ) -> Result<Valid, Stop> {
+    fn validate_for(&self, cookie: &[u8], audience: &[u8], arrival: &Arrival, now: Time) -> Result<Valid, Stop> {
+        let question = self.question(cookie, audience, &arrival.request);
         let is_fresh = |cached: &Arc<Verified>| {
-            cached.identity.confirmed.is_some_and(|asked| (asked..asked.plus(cache_time)).contains(&now))
+            cached.identity.confirmed.is_some_and(|asked| (asked..asked.plus(question.cache_time)).contains(&now))
         };
-        let recall = |key: &[u8]| self.cache.get(self.cache.hash(key), key, 0).filter(is_fresh);
-        let cached = recall(&question.shared_key).or_else(|| recall(&self.own_key(question, request)));
-        let was_cached = cached.is_some();
-        let verified = match cached {
-            Some(verified) => verified,
-            None => self.read_answer(question, request)?,
-        };
-        self.check_revocations(&verified, now)?;
-        if !was_cached {
-            self.cache.insert(self.cache.hash(&verified.text), verified.clone());
+        let recall = |key: &[u8]| self.cache.get(key, 0).filter(is_fresh);
+        if let Some(verified) = recall(&question.shared_key).or_else(|| recall(&question.key)) {
+            let index = self.check_credential(&verified, Occasion::Arrival(arrival), now)?;
+            return Ok(Valid::new(verified, index, true));
         }
-        Ok(Valid::new(verified, (!question.audience.is_empty()).then_some(0), was_cached))
+        self.check_may_verify(cookie, arrival)?;
+        // A service that does not repeat the audience may have judged the URL, so its answer serves no other.
+        let key_of = |answer: &Answer| if answer.repeats(audience) { &question.shared_key } else { &question.key };
+        let is_wanted = |answer: &&Answer| answer.question == question.key || answer.question == key_of(answer);
+        let answer = arrival.supplied.session_answers.iter().find(is_wanted).ok_or(Stop::Lack(Lack::Sessions))?;
+        let verified = self.confirmed(&self.grant_in(answer, audience)?, audience, key_of(answer))?;
+        let index = self.check_credential(&verified, Occasion::Arrival(arrival), now)?;
+        self.cache.insert(verified.clone());
+        Ok(Valid::new(verified, index, false))
     }
 
-    /// A service that does not repeat the audience may have judged the URL, so its answer serves no other.
-    fn read_answer(&self, question: &Question, request: &Request) -> Result<Arc<Verified>, Stop> {
-        self.check_permit(question.cookie, request)?;
-        let own_key = self.own_key(question, request);
-        let key_of = |answer: &Answer| if answer.repeats(&question.audience) { &question.shared_key } else { &own_key };
-        let is_wanted = |answer: &&Answer| answer.question == own_key || answer.question == key_of(answer);
-        let answer = request.answers.iter().find(is_wanted).ok_or(Stop::Need(Need::Session))?;
-        Ok(Verified::new(self.identity_in(answer, &question.audience)?, key_of(answer), 0))
+    pub(super) fn grant_in(&self, answer: &Answer, audience: &[u8]) -> Result<Grant, Refusal> {
+        answer.grant(audience, !self.policy.audiences.iter().all(Template::is_literal))
     }
 
-    pub(super) fn identity_in(&self, answer: &Answer, audience: &[u8]) -> Result<Identity, Refusal> {
-        answer.check_audience(audience, !self.policy.audiences.iter().all(Template::is_literal))?;
+    pub(super) fn confirmed(&self, grant: &Grant, audience: &[u8], key: &[u8]) -> Result<Arc<Verified>, Refusal> {
         let audience = str::from_utf8(audience).map_err(|_| WRONG_AUDIENCE)?;
-        answer.identity(audience, &self.policy.claim_rules, &self.edge.seed)
-    }
-
-    /// With no `audience` option there is one.
-    fn questions<'a>(&'a self, cookie: &'a [u8], request: &'a Request) -> impl Iterator<Item = Question<'a>> {
-        let fits_header = |text: &[u8]| !text.iter().any(u8::is_ascii_control) && text.trim_ascii() == text;
-        let wanted = self.policy.audiences.iter().filter_map(|own| own.expand(request));
-        let audiences = wanted.chain(self.policy.audiences.is_empty().then(Default::default));
-        audiences
-            .filter(move |audience| fits_header(audience) && fits_header(cookie))
-            .map(move |audience| self.question(cookie, audience, request))
-    }
-
-    pub(super) fn question<'a>(&self, cookie: &'a [u8], audience: Expansion, request: &Request) -> Question<'a> {
-        // No answer from before a name's deletion is found after it.
-        let names = self.policy.audiences.iter().flat_map(|own| own.names(request)).chain([request.route.name]);
-        let deleted = names.filter_map(|name| self.edge.revocations.bound_of(name)).map(|bound| bound.at).max();
-        let shared_key = [cookie, &[0], &audience, &[0], &deleted.map_or(0, |at| at.0).to_le_bytes()].concat();
-        Question { cookie, audience, shared_key }
-    }
-
-    /// Stands for the question together with all that the service is told of the request.
-    fn own_key(&self, question: &Question, request: &Request) -> Vec<u8> {
-        let mut key = question.shared_key.clone();
-        self.describe_request(request, &mut Writer(&mut key));
-        key
+        Ok(Verified::new(Identity::confirmed(grant, audience, &self.policy.claim_rules, &self.edge.seed), key, 0))
     }
 
     /// All at once, so that planted cookies cost the real one no time.
-    pub(super) fn ask_session_service(&self, credentials: &[Credential], request: &Request, out: &mut Writer) {
-        let cookies = credentials
-            .iter()
-            .filter(|own| *own.source == Source::Session && self.check_permit(&own.text, request).is_ok());
-        for question in cookies.flat_map(|cookie| self.questions(&cookie.text, request)) {
-            out.nested(OUT_NEED_SESSION, |out| self.write_question(&question, request, out));
+    pub(super) fn session_questions(&self, credentials: &[Credential], arrival: &Arrival) -> Vec<SessionQuestion> {
+        let mut questions = Vec::new();
+        for cookie in credentials.iter().filter(|own| *own.source == Source::Session).map(|own| &own.text) {
+            if self.check_may_verify(cookie, arrival).is_ok() {
+                let audiences = self.audiences_to_ask_for(cookie, &arrival.request);
+                questions.extend(audiences.map(|audience| self.question(cookie, &audience, &arrival.request)));
+            }
         }
+        questions
+    }
+
+    /// With no `audience` option there is one, which is empty.
+    fn audiences_to_ask_for(&self, cookie: &[u8], request: &Request) -> impl Iterator<Item = Expansion> {
+        let fits_header = |text: &[u8]| !text.iter().any(u8::is_ascii_control) && text.trim_ascii() == text;
+        let wanted = self.policy.audiences.iter().filter_map(|own| own.expand(request));
+        let audiences = wanted.chain(self.policy.audiences.is_empty().then(Default::default));
+        audiences.filter(move |audience| fits_header(audience) && fits_header(cookie))
     }
 
     /// As `forward_auth` would ask, but with no credential except the cookie.
-    pub(super) fn write_question(&self, question: &Question, request: &Request, out: &mut Writer) {
-        let Some(Session { cookie: name, kind: SessionKind::Delegated { cache_time } }) = &self.policy.session else {
-            return;
-        };
-        out.field(OUT_QUESTION, &self.own_key(question, request));
-        out.field(OUT_SHARED_QUESTION, &question.shared_key);
-        out.field(OUT_CACHE_TIME, &cache_time.to_le_bytes());
-        out.header(OUT_SET_HEADER, header::COOKIE, &[name.as_bytes(), b"=", question.cookie].concat());
-        out.header(OUT_SET_HEADER, session::AUDIENCE, &question.audience);
-        self.describe_request(request, out);
-    }
-
-    fn describe_request(&self, request: &Request, out: &mut Writer) {
-        for (name, value) in [
-            ("X-Forwarded-Method", request.method),
-            ("X-Forwarded-Uri", &self.target_without_credentials(request)),
-            ("X-Forwarded-For", request.client),
-            (header::FORWARDED_HOST, request.browser_host()),
-            (header::FORWARDED_PROTO, request.scheme()),
-        ] {
-            out.header(OUT_SET_HEADER, name, value);
+    pub(super) fn question(&self, cookie: &[u8], audience: &[u8], request: &Request) -> SessionQuestion {
+        // No answer from before a name's deletion is found after it.
+        let names = self.policy.audiences.iter().flat_map(|own| own.names(request)).chain([request.route.name]);
+        let deleted = names.filter_map(|name| self.edge.revocations.bound_of(name)).map(|bound| bound.at).max();
+        // `Valid::presented` relies on the cookie and a zero byte coming first.
+        let shared_key = [cookie, &[0], audience, &[0], &deleted.map_or(0, |at| at.0).to_le_bytes()].concat();
+        let name = self.policy.session.as_ref().map_or("", |session| &session.cookie);
+        let headers = [
+            (header::COOKIE, [name.as_bytes(), b"=", cookie].concat()),
+            (session::AUDIENCE, audience.to_vec()),
+            ("X-Forwarded-Method", request.method.to_vec()),
+            ("X-Forwarded-Uri", self.target_without_credentials(request)),
+            ("X-Forwarded-For", request.client.to_vec()),
+            (header::FORWARDED_HOST, request.browser_host().to_vec()),
+            (header::FORWARDED_PROTO, request.scheme().to_vec()),
+        ];
+        let mut key = shared_key.clone();
+        for (_, value) in &headers[2..] {
+            key.extend((value.len() as u32).to_le_bytes());
+            key.extend(value);
         }
+        let headers = headers.into_iter().map(|(name, value)| (name.into(), value)).collect();
+        SessionQuestion { key, shared_key, cache_time: self.session_cache_time().unwrap_or_default(), headers }
     }
 }

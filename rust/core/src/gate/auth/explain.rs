@@ -1,18 +1,18 @@
 //! How one block would treat a token, and which option would make it pass.
 
 use super::Auth;
-use super::requirements::OUTLIVED_NAME;
+use super::cache::Verified;
+use super::rules::{OUTLIVED_NAME, Occasion, WRONG_AUDIENCE};
+use super::stop::Stop;
 use super::verify::{OPEN_ISSUER, UNKNOWN_KEY};
-use crate::gate::stop::Stop;
-use crate::gate::valid::{REVOKED, WRONG_AUDIENCE};
+use crate::base::json::{Claims, Json};
+use crate::base::time::{SECOND, Time};
+use crate::credential::identity::{ClaimRules, Identity, Requirement, scopes_in};
+use crate::credential::jwt::Jwt;
+use crate::credential::keys::OpenIssuer;
+use crate::credential::token::Objection;
 use crate::http::Request;
-use crate::identity::{ClaimRules, Requirement, scopes_in};
-use crate::json::{Claims, Json};
-use crate::jwt::Jwt;
-use crate::keys::OpenIssuer;
-use crate::refusal::{Reason, Refusal};
-use crate::time::{SECOND, Time};
-use crate::token::Objection;
+use crate::http::refusal::{Reason, Refusal};
 
 /// Where providers name the application, when `aud` is absent or names something else.
 const CLIENT_CLAIMS: [&str; 4] = ["client_id", "azp", "cid", "appid"];
@@ -26,7 +26,7 @@ impl Auth {
     pub fn assess(&self, token: &[u8], audience: Option<&str>, now: Time) -> Option<Result<(), Objection>> {
         let could_want = |audience: &str| self.policy.audiences.iter().any(|wanted| wanted.could_match(audience));
         let is_wanted = |own: &str| audience.map_or_else(|| could_want(own), |audience| audience == own);
-        let payload = crate::token::unverified_payload(token);
+        let payload = crate::credential::token::unverified_payload(token);
         let claims = Claims::parse(&payload).or_else(|| Claims::parse(b"{}"))?;
         let claimed = self.policy.claim_rules.audience_in(&claims);
         let holds_wanted = |claim: Option<Json>| texts_in(claim).iter().any(|own| is_wanted(own));
@@ -57,14 +57,20 @@ impl Auth {
     fn judge_token(&self, token: &[u8], is_wanted: &dyn Fn(&str) -> bool, now: Time) -> Result<(), Refusal> {
         let identity = self.verify_token(token, false).map_err(|stop| match stop {
             Stop::Refuse(refusal) => refusal,
-            Stop::Need(_) => UNKNOWN_KEY,
+            Stop::Lack(_) => UNKNOWN_KEY,
         })?;
-        identity.check_time(now, self.policy.leeway)?;
+        let verified = Verified::new(identity, token, 0);
+        self.check_credential(&verified, Occasion::Explanation(is_wanted), now)?;
+        self.check_scopes_and_claims(&verified.identity, None)
+    }
+
+    pub(super) fn check_wanted_audience(
+        &self,
+        identity: &Identity,
+        is_wanted: &dyn Fn(&str) -> bool,
+    ) -> Result<(), Refusal> {
         if !identity.audiences.iter().any(|own| is_wanted(own)) {
             return Err(WRONG_AUDIENCE);
-        }
-        if self.edge.revocations.revoked_until(identity.marks()).is_some_and(|until| now < until) {
-            return Err(REVOKED);
         }
         let mut wanted = identity.audiences.iter().filter(|own| is_wanted(own));
         let has_outlived = |audience: &str| {
@@ -73,12 +79,9 @@ impl Auth {
                 .audiences
                 .iter()
                 .flat_map(|template| template.with_placeholders_as_name().names_giving(audience));
-            names.any(|name| self.has_outlived(name.as_bytes(), &identity))
+            names.any(|name| self.has_outlived(name.as_bytes(), identity))
         };
-        if wanted.all(|own| has_outlived(own)) {
-            return Err(OUTLIVED_NAME);
-        }
-        self.check_scopes_and_claims(&identity, None)
+        if wanted.all(|own| has_outlived(own)) { Err(OUTLIVED_NAME) } else { Ok(()) }
     }
 
     fn remedy(&self, refusal: Refusal, jwt: &Jwt, claims: &Claims, now: Time) -> Option<String> {

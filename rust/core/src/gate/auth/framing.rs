@@ -2,20 +2,25 @@
 //! page could steal the user's clicks.
 
 use super::Auth;
-use crate::gate::arguments::fits_policy;
-use crate::gate::valid::Valid;
+use super::valid::Valid;
+use crate::gate::policy::fits_policy;
+use crate::http::Request;
+use crate::http::names::request_host;
 use crate::http::origin::Origin;
-use crate::http::{Request, header};
-use crate::names::request_host;
-use crate::wire::Writer;
-use crate::wire::tags::{OUT_ADD_REPLY_HEADER, OUT_FRAME_POLICY_YIELDS};
+
+/// For `Content-Security-Policy`. It is added, so that the upstream's own policy holds too.
+pub struct FramePolicy {
+    pub text: Vec<u8>,
+    /// No option asks for it, so it must not loosen the reply's `X-Frame-Options`.
+    pub yields: bool,
+}
 
 impl Auth {
     /// `admitted` is the credential that lets the request pass, if any does.
-    pub(super) fn write_frame_policy(&self, admitted: Option<&Valid>, request: &Request, out: &mut Writer) {
+    pub(super) fn frame_policy(&self, admitted: Option<&Valid>, request: &Request) -> Option<FramePolicy> {
         let is_asked_for = !self.policy.framed_by.is_empty();
         if !is_asked_for && !self.rests_on_ambient(admitted, request) {
-            return;
+            return None;
         }
         let named = self.policy.framed_by.iter().filter_map(|origin| Origin::of(&origin.expand(request)?));
         let mut sources = vec![b"'self'".to_vec()];
@@ -24,12 +29,7 @@ impl Auth {
                 sources.push(origin);
             }
         }
-        let policy = [b"frame-ancestors ", &sources.join(&b' ')[..]].concat();
-        // Added, so that the upstream's own policy holds too.
-        out.header(OUT_ADD_REPLY_HEADER, header::CONTENT_POLICY, &policy);
-        if !is_asked_for {
-            out.flag(OUT_FRAME_POLICY_YIELDS);
-        }
+        Some(FramePolicy { text: [b"frame-ancestors ", &sources.join(&b' ')[..]].concat(), yields: !is_asked_for })
     }
 
     /// For a request to a forwarded port: the hosts of the route's own upstream, on the request's port

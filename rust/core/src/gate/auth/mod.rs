@@ -1,41 +1,49 @@
-//! `tidepool_auth`. `Auth::judge` is the whole order in which a request is judged.
+//! `tidepool_auth`. [`Auth::judge`] is the whole order in which a request is judged, and
+//! [`Admission`] is every way in which one passes.
 
+mod admin;
 mod admission;
+mod authenticate;
 mod browser;
+mod cache;
 mod challenge;
 mod delegated;
 mod explain;
 mod framing;
-mod identity_edits;
+mod identity;
 mod recognition;
-mod requirements;
+mod rules;
 mod sessions;
+mod stop;
 mod ticket;
+mod unrevoked;
+mod valid;
 mod verdict;
 mod verify;
 
-use super::admin::AdminToken;
-use super::cache::Cache;
-use super::charges::Purpose;
-use super::credential::{Credentials, Source};
-use super::stop::Stop;
-use super::{AuthSpec, Policy, PolicySpec};
-use crate::api_key::ApiKeys;
-use crate::edge::Edge;
-use crate::edits::{self, forgery};
-use crate::error::Result;
-use crate::http::{Request, path};
-use crate::keys::{KeySet, Keyring};
-use crate::link::Linked;
-use crate::time::Time;
-use crate::wire::tags::{IN_LEDGER_TIME, OUTCOME_PASS};
-use crate::wire::{self, BadMessage, Writer};
-use std::sync::Arc;
+pub use admission::Admission;
+pub use ticket::{Review, Reviewed, Ticket, TicketCredential};
+pub use unrevoked::Admitters;
+pub use verdict::{Outcome, Pass, Verdict};
 
-const CREDENTIAL_CACHE_BYTES: usize = 16 << 20;
+use super::source::{Credentials, Source};
+use super::{Arrival, AuthSpec, Edge, Need, Policy, PolicySpec};
+use crate::base::error::Result;
+use crate::base::link::Linked;
+use crate::base::time::Time;
+use crate::credential::api_key::ApiKeys;
+use crate::credential::keys::{KeySet, Keyring};
+use crate::http::Headers;
+use crate::http::edits::{Edits, forgery};
+use admin::AdminToken;
+use cache::Cache;
+use std::sync::Arc;
+use stop::Stop;
+
+const CREDENTIAL_CACHE_BYTES: u64 = 16 << 20;
 
 pub struct Auth {
-    pub policy: Policy,
+    policy: Policy,
     edge: Arc<Edge>,
     keys: Keyring,
     /// False if `keys` are the global ones.
@@ -46,6 +54,35 @@ pub struct Auth {
 }
 
 impl Auth {
+    pub fn judge<'a>(&'a self, arrival: &'a Arrival, now: Time) -> std::result::Result<Verdict<'a>, Need<'a>> {
+        let mut credentials = Credentials::new();
+        self.find_credentials(&arrival.request, &mut credentials);
+
+        // 1. Who is calling?
+        let caller = match self.authenticate(&credentials, arrival, now) {
+            Ok(valid) => Ok(valid),
+            Err(Stop::Refuse(refusal)) => Err(refusal),
+            Err(Stop::Lack(lack)) => return Err(self.need(lack, None, &credentials, arrival)),
+        };
+        let valid = caller.as_ref().ok();
+
+        // 2. May that caller, or anyone, make this request?
+        let admission = match self.admit(&caller, arrival) {
+            Ok(admission) => Ok(admission),
+            Err(Stop::Refuse(refusal)) => Err(refusal),
+            Err(Stop::Lack(lack)) => return Err(self.need(lack, valid, &credentials, arrival)),
+        };
+
+        // 3. What follows from that: the edits, the limits to charge, and the rules for the reply.
+        Ok(self.verdict(admission, valid, &credentials, arrival, now))
+    }
+
+    pub fn check_trailers(&self, trailers: &Headers) -> Edits {
+        let set = self.policy.owned_headers.iter().chain(&self.edge.claim_headers).map(String::as_str);
+        let read = self.policy.sources.iter().filter_map(Source::header);
+        forgery::in_trailers(set.chain(read), trailers)
+    }
+
     pub fn new(spec: AuthSpec, links: &(impl Linked<Edge> + Linked<KeySet> + Linked<ApiKeys>)) -> Result<Self> {
         let edge: Arc<Edge> = links.linked(spec.edge)?;
         let policy = Policy::new(&spec.policy)?;
@@ -82,70 +119,5 @@ impl Auth {
     /// Frees the cache of a gate whose config is gone, but which open sockets keep alive.
     pub fn retire(&self) {
         self.cache.clear();
-    }
-
-    /// Answers a message of the wire format, into an empty buffer.
-    pub(crate) fn answer(&self, message: &[u8], now: Time, out: &mut Writer) -> std::result::Result<(), BadMessage> {
-        let Some((IN_LEDGER_TIME, mut time, request)) = wire::split_field(message) else {
-            return self.answer_question(message, now, out);
-        };
-        let ledger_time = i64::from_le_bytes(wire::take(&mut time)?);
-        self.answer_question(request, now, out)?;
-        self.edge.ledgers.settle(ledger_time, out);
-        Ok(())
-    }
-
-    fn answer_question(&self, message: &[u8], now: Time, out: &mut Writer) -> std::result::Result<(), BadMessage> {
-        let mut request = Request::default();
-        wire::read_request(message, &mut request)?;
-        if request.is_reply() {
-            match request.reply_to {
-                Some(initiator) => self.guard_reply(initiator, &request, out),
-                None => out.outcome(OUTCOME_PASS),
-            }
-            edits::edit_reply(&request, out);
-        } else if request.is_trailers {
-            self.check_trailers(&request, out);
-        } else if let Some(ticket) = request.ticket {
-            self.review(ticket, &request, now, out)?;
-        } else {
-            self.judge(&request, now, out);
-        }
-        Ok(())
-    }
-
-    fn judge(&self, request: &Request, now: Time, out: &mut Writer) {
-        let mut credentials = Credentials::new();
-        self.find_credentials(request, &mut credentials);
-
-        // 1. Is the path spelt in one way for everyone, and who is calling?
-        let authenticated = match path::check(request, self.policy.segments_read(request)) {
-            Ok(()) => self.authenticate(&credentials, request, now),
-            Err(bad_path) => Err(Stop::Refuse(bad_path)),
-        };
-        let caller = match authenticated {
-            Ok(valid) => Ok(valid),
-            Err(Stop::Refuse(refusal)) => Err(refusal),
-            Err(Stop::Need(need)) => return self.write_need(&need, &credentials, request, out),
-        };
-
-        // 2. May that caller, or anyone, make this request?
-        let decision = match self.decide(&caller, request, now) {
-            Ok(decision) => decision,
-            Err(need) => {
-                self.write_need(&need, &credentials, request, out);
-                // The body is what it needs. A caller who is over a limit must not get one parsed.
-                return self.write_limits(caller.as_ref().ok(), Purpose::Probe, request, out);
-            }
-        };
-
-        // 3. Tell the host what to do.
-        self.write_verdict(&decision, caller.as_ref().ok(), &credentials, request, now, out);
-    }
-
-    pub fn check_trailers(&self, trailers: &Request, out: &mut Writer) {
-        let set = self.policy.owned_headers.iter().chain(&self.edge.claim_headers).map(String::as_str);
-        let read = self.policy.sources.iter().filter_map(Source::header);
-        forgery::remove_from_trailers(set.chain(read), trailers, out);
     }
 }

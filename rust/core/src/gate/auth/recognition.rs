@@ -1,13 +1,13 @@
 //! Whether a credential is one of this block's, be it valid or not.
 
 use super::Auth;
-use crate::api_key::KeyHash;
-use crate::gate::credential::Source;
-use crate::identity::audiences_in;
-use crate::json::Claims;
-use crate::jwt::Jwt;
-use crate::keys::KeySet;
-use crate::refusal::Reason;
+use crate::base::json::Claims;
+use crate::credential::api_key::KeyHash;
+use crate::credential::identity::audiences_in;
+use crate::credential::jwt::Jwt;
+use crate::credential::keys::KeySet;
+use crate::gate::source::Source;
+use crate::http::refusal::Reason;
 use std::sync::Arc;
 
 impl Auth {

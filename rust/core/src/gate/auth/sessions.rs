@@ -1,39 +1,26 @@
 //! A gate's own sessions: turning a link into one, and judging its cookies.
 
 use super::Auth;
-use crate::gate::credential::{Credentials, MAX_CREDENTIALS, Source, query_without};
-use crate::gate::stop::{Need, Stop};
-use crate::gate::valid::Valid;
+use super::stop::Stop;
+use super::valid::Valid;
+use crate::base::json::Claims;
+use crate::base::time::Time;
+use crate::credential::identity::{Identity, Method, audiences_in};
+use crate::credential::jwt::Jwt;
+use crate::credential::session::{self, Session, SessionKind};
+use crate::gate::source::{Credentials, MAX_CREDENTIALS, Source, query_without};
+use crate::http::Request;
 use crate::http::path::location;
-use crate::http::{Request, header};
-use crate::identity::{Identity, Method, audiences_in};
-use crate::json::Claims;
-use crate::jwt::Jwt;
-use crate::refusal::{Reason, Refusal};
-use crate::session::{self, Session, SessionKind};
-use crate::time::Time;
-use crate::wire::Writer;
-use crate::wire::tags::*;
+use crate::http::refusal::{Reason, Refusal};
 
 /// More than a browser keeps for one site. Each costs one HMAC at the most.
 const MAX_OWN_COOKIES: usize = 200;
 const MAX_OUTSIDE_COOKIE_BYTES: usize = 4096;
 
 /// The answer to a link: its session cookie, and the way back to the URL without the token.
-pub(super) struct LinkReply {
-    location: Vec<u8>,
-    set_cookies: Vec<String>,
-}
-
-impl LinkReply {
-    pub fn write(&self, out: &mut Writer) {
-        out.outcome(OUTCOME_REDIRECT);
-        out.field(OUT_STATUS, &303u16.to_le_bytes());
-        out.field(OUT_REDIRECT, &self.location);
-        self.set_cookies
-            .iter()
-            .for_each(|value| out.header(OUT_ADD_REPLY_HEADER, header::SET_COOKIE, value.as_bytes()));
-    }
+pub struct LinkReply {
+    pub location: Vec<u8>,
+    pub set_cookies: Vec<String>,
 }
 
 impl Auth {
@@ -83,7 +70,7 @@ impl Auth {
             &media_type,
             is_read,
             audience,
-            valid.identity().voucher,
+            valid.identity().signed_by,
             now..now.plus(*ttl),
             &self.edge.keys,
         )?;
@@ -95,17 +82,17 @@ impl Auth {
     }
 
     pub(super) fn verify_session(&self, cookie: &[u8], may_fetch: bool) -> Result<Identity, Stop> {
-        session::unseal(cookie, &self.edge.keys, |claims, voucher| {
+        session::unseal(cookie, &self.edge.keys, |claims, signed_by| {
             let issuer = claims.get("iss").and_then(|issuer| issuer.string());
-            if let Err(refusal) = self.keys.check_voucher(voucher, issuer.as_deref()) {
+            if let Err(refusal) = self.keys.check_signer(signed_by, issuer.as_deref()) {
                 // Another node may have seen the issuer's new key first.
                 let sets =
-                    if may_fetch { self.keys.worth_fetching_for(voucher, issuer.as_deref()) } else { Vec::new() };
-                return Err(if sets.is_empty() { Stop::Refuse(refusal) } else { Stop::Need(Need::Keys(sets)) });
+                    if may_fetch { self.keys.worth_fetching_for(signed_by, issuer.as_deref()) } else { Vec::new() };
+                return Err(Stop::unless_fetched(refusal, sets));
             }
-            let rules = &self.policy.claim_rules;
-            rules.check_type(&claims.get(session::TYPE_CLAIM).and_then(|typ| typ.string()).unwrap_or_default())?;
-            let identity = Identity::from_claims(claims, issuer.as_deref(), rules, &self.edge.seed)?;
+            let token_type = claims.get(session::TYPE_CLAIM).and_then(|typ| typ.string()).unwrap_or_default();
+            let (rules, seed) = (&self.policy.claim_rules, &self.edge.seed);
+            let identity = Identity::from_claims(claims, &token_type, issuer.as_deref(), rules, seed)?;
             // Its audience is the one that was sealed, wherever this block reads a token's.
             let audiences = audiences_in(claims.get("aud"));
             Ok(Identity { method: Method::Session, audiences, not_before: Time::EARLIEST, ..identity })

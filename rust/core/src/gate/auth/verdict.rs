@@ -1,188 +1,191 @@
-//! Writes a decision as fields for the host: the outcome, the header edits and the limits to charge.
+//! What follows from a decision: the edits, the limits to charge, and the rules for the reply.
 
-use super::admission::Decision;
-use super::{Auth, identity_edits};
-use crate::edits::{caching, forgery};
-use crate::gate::charges::{Charges, Purpose};
-use crate::gate::credential::{self, Credential, considered};
-use crate::gate::stop::Need;
-use crate::gate::valid::{Admission, Valid};
-use crate::graphql::MAX_BODY_BYTES;
+use super::framing::FramePolicy;
+use super::rules::NO_ROUTE;
+use super::sessions::LinkReply;
+use super::ticket::Watch;
+use super::valid::Valid;
+use super::{Admission, Auth, identity};
+use crate::base::digest::Digest;
+use crate::base::time::Time;
+use crate::credential::session::{AUDIENCE_NOT_REPEATED, MAY_NOT_OPEN};
+use crate::gate::source::{self, Credential};
+use crate::gate::{Arrival, Charges};
 use crate::http::Request;
-use crate::limit::{Caller, Charge, Message, OVER_LIMIT, address_key};
-use crate::refusal::{Reason, Refusal};
-use crate::session::{AUDIENCE_NOT_REPEATED, MAY_NOT_OPEN};
-use crate::time::Time;
-use crate::wire::Writer;
-use crate::wire::tags::*;
+use crate::http::edits::{Edits, forgery};
+use crate::http::refusal::{Reason, Refusal, Refused};
+use crate::limit::{Caller, Charge, OVER_LIMIT, Rates, address_key};
 use std::borrow::Cow;
 use std::sync::atomic::Ordering;
 
+pub struct Verdict<'a> {
+    pub outcome: Outcome<'a>,
+    /// Also for a refusal, which error routes may pass on to a server of their own.
+    pub edits: Edits,
+    /// The ledger's refusal of these replaces the outcome.
+    pub charges: Charges<'a>,
+    /// For the ledger to remember, so that the credential still passes from an address that has used up its `limit_failures`.
+    pub newly_verified: Option<Digest>,
+    /// For the reply, if this gate or any later one refuses the request.
+    pub refusal_headers: Vec<(&'static str, Vec<u8>)>,
+    /// Whether a valid credential had been verified before.
+    pub was_cached: Option<bool>,
+    /// The request as it arrived has a credential where logs do not expect one.
+    pub is_unsafe_to_log: bool,
+}
+
+#[expect(clippy::large_enum_variant, reason = "a box would cost most requests an allocation")]
+pub enum Outcome<'a> {
+    Pass(Pass<'a>),
+    Refuse(Refused),
+}
+
+pub struct Pass<'a> {
+    pub admission: Admission,
+    /// The request is a link. The edge answers it with this, and no upstream sees it.
+    pub link_reply: Option<LinkReply>,
+    /// `None` for a request with no credential.
+    pub watch: Option<Watch<'a>>,
+    /// The reply is one user's.
+    pub is_private: bool,
+    pub frame_policy: Option<FramePolicy>,
+    /// To come back with the reply, for [`Auth::guard_reply`].
+    pub cookie_note: Option<Vec<u8>>,
+    /// The id of its API key, at most once a second for each.
+    pub used_key: Option<String>,
+}
+
 impl Auth {
-    /// `valid` is the request's valid credential, whether or not it let the request pass.
-    pub(super) fn write_verdict(
-        &self,
-        decision: &Decision,
+    /// `valid` is the request's valid credential, whether or not it lets the request pass.
+    pub(super) fn verdict<'a>(
+        &'a self,
+        admission: Result<Admission, Refusal>,
         valid: Option<&Valid>,
         credentials: &[Credential],
-        request: &Request,
+        arrival: &'a Arrival,
         now: Time,
-        out: &mut Writer,
-    ) {
-        match decision {
-            Decision::Pass(_) => out.outcome(OUTCOME_PASS),
-            Decision::StartSession(_, reply) => reply.write(out),
-            Decision::Refuse(refusal) => out.refusal_with(*refusal, &self.challenge_parameters(*refusal, request)),
-        }
-        // Also on a refusal, which error routes may pass on to a server of their own.
-        self.clean_request(valid, credentials, request, out);
-        self.make_refusals_readable(request, out);
-        match *decision {
-            Decision::Pass(admission) => self.write_pass(admission, request, now, out),
-            Decision::StartSession(valid, _) => self.write_pass(Admission::Authenticated(valid), request, now, out),
-            Decision::Refuse(OVER_LIMIT) => {
-                // The ledger's own value replaces this, unless the bucket has refilled since the probe.
-                out.header(OUT_REPLY_HEADER, "Retry-After", b"1");
-                self.write_limits(valid, Purpose::Explain, request, out);
+    ) -> Verdict<'a> {
+        let request = &arrival.request;
+        let mut edits = self.clean_request(valid, arrival);
+        let (outcome, charges) = match admission.and_then(|admission| self.pass(admission, request, now)) {
+            Ok(pass) => {
+                identity::set_headers(&pass.admission, &self.policy, &mut edits);
+                let charges = self.charges(pass.admission.valid(), arrival);
+                (Outcome::Pass(pass), charges)
             }
-            Decision::Refuse(refusal) => self.write_refusal(refusal, request, out),
+            Err(refusal) => {
+                let refusal = if self.is_login_futile(refusal, request) { NO_ROUTE } else { refusal };
+                let rates = self.rates_for_refusal(refusal, valid, arrival);
+                (Outcome::Refuse(self.refused(refusal, request)), Charges { rates, slots: Vec::new() })
+            }
+        };
+        let is_new = |valid: &&Valid| self.policy.failures.is_some() && !valid.was_cached;
+        Verdict {
+            outcome,
+            edits,
+            // A held request was charged when it came.
+            charges: if arrival.earlier.held_as.is_some() { Charges::default() } else { charges },
+            newly_verified: valid.filter(is_new).map(|valid| self.fingerprint(valid.presented())),
+            refusal_headers: self.refusal_headers(request),
+            was_cached: valid.map(|valid| valid.was_cached),
+            is_unsafe_to_log: credentials.iter().any(|credential| credential.source.is_logged_by_default()),
         }
     }
 
     /// Removes what no upstream may see: forged headers, and the credential.
-    fn clean_request(&self, valid: Option<&Valid>, credentials: &[Credential], request: &Request, out: &mut Writer) {
-        if credentials.iter().any(|credential| credential.source.is_logged_by_default()) {
-            out.flag(OUT_UNSAFE_TO_LOG);
-        }
-        self.remove_forgeries(request, out);
-        if let Some(valid) = valid {
-            let text = valid.presented();
-            out.field(OUT_CACHE_HIT, &[valid.was_cached.into()]);
-            if !self.policy.keep_credential || valid.is_cross_origin {
-                credential::take_out(text, &self.policy.sources, request, out);
-            }
-            // So that it still passes from an address that has used up its limit_failures.
-            if self.policy.failures.is_some() && !valid.was_cached {
-                Message::write(out, &[], |out| out.field(LEDGER_REMEMBER, &self.fingerprint(text).0));
-            }
-        }
-        self.strip_ambient(valid, request, out);
-    }
-
-    /// Other blocks' claim headers go too, since their upstream may be this block's.
-    fn remove_forgeries(&self, request: &Request, out: &mut Writer) {
+    fn clean_request(&self, valid: Option<&Valid>, arrival: &Arrival) -> Edits {
+        let request = &arrival.request;
+        // Other blocks' claim headers go too, since their upstream may be this block's.
         let mut owned = Cow::from(&self.policy.owned_headers);
-        for name in forgery::still_the_clients(&self.edge.claim_headers, request) {
+        for name in arrival.earlier.still_the_clients(&self.edge.claim_headers) {
             if !owned.contains(name) {
                 owned.to_mut().push(name.clone());
             }
         }
-        forgery::remove_from_headers(&owned, request, out);
-    }
-
-    fn write_pass(&self, admission: Admission, request: &Request, now: Time, out: &mut Writer) {
-        identity_edits::write_identity(admission, &self.policy, out);
-        let Admission::Authenticated(valid) = admission else {
-            self.write_frame_policy(None, request, out);
-            self.ask_to_guard_reply(None, request, out);
-            return self.write_limits(None, Purpose::Charge, request, out);
-        };
-        self.write_frame_policy(Some(valid), request, out);
-        self.ask_to_guard_reply(Some(valid), request, out);
-        self.write_ticket(valid, request, now, out);
-        if !self.policy.allow_shared_cache {
-            caching::ask_for_private_reply(out);
+        let mut edits = forgery::in_headers(&owned, request);
+        if let Some(valid) = valid.filter(|valid| !self.policy.keep_credential || valid.is_cross_origin) {
+            source::take_out(valid.presented(), &self.policy.sources, request, &mut edits);
         }
-        report_key_use(valid, now, out);
-        self.write_limits(Some(valid), Purpose::Charge, request, out);
+        self.strip_ambient(valid, request, &mut edits);
+        edits
     }
 
-    pub(super) fn write_limits(&self, valid: Option<&Valid>, purpose: Purpose, request: &Request, out: &mut Writer) {
+    /// It fails only for a link that cannot become a session.
+    fn pass<'a>(&'a self, admission: Admission, request: &'a Request, now: Time) -> Result<Pass<'a>, Refusal> {
+        let valid = admission.valid();
+        Ok(Pass {
+            link_reply: valid.map_or(Ok(None), |valid| self.link_reply(valid, request, now))?,
+            watch: valid.map(|valid| self.watch(valid, request, now)),
+            is_private: valid.is_some() && !self.policy.allow_shared_cache,
+            frame_policy: self.frame_policy(valid, request),
+            cookie_note: self.cookie_note(valid, request),
+            used_key: valid.and_then(|valid| key_to_report(valid, now)),
+            admission,
+        })
+    }
+
+    fn refused(&self, refusal: Refusal, request: &Request) -> Refused {
+        let mut refused = Refused::from(refusal);
+        if let Some(challenge) = &mut refused.challenge {
+            *challenge += &self.challenge_parameters(refusal, request);
+        }
+        if refusal.reason.status() == 401 {
+            // The login page would send a user who is logged in, but may not open this, straight back.
+            refused.login_page = self.login_page(request).filter(|_| refusal != MAY_NOT_OPEN);
+            refused.asks_for_basic = self.policy.asks_for_basic;
+        }
+        if refusal == AUDIENCE_NOT_REPEATED {
+            refused.problem = Some(
+                "the verify URL's 2xx does not repeat the X-Tidepool-Audience that it was sent; have it check that \
+                the user may open that audience, and answer with the same header",
+            );
+        }
+        refused
+    }
+
+    pub(super) fn charges(&self, valid: Option<&Valid>, arrival: &Arrival) -> Charges<'_> {
         // A request from another origin can pass only as anonymous.
         let valid = valid.filter(|valid| !valid.is_cross_origin);
-        let seed = &self.edge.seed;
         let caller = Caller {
             user_key: valid.and_then(|valid| valid.identity().user_key),
             audience: valid.map_or(b"", Valid::audience),
-            own_placeholder: &|key| identity_edits::user_placeholder(key, valid, &self.policy),
+            own_placeholder: &|key| identity::user_placeholder(key, valid, &self.policy),
         };
-        let is_preflight = valid.is_none() && request.is_preflight();
-        let mut charges = Charges::of(&self.policy.limits, is_preflight, request, &caller, seed);
+        let is_preflight = valid.is_none() && arrival.request.is_preflight();
+        let mut charges = Charges::of(&self.policy.limits, (!is_preflight).then_some(&caller), arrival, &self.edge);
         if let Some(key) = valid.and_then(|valid| valid.identity().api_key.as_deref())
             && let Some(quota) = key.quota
         {
-            charges.rates.push(Charge { name: b"key limit", key: seed.key(&[b"key", &key.hash]), quota, soft: false });
+            charges.rates.charges.push(Charge::new(b"key limit", self.edge.seed.key(&[b"key", &key.hash]), quota));
         }
-        charges.write(purpose, request, &self.edge, out);
+        charges
     }
 
-    fn write_refusal(&self, refusal: Refusal, request: &Request, out: &mut Writer) {
-        if refusal.reason.status() == 401 {
-            // The login page would send a user who is logged in, but may not open this, straight back.
-            if refusal != MAY_NOT_OPEN {
-                self.redirect_to_login(request, out);
-            }
-            if self.policy.asks_for_basic {
-                out.header(OUT_ADD_REPLY_HEADER, "Www-Authenticate", b"Basic realm=\"tidepool\"");
-            }
-        }
-        if refusal == AUDIENCE_NOT_REPEATED {
-            out.field(OUT_PROBLEM, b"the verify URL's 2xx does not repeat the X-Tidepool-Audience that it was sent; have it check that the user may open that audience, and answer with the same header");
-        }
-        self.count_failure(refusal, request, out);
-    }
-
-    fn count_failure(&self, refusal: Refusal, request: &Request, out: &mut Writer) {
-        if matches!(refusal.reason.status(), 401 | 403 | 429)
-            && let Some(charge) = self.failure_charge(request)
-        {
-            Message::write(out, &[charge], |out| {
-                // These are no guesses, so they cost nothing. They still get 429 once the allowance is used up.
-                if matches!(refusal.reason, Reason::Missing | Reason::RateLimited) {
-                    out.flag(LEDGER_PROBE);
-                }
-            });
-        }
-        if refusal.reason == Reason::RateLimited {
-            // The ledger's own value replaces this, unless the bucket has refilled meanwhile.
-            out.header(OUT_REPLY_HEADER, "Retry-After", b"1");
+    fn rates_for_refusal(&self, refusal: Refusal, valid: Option<&Valid>, arrival: &Arrival) -> Rates<'_> {
+        match refusal.reason {
+            // The probe that has refused it once more, to get the headers.
+            _ if refusal == OVER_LIMIT => Rates { is_probe: true, ..self.charges(valid, arrival).rates },
+            // These are no guesses, so they cost nothing. They still get 429 once the allowance is used up.
+            Reason::Missing | Reason::RateLimited => self.failure_charge(&arrival.request, true),
+            reason if matches!(reason.status(), 401 | 403) => self.failure_charge(&arrival.request, false),
+            _ => Rates::default(),
         }
     }
 
-    pub(super) fn write_need(&self, need: &Need, credentials: &[Credential], request: &Request, out: &mut Writer) {
-        out.outcome(OUTCOME_NEED);
-        match need {
-            Need::Permit => {
-                let fingerprints: Vec<[u8; 16]> =
-                    considered(credentials).map(|credential| self.fingerprint(&credential.text).0).collect();
-                Message::write(out, self.failure_charge(request).as_slice(), |out| {
-                    out.field(LEDGER_SCREEN, fingerprints.as_flattened());
-                });
-            }
-            Need::Keys(sets) => {
-                for set in sets {
-                    out.field(OUT_NEED_KEYS, set.name.as_bytes());
-                }
-            }
-            Need::Session => self.ask_session_service(credentials, request, out),
-            Need::Body => out.field(OUT_NEED_BODY, &(MAX_BODY_BYTES as u32).to_le_bytes()),
+    pub(super) fn failure_charge(&self, request: &Request, is_probe: bool) -> Rates<'_> {
+        let mut rates = Rates { is_probe, ..Rates::default() };
+        if let Some((name, quota)) = &self.policy.failures {
+            rates.charges.push(Charge::new(name.as_bytes(), address_key(request.client, &self.edge.seed), *quota));
         }
-    }
-
-    fn failure_charge(&self, request: &Request) -> Option<Charge<'_>> {
-        let (name, quota) = self.policy.failures.as_ref()?;
-        let key = address_key(request.client, &self.edge.seed);
-        Some(Charge { name: name.as_bytes(), key, quota: *quota, soft: false }.on_first_shard())
+        rates
     }
 }
 
-/// At most once a second for each key.
-fn report_key_use(valid: &Valid, now: Time, out: &mut Writer) {
-    let reported_in = &valid.verified.reported_in;
-    if let Some(key) = &valid.identity().api_key
-        && reported_in.load(Ordering::Relaxed) != now.seconds()
-    {
-        reported_in.store(now.seconds(), Ordering::Relaxed);
-        out.field(OUT_KEY_USED, key.id().as_bytes());
+fn key_to_report(valid: &Valid, now: Time) -> Option<String> {
+    let (key, reported_in) = (valid.identity().api_key.as_ref()?, &valid.verified.reported_in);
+    if reported_in.load(Ordering::Relaxed) == now.seconds() {
+        return None;
     }
+    reported_in.store(now.seconds(), Ordering::Relaxed);
+    Some(key.id())
 }

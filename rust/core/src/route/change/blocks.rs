@@ -1,8 +1,8 @@
 //! Giving out and taking back port blocks.
 
 use super::{Draft, parse_optional_body};
-use crate::error::{Error, Result};
-use crate::record::Record;
+use crate::base::error::{Error, Result};
+use crate::base::record::Record;
 use crate::route::block::{Block, MAX_SIZE};
 use crate::route::holds::{RESERVATION_PREFIX, REST_PREFIX, Reservation, Rest};
 use crate::route::record::Route;
@@ -106,7 +106,7 @@ impl Draft<'_> {
         if let Some(holder) = holds.reserved.holders(block).find(|holder| keeps(holder, &self.yield_reservations)) {
             return Err(conflict(format!("some of {block} is reserved for {holder}; delete its port_block first")));
         }
-        if let Some(holder) = self.table.claims.reservers_of(block).find(|&holder| holder != name) {
+        if let Some(holder) = self.table.offered.reservers_of(block).find(|&holder| holder != name) {
             return Err(conflict(format!("some of {block} is reserved for {holder} in routes_file; remove it there")));
         }
         let gateways = holds.live_gateways(self.now);
@@ -125,7 +125,7 @@ impl Draft<'_> {
         let gateways = holds.live_gateways(self.now);
         let mut longest_resting: Option<(&Rest, Block)> = None;
         for block in self.request.port_range.places(count) {
-            let taken = [&self.table.blocks, &holds.reserved, &self.table.claims.blocks];
+            let taken = [&self.table.blocks, &holds.reserved, &self.table.offered.blocks];
             if !taken.iter().all(|blocks| blocks.is_free(block)) {
                 continue;
             }

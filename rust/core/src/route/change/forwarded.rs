@@ -1,7 +1,7 @@
 //! A write may not give a forwarded port an address that is someone else's.
 
 use super::{Change, Draft};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::route::addresses::{Addresses, Rival, judge_port};
 use crate::route::import::of_route;
 

@@ -2,13 +2,13 @@
 //! trade hosts and blocks.
 
 use super::Draft;
-use crate::error::Result;
-use crate::names::check_name;
+use crate::base::error::Result;
+use crate::base::text::parse_body;
+use crate::http::names::check_name;
 use crate::route::block::Block;
 use crate::route::holds::RESERVATION_PREFIX;
 use crate::route::import::{Batch, check_unique, named, of_route};
 use crate::route::record::Route;
-use crate::text::parse_body;
 use std::collections::BTreeSet;
 
 impl Draft<'_> {

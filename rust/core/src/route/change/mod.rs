@@ -9,13 +9,14 @@ use super::block::Blocks;
 use super::record::{Route, RouteBody};
 use super::rules::{check_custom_host, check_port_count, check_targets};
 use super::table::{KEY_PREFIX, Table};
-use super::{Fence, Pattern, PatternSpec, PortRange, Routes};
-use crate::error::{Error, Result};
-use crate::names::{check_name, check_port, parse_port, random_name};
-use crate::record::{Plan, Record};
-use crate::revocation::bound::Bound;
-use crate::text::parse_body;
-use crate::time::Time;
+use super::{Fence, PortRange, Routes};
+use crate::base::error::{Error, Result};
+use crate::base::record::{Plan, Record};
+use crate::base::text::parse_body;
+use crate::base::time::Time;
+use crate::credential::revocation::bound::Bound;
+use crate::http::names::{check_name, check_port, parse_port, random_name};
+use crate::http::pattern::{Pattern, PatternSpec};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use std::collections::{BTreeMap, BTreeSet};
@@ -183,7 +184,7 @@ impl Draft<'_> {
         let old = self.table.get(name.as_bytes()).map(|entry| &entry.route);
         if old.is_none() {
             // A file's entry or a Compose service may have left it, and be expected back.
-            let taken = self.table.claims.has_holder(name).then_some(Bound::of_deletion(self.now));
+            let taken = self.table.offered.has_holder(name).then_some(Bound::of_deletion(self.now));
             taken.into_iter().chain(self.table.bounds.inheritance()).for_each(|bound| self.raise_bound(name, bound));
         }
         let mut route = body.into_route(old.map_or(self.now, |old| old.created))?;

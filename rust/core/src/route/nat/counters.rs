@@ -1,10 +1,10 @@
 //! Each route's pair of byte counters in the kernel. A counter's name says whose it is, so that one
 //! which an earlier process left is still reported, even if its route has lost its block since.
 
-use crate::digest::Seed;
-use crate::names::is_name;
+use crate::base::digest::Seed;
+use crate::base::time::Time;
+use crate::http::names::is_name;
 use crate::route::traffic::Reading;
-use crate::time::Time;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -4,13 +4,12 @@
 use super::counters::{Counters, KernelCounter, Tenant};
 use super::nftables;
 use super::options::{Listed, Options, source_ports};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::time::Time;
 use crate::route::block::{Block, Blocks, PortRange, is_inner_port};
 use crate::route::gateway::check_gateway_name;
 use crate::route::holds::RestingBlock;
 use crate::route::traffic::Reading;
-use crate::text::hex;
-use crate::time::Time;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
@@ -149,7 +148,7 @@ impl Forwarding {
             holders: BTreeMap::new(),
             blocks: Blocks::default(),
             rules: BTreeMap::new(),
-            counters: Counters::new(spec.name.clone(), hex(&spec.random)),
+            counters: Counters::new(spec.name.clone(), hex::encode(spec.random)),
             released: Blocks::default(),
             resting: Vec::new(),
             cleared: BTreeSet::new(),

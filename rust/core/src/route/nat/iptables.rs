@@ -1,9 +1,9 @@
 //! The port blocks, as input for `iptables-restore --noflush`.
 
 use super::options::{Listed, NOT_PUBLIC, Options, source_ports};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::text::parse_body;
 use crate::route::block::PortRange;
-use crate::text::parse_body;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 use std::net::Ipv4Addr;

@@ -1,9 +1,9 @@
 //! The command's flags, and what they let it forward.
 
-use crate::error::{Error, Result};
-use crate::names::{Host, Upstream, check_name};
+use crate::base::error::{Error, Result};
+use crate::base::time::Time;
+use crate::http::names::{Host, Upstream, check_name};
 use crate::route::block::{Block, PortRange};
-use crate::time::Time;
 use ipnet::Ipv4Net;
 use serde::Deserialize;
 use std::net::{IpAddr, Ipv4Addr};

@@ -2,13 +2,13 @@
 
 use super::labels::{LabelMap, Labels, as_label_problem, number};
 use super::{KeyedOffers, Offer, Rules};
-use crate::error::{Error, Result};
-use crate::names::check_name;
-use crate::route::Pattern;
+use crate::base::error::{Error, Result};
+use crate::base::text::parse_body;
+use crate::base::time::Time;
+use crate::http::names::check_name;
+use crate::http::pattern::Pattern;
 use crate::route::import::without_position;
 use crate::route::record::{Route, RouteBody};
-use crate::text::parse_body;
-use crate::time::Time;
 use serde::Deserialize;
 use serde_json::Value;
 use std::collections::BTreeMap;

@@ -1,14 +1,14 @@
 //! `routes_file`. Unlike an import, a bad entry costs only its own route.
 
 use super::{KeyedOffers, NO_AGE, Offer, Rules};
-use crate::error::{Error, Result};
-use crate::names::check_name;
-use crate::route::Pattern;
+use crate::base::error::{Error, Result};
+use crate::base::text::{decode_file, parse_body};
+use crate::http::names::check_name;
+use crate::http::pattern::Pattern;
 use crate::route::block::{Block, Blocks};
 use crate::route::holds::NamedReservation;
 use crate::route::import::{Entries, allocated_route, without_position};
 use crate::route::record::RouteBody;
-use crate::text::{decode_file, parse_body};
 use serde::Deserialize;
 use serde_json::Value;
 use std::collections::BTreeMap;

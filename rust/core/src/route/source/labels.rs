@@ -1,6 +1,6 @@
 //! A container's labels. The engine merges the image's into them, and an image may be a stranger's.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 

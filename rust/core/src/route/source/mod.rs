@@ -1,37 +1,38 @@
 //! Routes from a file or from containers. Each entry or container becomes an *offer*, which is
 //! judged by itself. The table then settles who gets a name, a host or a block that several ask for.
 
-mod claims;
 mod container;
 mod file;
 mod labels;
 mod settle;
+mod standing;
 mod succession;
 
-pub(super) use claims::Claims;
 pub use container::ContainerRequest;
 pub use file::FileRequest;
+pub(super) use standing::StandingOffers;
 
+use super::Fence;
 use super::audiences::TakenNames;
 use super::block::Block;
 use super::record::Route;
 use super::rules::{check_custom_host, check_port_count, check_targets};
-use super::{Fence, Pattern, PatternSpec};
-use crate::error::Result;
-use crate::record::Record;
-use crate::time::Time;
+use crate::base::error::Result;
+use crate::base::record::Record;
+use crate::base::time::{SECOND, Time};
+use crate::http::pattern::{Pattern, PatternSpec};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 /// In order of precedence.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Source {
+pub enum RouteSource {
     File,
     Docker,
 }
 
-impl Source {
+impl RouteSource {
     pub(super) fn where_to_change(self) -> &'static str {
         match self {
             Self::File => "comes from routes_file; change it in that file",
@@ -64,7 +65,7 @@ type KeyedOffers = BTreeMap<String, Offer>;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Offers {
-    source: Source,
+    source: RouteSource,
     /// `None` withdraws the key's offer.
     offers: BTreeMap<String, Option<Offer>>,
     /// The keys among them whose container may have stopped unnoticed. Their routes sleep.
@@ -105,6 +106,12 @@ impl Rules {
         }
         route.hosts.iter().try_for_each(|host| check_custom_host(host, patterns))
     }
+}
+
+/// The nanoseconds until an engine that has been silent for this long has its offers marked stale.
+/// After a minute, its containers' addresses may have changed hands.
+pub fn time_until_stale(silence: i64) -> i64 {
+    (60 * SECOND).saturating_sub(silence).max(0)
 }
 
 /// A file's entries have no age to rank them by.

@@ -1,17 +1,17 @@
 //! Who gets a name, a host or a block: a stored route, then a file's, then the oldest container's.
 //! No container takes a name from another that has it.
 
-use super::claims::{Claim, Key, LOSS_PREFIX, Rank, TENURE_PREFIX, Tenure, Vacancy, Winner};
 use super::container::LONE_CONTAINER;
+use super::standing::{HOLDER_PREFIX, Holder, Key, LOSS_PREFIX, Rank, StandingOffer, Vacancy, Winner};
 use super::succession::Reading;
-use super::{Offer, Offers, Source};
-use crate::error::Result;
-use crate::record::Record;
+use super::{Offer, Offers, RouteSource};
+use crate::base::error::Result;
+use crate::base::record::Record;
+use crate::base::time::Time;
 use crate::route::Routes;
 use crate::route::block::Block;
 use crate::route::record::Route;
 use crate::route::table::{Applied, ChangeKind, Changed, Table};
-use crate::time::Time;
 use serde::Serialize;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,10 +23,10 @@ impl Routes {
     pub fn take_offers(&self, change: Offers, now: Time) -> Result<Applied> {
         let mut table = self.write();
         let mut applied = Applied::default();
-        table.claims.restore(&change.notes)?;
-        table.claims.reconsider_old_vacancies(now);
+        table.offered.restore(&change.notes)?;
+        table.offered.reconsider_old_vacancies(now);
         // At a start, a bad entry may be old, and must not hide a removal.
-        let nameless_before = if table.claims.has_file() { table.claims.count_nameless() } else { usize::MAX };
+        let nameless_before = if table.offered.has_file() { table.offered.count_nameless() } else { usize::MAX };
         let deletion_time = now.max(change.latest_issue.unwrap_or(now));
         let mut settlement = Settlement { table: &mut table, now, deletion_time, reading: None, applied: &mut applied };
         let stale = BTreeSet::from_iter(change.stale);
@@ -39,7 +39,7 @@ impl Routes {
         if change.is_complete {
             settlement.forget_the_absent(change.source)?;
         }
-        let nameless = (nameless_before, settlement.table.claims.count_nameless());
+        let nameless = (nameless_before, settlement.table.offered.count_nameless());
         settlement.reading = Some(Reading { source: change.source, nameless });
         settlement.settle()?;
         Ok(applied)
@@ -47,17 +47,17 @@ impl Routes {
 }
 
 impl Table {
-    pub(in crate::route) fn settle_claims(&mut self, now: Time, applied: &mut Applied) -> Result<()> {
+    pub(in crate::route) fn settle_offers(&mut self, now: Time, applied: &mut Applied) -> Result<()> {
         Settlement { table: self, now, deletion_time: now, reading: None, applied }.settle()
     }
 
-    pub(in crate::route) fn describe_source(&self, source: Source) -> Value {
-        let claims = self.claims.all.iter().filter(|((own, _), _)| *own == source).map(|(_, claim)| claim);
-        let problems = claims.flat_map(|Claim { offer, losses }| {
+    pub(in crate::route) fn describe_source(&self, source: RouteSource) -> Value {
+        let offered = self.offered.all.iter().filter(|((own, _), _)| *own == source).map(|(_, standing)| standing);
+        let problems = offered.flat_map(|StandingOffer { offer, losses }| {
             offer.problems.iter().chain(losses).map(|problem| format!("{}: {problem}", offer.subject))
         });
         json!({
-            "routes": self.claims.winners.values().filter(|winner| winner.rank.key().0 == source).count(),
+            "routes": self.offered.winners.values().filter(|winner| winner.rank.key().0 == source).count(),
             "problems": problems.take(MAX_LISTED_PROBLEMS).collect::<Vec<_>>(),
         })
     }
@@ -74,20 +74,20 @@ pub(super) struct Settlement<'a> {
 
 impl Settlement<'_> {
     fn replace(&mut self, key: Key, offer: Option<Offer>) -> Result<()> {
-        let claims = &self.table.claims;
-        let old = claims.all.get(&key);
+        let offered = &self.table.offered;
+        let old = offered.all.get(&key);
         // An offer with no route says nothing of the run: its image may be unreadable for a moment.
         let is_run_over =
             |run: &String| offer.as_ref().is_none_or(|new| new.route.is_some() && new.run.as_ref() != Some(run));
-        let ends_loss = key.0 == Source::Docker && claims.lost_runs.get(&key.1).is_some_and(is_run_over);
-        let claim = offer.map(|offer| {
+        let ends_loss = key.0 == RouteSource::Docker && offered.lost_runs.get(&key.1).is_some_and(is_run_over);
+        let standing = offer.map(|offer| {
             let is_new = |problem: &&String| old.is_none_or(|old| !old.offer.problems.contains(problem));
             let news = offer.problems.iter().filter(is_new).map(|problem| format!("{}: {problem}", offer.subject));
             self.applied.warnings.extend(news);
             let losses = old.filter(|_| offer.route.is_some()).map(|old| old.losses.clone()).unwrap_or_default();
-            Claim { offer, losses }
+            StandingOffer { offer, losses }
         });
-        self.table.claims.replace(&key, claim);
+        self.table.offered.replace(&key, standing);
         if ends_loss {
             self.set_lost_run(&key.1, None)?;
         }
@@ -95,21 +95,21 @@ impl Settlement<'_> {
     }
 
     /// Drops the notes about what has gone while nobody was looking.
-    fn forget_the_absent(&mut self, source: Source) -> Result<()> {
-        let claims = &mut self.table.claims;
-        let is_absent = |name: &String, tenure: &Tenure| tenure.source == source && !claims.winners.contains_key(name);
-        let names: Vec<_> = claims
-            .tenures
+    fn forget_the_absent(&mut self, source: RouteSource) -> Result<()> {
+        let offered = &mut self.table.offered;
+        let is_absent = |name: &String, holder: &Holder| holder.source == source && !offered.winners.contains_key(name);
+        let names: Vec<_> = offered
+            .holders
             .iter()
-            .filter(|(name, tenure)| is_absent(name, tenure))
+            .filter(|(name, holder)| is_absent(name, holder))
             .map(|(name, _)| name.clone())
             .collect();
-        claims.unsettled.extend(names);
-        let vacant = claims.vacancies.iter().filter(|(_, vacancy)| vacancy.source == source);
-        claims.unsettled.extend(vacant.map(|(name, _)| name.clone()));
-        if source == Source::Docker {
-            let is_gone = |id: &&String| !claims.all.contains_key(&(source, (*id).clone()));
-            for id in claims.lost_runs.keys().filter(is_gone).cloned().collect::<Vec<_>>() {
+        offered.unsettled.extend(names);
+        let vacant = offered.vacancies.iter().filter(|(_, vacancy)| vacancy.source == source);
+        offered.unsettled.extend(vacant.map(|(name, _)| name.clone()));
+        if source == RouteSource::Docker {
+            let is_gone = |id: &&String| !offered.all.contains_key(&(source, (*id).clone()));
+            for id in offered.lost_runs.keys().filter(is_gone).cloned().collect::<Vec<_>>() {
                 self.set_lost_run(&id, None)?;
             }
         }
@@ -119,12 +119,12 @@ impl Settlement<'_> {
     fn settle(&mut self) -> Result<()> {
         // Names first, since who gets a host depends on who has each name.
         let mut runs_before = BTreeMap::new();
-        while let Some(name) = self.table.claims.unsettled.pop_first() {
+        while let Some(name) = self.table.offered.unsettled.pop_first() {
             if runs_before.contains_key(&name) {
                 continue;
             }
             let winner = self.choose_winner(&name)?;
-            let before = self.table.claims.set_winner(&name, winner);
+            let before = self.table.offered.set_winner(&name, winner);
             runs_before.insert(name, before.and_then(|before| before.run));
         }
         runs_before.into_iter().try_for_each(|(name, run)| self.put_in_force(&name, run))
@@ -135,21 +135,22 @@ impl Settlement<'_> {
     }
 
     fn choose_winner(&mut self, name: &str) -> Result<Option<Winner>> {
-        let claims = &self.table.claims;
-        let ranks = claims.by_name.get(name).into_iter().flatten();
-        let rivals: Vec<(&Rank, &Offer)> = ranks.map(|rank| (rank, &claims.all[&rank.key()].offer)).collect();
-        let has_lost = |rank: &Rank| rank.key().0 == Source::Docker && claims.lost_runs.contains_key(&rank.key().1);
+        let offered = &self.table.offered;
+        let ranks = offered.by_name.get(name).into_iter().flatten();
+        let rivals: Vec<(&Rank, &Offer)> = ranks.map(|rank| (rank, &offered.all[&rank.key()].offer)).collect();
+        let has_lost =
+            |rank: &Rank| rank.key().0 == RouteSource::Docker && offered.lost_runs.contains_key(&rank.key().1);
         let eligible = || rivals.iter().filter(|(rank, _)| !self.is_stored(name) && !has_lost(rank));
-        let holder = claims.holder_of(name);
+        let holder = offered.holder_of(name);
         let is_kept_for_service =
-            holder.is_some_and(|(source, owner)| source == Source::Docker && !owner.starts_with(LONE_CONTAINER));
-        let of_file = eligible().find(|(rank, _)| rank.key().0 == Source::File);
+            holder.is_some_and(|(source, owner)| source == RouteSource::Docker && !owner.starts_with(LONE_CONTAINER));
+        let of_file = eligible().find(|(rank, _)| rank.key().0 == RouteSource::File);
         let of_holder = || eligible().find(|(_, offer)| holder.is_some_and(|(_, owner)| *owner == offer.owner));
         // A service that is being made again has no container for a moment, and a stopped stranger is no heir.
         let oldest = || eligible().find(|(_, offer)| !is_kept_for_service || offer.run.is_some());
-        let stranger = || oldest().filter(|_| !claims.has_faulty_holder(name));
+        let stranger = || oldest().filter(|_| !offered.has_faulty_holder(name));
         let owner = of_file.or_else(of_holder).or_else(stranger).map(|(_, offer)| &offer.owner);
-        let serving = claims.winners.get(name).map(|winner| &winner.rank);
+        let serving = offered.winners.get(name).map(|winner| &winner.rank);
         // Among replicas, the one that serves goes on for as long as it runs, so that its sockets stay open.
         let winner = eligible().filter(|(_, offer)| Some(&offer.owner) == owner).min_by_key(|(rank, offer)| {
             let is_serving = Some(*rank) == serving && offer.run.is_some();
@@ -184,23 +185,23 @@ impl Settlement<'_> {
 
     /// Makes the table's entry for a name that of its winner, less what others have.
     fn put_in_force(&mut self, name: &str, run_before: Option<String>) -> Result<()> {
-        let won = self.table.claims.winners.get(name).map(|winner| winner.rank.key()).and_then(|key| {
-            let offer = self.table.claims.all.get(&key)?.offer.clone();
+        let won = self.table.offered.winners.get(name).map(|winner| winner.rank.key()).and_then(|key| {
+            let offer = self.table.offered.all.get(&key)?.offer.clone();
             Some((key, offer.route?, offer.owner, offer.run))
         });
         let is_present = self.table.get(name.as_bytes()).is_some_and(|entry| entry.source.is_some());
         let goes_on =
-            won.as_ref().zip(self.table.claims.tenures.get(name)).is_some_and(|(won, tenure)| won.2 == tenure.owner);
+            won.as_ref().zip(self.table.offered.holders.get(name)).is_some_and(|(won, holder)| won.2 == holder.owner);
         if !goes_on {
-            let claims = &self.table.claims;
-            let left = claims.tenures.get(name).map(|tenure| Vacancy {
-                source: tenure.source,
-                owner: tenure.owner.clone(),
+            let offered = &self.table.offered;
+            let left = offered.holders.get(name).map(|holder| Vacancy {
+                source: holder.source,
+                owner: holder.owner.clone(),
                 since: self.now,
                 may_be_misspelt: false,
             });
-            let vacancy = left.or_else(|| claims.vacancies.get(name).cloned());
-            self.set_tenure(name, None)?;
+            let vacancy = left.or_else(|| offered.vacancies.get(name).cloned());
+            self.set_holder(name, None)?;
             if is_present {
                 self.table.remove(name);
                 self.report(name, ChangeKind::Deleted);
@@ -212,10 +213,10 @@ impl Settlement<'_> {
         let Some((key, mut route, owner, run)) = won else { return Ok(()) };
         let losses = self.remove_what_others_have(name, &mut route);
         self.set_losses(&key, losses);
-        let tenure = self.table.claims.tenures.get(name);
-        route.created = tenure.map_or(self.now, |tenure| tenure.since);
-        let tenure = Tenure { source: key.0, owner, since: route.created, block: route.port_block };
-        self.set_tenure(name, Some(tenure))?;
+        let holder = self.table.offered.holders.get(name);
+        route.created = holder.map_or(self.now, |holder| holder.since);
+        let holder = Holder { source: key.0, owner, since: route.created, block: route.port_block };
+        self.set_holder(name, Some(holder))?;
 
         let is_interrupted = goes_on && run_before.is_some() && run_before != run;
         if is_interrupted || self.table.get(name.as_bytes()).is_none_or(|entry| entry.route != route) {
@@ -248,7 +249,7 @@ impl Settlement<'_> {
 
     /// Says why a block that is new to this name must wait: it may still lead to its last tenant.
     fn unfinished_rest(&self, name: &str, block: Block) -> Option<String> {
-        if self.table.claims.tenures.get(name).is_some_and(|tenure| tenure.block == Some(block)) {
+        if self.table.offered.holders.get(name).is_some_and(|holder| holder.block == Some(block)) {
             return None;
         }
         let holds = &self.table.holds;
@@ -260,31 +261,31 @@ impl Settlement<'_> {
     }
 
     fn set_losses(&mut self, key: &Key, losses: Vec<String>) {
-        let Some(claim) = self.table.claims.all.get_mut(key) else { return };
-        let news = losses.iter().filter(|loss| !claim.losses.contains(loss));
-        self.applied.warnings.extend(news.map(|loss| format!("{}: {loss}", claim.offer.subject)));
-        claim.losses = losses;
+        let Some(standing) = self.table.offered.all.get_mut(key) else { return };
+        let news = losses.iter().filter(|loss| !standing.losses.contains(loss));
+        self.applied.warnings.extend(news.map(|loss| format!("{}: {loss}", standing.offer.subject)));
+        standing.losses = losses;
     }
 
-    fn set_tenure(&mut self, name: &str, tenure: Option<Tenure>) -> Result<()> {
-        let old = self.table.claims.tenures.remove(name);
-        self.table.claims.tenures.extend(tenure.clone().map(|tenure| (name.to_owned(), tenure)));
-        if old == tenure {
+    fn set_holder(&mut self, name: &str, holder: Option<Holder>) -> Result<()> {
+        let old = self.table.offered.holders.remove(name);
+        self.table.offered.holders.extend(holder.clone().map(|holder| (name.to_owned(), holder)));
+        if old == holder {
             return Ok(());
         }
-        let kept = tenure.as_ref().and_then(|tenure| tenure.block);
+        let kept = holder.as_ref().and_then(|holder| holder.block);
         let is_freed = |block: &_| kept != Some(*block) && self.table.blocks.is_free(*block);
         if let Some(block) = old.and_then(|old| old.block).filter(is_freed) {
             self.applied.records.push(self.table.holds.start_rest(name, block, self.now)?);
         }
-        self.note(format!("{TENURE_PREFIX}{name}"), tenure.as_ref())
+        self.note(format!("{HOLDER_PREFIX}{name}"), holder.as_ref())
     }
 
     fn set_lost_run(&mut self, container: &str, run: Option<String>) -> Result<()> {
         self.note(format!("{LOSS_PREFIX}{container}"), run.as_ref())?;
         match run {
-            Some(run) => self.table.claims.lost_runs.insert(container.to_owned(), run),
-            None => self.table.claims.lost_runs.remove(container),
+            Some(run) => self.table.offered.lost_runs.insert(container.to_owned(), run),
+            None => self.table.offered.lost_runs.remove(container),
         };
         Ok(())
     }

@@ -2,40 +2,41 @@
 //! again, leaves its name vacant, which ends no credential. It is deleted once its entry or
 //! container is gone for good, or someone else takes it.
 
-use super::Source;
-use super::claims::{Claims, VACANCY_PREFIX, Vacancy};
+use super::RouteSource;
 use super::container::LONE_CONTAINER;
 use super::file::NAMELESS;
 use super::settle::Settlement;
-use crate::error::Result;
-use crate::record::DELETIONS_LAST;
-use crate::revocation::bound::Bound;
-use crate::time::Time;
+use super::standing::{StandingOffers, VACANCY_PREFIX, Vacancy};
+use crate::base::error::Result;
+use crate::base::record::DELETIONS_LAST;
+use crate::base::time::Time;
+use crate::credential::revocation::bound::Bound;
 
 /// What a change to a source's offers lets a settlement conclude.
 #[derive(Clone, Copy)]
 pub(super) struct Reading {
-    pub source: Source,
+    pub source: RouteSource,
     /// How many of the file's bad entries have no readable name, before and after.
     pub nameless: (usize, usize),
 }
 
-impl Claims {
+impl StandingOffers {
     pub(super) fn has_file(&self) -> bool {
-        self.all.keys().next().is_some_and(|(source, _)| *source == Source::File)
+        self.all.keys().next().is_some_and(|(source, _)| *source == RouteSource::File)
     }
 
     /// Whether the name's holder still asks for it, with a bad entry or label.
     pub(super) fn has_faulty_holder(&self, name: &str) -> bool {
         let Some((_, owner)) = self.holder_of(name) else { return false };
-        let mut faulty = self.all.values().map(|claim| &claim.offer).filter(|offer| offer.route.is_none());
+        let mut faulty = self.all.values().map(|standing| &standing.offer).filter(|offer| offer.route.is_none());
         faulty.any(|offer| offer.name == name && offer.owner == *owner && !offer.problems.is_empty())
     }
 
     pub(super) fn count_nameless(&self) -> usize {
-        let from_start = self.all.range((Source::File, NAMELESS.to_owned())..);
-        let nameless = from_start.take_while(|((source, key), _)| *source == Source::File && key.starts_with(NAMELESS));
-        nameless.filter(|(_, claim)| !claim.offer.problems.is_empty()).count()
+        let from_start = self.all.range((RouteSource::File, NAMELESS.to_owned())..);
+        let nameless =
+            from_start.take_while(|((source, key), _)| *source == RouteSource::File && key.starts_with(NAMELESS));
+        nameless.filter(|(_, standing)| !standing.offer.problems.is_empty()).count()
     }
 
     /// Vacancies must not pile up.
@@ -71,9 +72,9 @@ impl Settlement<'_> {
         self.set_vacancy(name, remaining)?;
         if let Some(record) = bound.map(|bound| self.table.bounds.raise(name, bound, self.now)).transpose()?.flatten() {
             self.applied.records.push(record);
-            self.table.claims.awaiting_bound.insert(name.to_owned());
+            self.table.offered.awaiting_bound.insert(name.to_owned());
         }
-        Ok(!self.table.claims.awaiting_bound.contains(name))
+        Ok(!self.table.offered.awaiting_bound.contains(name))
     }
 
     /// `None` if its owner will not be back.
@@ -81,26 +82,26 @@ impl Settlement<'_> {
         let Some(reading) = self.reading.filter(|reading| reading.source == vacancy.source) else {
             return Some(vacancy).filter(|vacancy| !vacancy.is_old(self.now));
         };
-        let claim = |key: &str| self.table.claims.all.get(&(vacancy.source, key.to_owned()));
+        let standing = |key: &str| self.table.offered.all.get(&(vacancy.source, key.to_owned()));
         let (before, after) = reading.nameless;
-        let (may_return, may_be_misspelt) = match (vacancy.source, claim(name)) {
-            (Source::Docker, _) => {
-                (vacancy.owner.strip_prefix(LONE_CONTAINER).is_none_or(|id| claim(id).is_some()), false)
+        let (may_return, may_be_misspelt) = match (vacancy.source, standing(name)) {
+            (RouteSource::Docker, _) => {
+                (vacancy.owner.strip_prefix(LONE_CONTAINER).is_none_or(|id| standing(id).is_some()), false)
             }
-            (Source::File, Some(claim)) => (!claim.offer.problems.is_empty(), false),
-            (Source::File, None) => (after > before || (vacancy.may_be_misspelt && after > 0), true),
+            (RouteSource::File, Some(standing)) => (!standing.offer.problems.is_empty(), false),
+            (RouteSource::File, None) => (after > before || (vacancy.may_be_misspelt && after > 0), true),
         };
         (may_return && !vacancy.is_old(self.now)).then_some(Vacancy { may_be_misspelt, ..vacancy })
     }
 
     fn set_vacancy(&mut self, name: &str, vacancy: Option<Vacancy>) -> Result<()> {
-        if self.table.claims.vacancies.get(name) == vacancy.as_ref() {
+        if self.table.offered.vacancies.get(name) == vacancy.as_ref() {
             return Ok(());
         }
         self.note(format!("{VACANCY_PREFIX}{name}"), vacancy.as_ref())?;
         match vacancy {
-            Some(vacancy) => self.table.claims.vacancies.insert(name.to_owned(), vacancy),
-            None => self.table.claims.vacancies.remove(name),
+            Some(vacancy) => self.table.offered.vacancies.insert(name.to_owned(), vacancy),
+            None => self.table.offered.vacancies.remove(name),
         };
         Ok(())
     }

@@ -3,10 +3,10 @@
 use super::*;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use tidepool_core::error::{Error, Result};
-use tidepool_core::keys::AwsLc;
-use tidepool_core::object::{Command, Links, Object};
-use tidepool_core::time::Time;
+use tidepool_core::abi::{Command, Links, Object};
+use tidepool_core::base::error::{Error, Result};
+use tidepool_core::base::time::Time;
+use tidepool_core::credential::keys::AwsLc;
 
 pub struct Host {
     pub edge: Object,
@@ -15,9 +15,8 @@ pub struct Host {
     pub max_limit_keys: usize,
     routers: Vec<Object>,
     now: Cell<i64>,
-    pub ledgers: Vec<Object>,
-    /// By limit and shard.
-    key_counts: RefCell<BTreeMap<String, BTreeMap<usize, usize>>>,
+    pub ledger: Object,
+    key_counts: RefCell<BTreeMap<String, usize>>,
 }
 
 pub fn open(spec: Value, links: &[&Object]) -> Result<Object> {
@@ -89,17 +88,9 @@ impl Host {
             routers: Vec::new(),
             max_limit_keys: usize::MAX,
             now: Cell::new(START * SECOND),
-            ledgers: (0..LEDGER_SHARDS).map(|shard| open(json!({"ledger": {"shard": shard}}), &[]).unwrap()).collect(),
+            ledger: open(json!({"ledger": {}}), &[]).unwrap(),
             key_counts: RefCell::default(),
         }
-    }
-
-    /// With an edge whose gates can charge the ledgers themselves.
-    pub fn with_linked_ledgers() -> Self {
-        let ledgers = Self::new().ledgers;
-        let indexes: Vec<usize> = (0..ledgers.len()).collect();
-        let host = Self::with(json!({"ledgers": indexes}), &ledgers.iter().collect::<Vec<_>>());
-        Self { ledgers, ..host }
     }
 
     /// A whole config: a router for each pattern, and an edge that knows the cookies of all the gates.
@@ -143,25 +134,23 @@ impl Host {
         run_at(self.now.get(), command, links, data.as_ref())
     }
 
-    /// One crossing, with nothing carried to the ledgers.
+    /// One crossing, with nothing carried to the ledger.
     pub fn ask(&self, object: &Object, message: &Message) -> Reply {
         let mut reply = Vec::new();
         object.ask(&message.0, Time(self.now.get()), &mut reply).expect("the message is in the wire format");
         Reply::parse(&reply)
     }
 
-    /// The gate's verdict, followed by the ledgers' fields. A ledger's refusal overrules the gate.
+    /// The gate's verdict, followed by the ledger's fields. A ledger's refusal overrules the gate.
     pub fn serve(&self, gate: &Object, request: Message) -> Reply {
         let mut verdict = self.ask(gate, &request);
         if verdict.outcome == OUTCOME_NEED {
-            let supply = |request: Message, (shards, message): (Vec<usize>, Message)| {
-                request.carrying(&self.settle(&shards, message))
-            };
-            verdict = self.ask(gate, &verdict.for_ledgers().into_iter().fold(request, supply));
+            let supply = |request: Message, message: Message| request.carrying(&self.settle(message));
+            verdict = self.ask(gate, &verdict.for_ledger().into_iter().fold(request, supply));
             assert_ne!(verdict.outcome, OUTCOME_NEED, "the gate asked twice");
         }
-        for (shards, message) in verdict.for_ledgers() {
-            let answer = self.settle(&shards, message);
+        for message in verdict.for_ledger() {
+            let answer = self.settle(message);
             if !answer.passes() {
                 verdict.outcome = answer.outcome;
             }
@@ -276,37 +265,21 @@ impl Host {
     }
 
     pub fn sweep(&self) {
-        for shard in 0..self.ledgers.len() {
-            self.settle(&[shard], Message::default().with(LEDGER_SWEEP, ""));
-        }
+        self.settle(Message::default().with(LEDGER_SWEEP, ""));
     }
 
     pub fn keys_of(&self, limit: &str) -> usize {
-        self.key_counts.borrow().get(limit).map_or(0, |shards| shards.values().sum())
+        self.key_counts.borrow().get(limit).copied().unwrap_or(0)
     }
 
-    fn settle(&self, shards: &[usize], mut message: Message) -> Reply {
+    pub fn settle(&self, mut message: Message) -> Reply {
         for name in self.key_counts.borrow().keys().filter(|name| self.keys_of(name) >= self.max_limit_keys) {
             message = message.with(LEDGER_FULL, name);
         }
-        if shards.len() > 1 {
-            let peek = message.clone().with(LEDGER_PEEK, "");
-            message = shards.iter().fold(message, |sum, &shard| sum.carrying(&self.ask(&self.ledgers[shard], &peek)));
-        }
-        let answers = shards.iter().map(|&shard| self.ask_ledger(shard, &message));
-        let combine = |mut first: Reply, next: Reply| {
-            assert_eq!(first.code(), next.code(), "two shards disagree");
-            first.fields.extend(next.fields.into_iter().filter(|(tag, _)| *tag == OUT_OVERFLOWED));
-            first
-        };
-        answers.reduce(combine).expect("a message names a shard")
-    }
-
-    fn ask_ledger(&self, shard: usize, message: &Message) -> Reply {
-        let answer = self.ask(&self.ledgers[shard], message);
+        let answer = self.ask(&self.ledger, &message);
         for (count, name) in answer.all(OUT_KEYS).into_iter().filter_map(<[u8]>::split_first_chunk) {
             let name = String::from_utf8(name.to_vec()).unwrap();
-            self.key_counts.borrow_mut().entry(name).or_default().insert(shard, u32::from_le_bytes(*count) as usize);
+            self.key_counts.borrow_mut().insert(name, u32::from_le_bytes(*count) as usize);
         }
         answer
     }

@@ -1,6 +1,6 @@
 //! The wire format, written apart from the core's own reader and writer.
 
-use tidepool_core::wire::tags::*;
+use tidepool_core::abi::tags::*;
 
 /// Of two fields that do not repeat, the later counts.
 #[derive(Debug, Clone, Default)]
@@ -177,14 +177,9 @@ impl Reply {
         self.all(OUT_NEED_SESSION).into_iter().map(|fields| Self::parse(&[&[OUTCOME_NEED], fields].concat())).collect()
     }
 
-    /// Each `OUT_LEDGER` field: the shards concerned, and the message for them.
-    pub fn for_ledgers(&self) -> Vec<(Vec<usize>, Message)> {
-        let split = |field: &[u8]| {
-            let (bits, message) = field.split_first_chunk().unwrap();
-            let shards = (0..LEDGER_SHARDS.into()).filter(|shard| u16::from_le_bytes(*bits) >> shard & 1 == 1);
-            (shards.collect(), Message(message.to_vec()))
-        };
-        self.all(OUT_LEDGER).into_iter().map(split).collect()
+    /// The message in each `OUT_LEDGER` field.
+    pub fn for_ledger(&self) -> Vec<Message> {
+        self.all(OUT_LEDGER).into_iter().map(|field| Message(field.strip_prefix(&[1, 0]).unwrap().to_vec())).collect()
     }
 
     fn header(&self, tag: u8, name: &str) -> Option<&str> {

@@ -10,5 +10,5 @@ pub use host::*;
 pub use message::*;
 pub use serde_json::{Value, json};
 pub use signer::*;
-pub use tidepool_core::time::SECOND;
-pub use tidepool_core::wire::tags::*;
+pub use tidepool_core::abi::tags::*;
+pub use tidepool_core::base::time::SECOND;

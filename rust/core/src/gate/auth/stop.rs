@@ -1,0 +1,85 @@
+use super::Auth;
+use super::valid::Valid;
+use crate::credential::keys::KeySet;
+use crate::gate::policy::Denial;
+use crate::gate::source::{Credential, considered};
+use crate::gate::{Arrival, Need};
+use crate::http::refusal::{Reason, Refusal};
+use crate::limit::Screen;
+use std::sync::Arc;
+
+/// Why a credential, or a request, does not pass yet.
+pub(super) enum Stop {
+    Refuse(Refusal),
+    Lack(Lack),
+}
+
+/// Each becomes the [`Need`] of the same name.
+pub(super) enum Lack {
+    Screen,
+    Keys(Vec<Arc<KeySet>>),
+    Body,
+    Sessions,
+}
+
+impl Auth {
+    pub(super) fn need(
+        &self,
+        lack: Lack,
+        valid: Option<&Valid>,
+        credentials: &[Credential],
+        arrival: &Arrival,
+    ) -> Need<'_> {
+        match lack {
+            Lack::Screen => Need::Screen(Screen {
+                failures: self.failure_charge(&arrival.request, true),
+                fingerprints: considered(credentials).map(|own| self.fingerprint(&own.text)).collect(),
+            }),
+            Lack::Keys(sets) => Need::Keys(sets),
+            Lack::Body => {
+                let mut probe = self.charges(valid, arrival);
+                probe.rates.is_probe = true;
+                Need::Body(probe)
+            }
+            Lack::Sessions => Need::Sessions(self.session_questions(credentials, arrival)),
+        }
+    }
+}
+
+impl From<Denial> for Stop {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::Refused(refusal) => Self::Refuse(refusal),
+            Denial::NeedsBody => Self::Lack(Lack::Body),
+        }
+    }
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refuse(refusal)
+    }
+}
+
+impl Stop {
+    /// For a key that was not found: it may be in one of these sets, once they are fetched.
+    pub fn unless_fetched(refusal: Refusal, sets: Vec<Arc<KeySet>>) -> Self {
+        if sets.is_empty() { Self::Refuse(refusal) } else { Self::Lack(Lack::Keys(sets)) }
+    }
+
+    /// The first reason stands, unless a later one says that the request may yet be good.
+    pub fn or_earlier(self, earlier: Option<Self>) -> Self {
+        match earlier {
+            Some(earlier) if earlier.chance_of_passing() >= self.chance_of_passing() => earlier,
+            _ => self,
+        }
+    }
+
+    fn chance_of_passing(&self) -> u8 {
+        match self {
+            Self::Lack(_) => 2,
+            Self::Refuse(refusal) if refusal.reason == Reason::Unavailable => 1,
+            Self::Refuse(_) => 0,
+        }
+    }
+}

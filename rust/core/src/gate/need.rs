@@ -1,0 +1,28 @@
+use super::Charges;
+use crate::credential::keys::KeySet;
+use crate::limit::Screen;
+use std::sync::Arc;
+
+/// What the host must get before the gate can decide. It then asks again.
+pub enum Need<'a> {
+    /// The ledger's word on whether this address may cost a signature check.
+    Screen(Screen<'a>),
+    /// A fresh copy of these remote key sets.
+    Keys(Vec<Arc<KeySet>>),
+    /// The body, unless the ledger refuses these probes: a caller who is over a limit must not get one parsed.
+    Body(Charges<'a>),
+    /// The session service's word on the request's cookies.
+    Sessions(Vec<SessionQuestion>),
+}
+
+/// May the user of this cookie open this audience?
+#[derive(Default, Clone)]
+pub struct SessionQuestion {
+    /// What an answer is cached by. One that repeats the audience holds for the cookie's other
+    /// methods and URLs too, and so goes by `shared_key`.
+    pub key: Vec<u8>,
+    pub shared_key: Vec<u8>,
+    /// How many nanoseconds old an answer may be.
+    pub cache_time: i64,
+    pub headers: Vec<(Vec<u8>, Vec<u8>)>,
+}

@@ -1,0 +1,60 @@
+//! What a person sees in place of a refusal's JSON. A page depends on the refusal's code alone, so
+//! nothing of the request is in it, and it tells a stranger no more than the JSON does.
+
+use crate::http::refusal::Reason;
+use std::collections::BTreeMap;
+
+const TEMPLATE: &str = include_str!("page.html");
+const RETRY: &str = "<meta http-equiv=\"refresh\" content=\"3\">\n";
+
+/// Each code's page.
+pub fn refusal_pages() -> BTreeMap<&'static str, String> {
+    Reason::ALL.into_iter().map(|reason| (reason.code(), page(reason))).collect()
+}
+
+fn page(reason: Reason) -> String {
+    let (title, advice) = wording(reason);
+    TEMPLATE
+        .replace("$REFRESH", if reason == Reason::UpstreamDown { RETRY } else { "" })
+        .replace("$TITLE", title)
+        .replace("$ADVICE", advice)
+        .replace("$CODE", reason.code())
+}
+
+fn wording(reason: Reason) -> (&'static str, &'static str) {
+    const NEW_LINK: &str = "Go back to where you got the link, and open it from there again.";
+    match reason {
+        Reason::Expired => ("This link or session has expired", NEW_LINK),
+        Reason::Revoked => ("This link or session has been ended", NEW_LINK),
+        Reason::Missing => {
+            ("You are not signed in", "Open this page from your dashboard, or from the link that you were given.")
+        }
+        Reason::Malformed | Reason::UnknownKey | Reason::BadSignature | Reason::WrongIssuer | Reason::WrongType => (
+            "This link or session is not valid",
+            "If you copied a link, check that you have all of it. Otherwise, get a new one.",
+        ),
+        Reason::NotYetValid => ("This link is not valid yet", "Wait a moment, and reload the page."),
+        Reason::WrongAudience | Reason::InsufficientScope | Reason::ClaimMismatch => (
+            "You do not have access to this page",
+            "Check that you are using the right account, or ask its owner for access.",
+        ),
+        Reason::CrossOrigin => (
+            "Another site sent this request",
+            "It was stopped, and nothing has been changed. To go on, open this site directly.",
+        ),
+        Reason::RateLimited => ("Too many requests", "Wait a little, and then reload the page."),
+        Reason::NoRoute => (
+            "There is no such workspace or port",
+            "Check the address. The workspace may have been deleted, or the port may not be forwarded.",
+        ),
+        Reason::UpstreamDown => (
+            "Nothing is listening here yet",
+            "The workspace or its app may still be starting. If it is your app, check that it listens on this port, \
+             and not only on localhost. This page tries again by itself.",
+        ),
+        Reason::Unavailable => ("Your access cannot be checked right now", "Wait a moment, and reload the page."),
+        Reason::BadPath | Reason::BadRequest | Reason::TooLarge => {
+            ("This request cannot be served", "Check the address, or go back and try again.")
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Why a request is refused, and how that is told to the client.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reason {
+    BadPath,
+    BadRequest,
+    Missing,
+    Malformed,
+    UnknownKey,
+    BadSignature,
+    Expired,
+    NotYetValid,
+    WrongIssuer,
+    WrongAudience,
+    WrongType,
+    Revoked,
+    InsufficientScope,
+    ClaimMismatch,
+    CrossOrigin,
+    NoRoute,
+    TooLarge,
+    RateLimited,
+    UpstreamDown,
+    Unavailable,
+}
+
+impl Reason {
+    pub const ALL: [Self; 20] = [
+        Self::BadPath,
+        Self::BadRequest,
+        Self::Missing,
+        Self::Malformed,
+        Self::UnknownKey,
+        Self::BadSignature,
+        Self::Expired,
+        Self::NotYetValid,
+        Self::WrongIssuer,
+        Self::WrongAudience,
+        Self::WrongType,
+        Self::Revoked,
+        Self::InsufficientScope,
+        Self::ClaimMismatch,
+        Self::CrossOrigin,
+        Self::NoRoute,
+        Self::TooLarge,
+        Self::RateLimited,
+        Self::UpstreamDown,
+        Self::Unavailable,
+    ];
+
+    pub fn code(self) -> &'static str {
+        self.describe().1
+    }
+
+    pub fn status(self) -> u16 {
+        self.describe().0
+    }
+
+    fn describe(self) -> (u16, &'static str) {
+        match self {
+            Self::BadPath => (400, "bad_path"),
+            Self::BadRequest => (400, "bad_request"),
+            Self::Missing => (401, "missing"),
+            Self::Malformed => (401, "malformed"),
+            Self::UnknownKey => (401, "unknown_key"),
+            Self::BadSignature => (401, "bad_signature"),
+            Self::Expired => (401, "expired"),
+            Self::NotYetValid => (401, "not_yet_valid"),
+            Self::WrongIssuer => (401, "wrong_issuer"),
+            Self::WrongAudience => (401, "wrong_audience"),
+            Self::WrongType => (401, "wrong_type"),
+            Self::Revoked => (401, "revoked"),
+            Self::InsufficientScope => (403, "insufficient_scope"),
+            Self::ClaimMismatch => (403, "claim_mismatch"),
+            Self::CrossOrigin => (403, "cross_origin"),
+            Self::NoRoute => (404, "no_route"),
+            Self::TooLarge => (413, "too_large"),
+            Self::RateLimited => (429, "rate_limited"),
+            Self::UpstreamDown => (502, "upstream_down"),
+            Self::Unavailable => (503, "unavailable"),
+        }
+    }
+
+    pub const fn because(self, message: &'static str) -> Refusal {
+        Refusal { reason: self, message }
+    }
+}
+
+/// The message is a constant without quotes, so nothing that a client sent is reflected, and it
+/// fits a JSON string and a header parameter as it stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Refusal {
+    pub reason: Reason,
+    pub message: &'static str,
+}
+
+impl Refusal {
+    pub fn body(&self) -> String {
+        let (code, message) = (self.reason.code(), self.message);
+        format!("{{\"error\":{{\"code\":\"{code}\",\"message\":\"{message}\"}}}}\n")
+    }
+
+    /// RFC 6750's `WWW-Authenticate`, which names no error when no credential was sent.
+    fn challenge(&self) -> Option<String> {
+        const BEARER: &str = "Bearer realm=\"tidepool\"";
+        let error = match self.reason.status() {
+            _ if self.reason == Reason::Missing => return Some(BEARER.to_owned()),
+            401 => "invalid_token",
+            403 => "insufficient_scope",
+            _ => return None,
+        };
+        Some(format!("{BEARER}, error=\"{error}\", error_description=\"{}\"", self.message))
+    }
+}
+
+/// A refusal, with all that is sent beside it.
+pub struct Refused {
+    pub refusal: Refusal,
+    pub challenge: Option<String>,
+    /// A second challenge, for clients that send Basic credentials only when asked.
+    pub asks_for_basic: bool,
+    /// In seconds.
+    pub retry_after: Option<u64>,
+    /// Where a browser is sent in place of the refusal.
+    pub login_page: Option<Vec<u8>>,
+    /// A cause that only the operator can mend, for the log.
+    pub problem: Option<&'static str>,
+}
+
+impl From<Refusal> for Refused {
+    fn from(refusal: Refusal) -> Self {
+        Self {
+            refusal,
+            challenge: refusal.challenge(),
+            asks_for_basic: false,
+            // A ledger that knows the real wait replaces it.
+            retry_after: (refusal.reason == Reason::RateLimited).then_some(1),
+            login_page: None,
+            problem: None,
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! What is asked of the ledger. A charge carries its quota, so the ledger holds no config and a
+//! load that fails cannot disturb it.
+
+use super::{Cost, HeaderStyle, Quota, Slot, SlotAction};
+use crate::base::digest::Digest;
+use smallvec::SmallVec;
+
+pub enum Task<'a> {
+    Charge(Rates<'a>),
+    Slots(SlotAction, Vec<Slot<'a>>),
+    Screen(Screen<'a>),
+    /// Note that the credential with this fingerprint has been verified.
+    Remember(Digest),
+    /// Drop some of the buckets that have refilled.
+    Sweep,
+}
+
+/// One request's charges, which are made all or none.
+#[derive(Default)]
+pub struct Rates<'a> {
+    pub charges: SmallVec<[Charge<'a>; 2]>,
+    /// `None` for `limit_failures`, which each host counts by itself.
+    pub headers: Option<HeaderStyle>,
+    /// Answer, but charge nothing.
+    pub is_probe: bool,
+    /// The requests left under the limit whose headers the reply has so far.
+    pub earlier_remaining: Option<u32>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Charge<'a> {
+    pub name: &'a [u8],
+    pub key: Digest,
+    pub quota: Quota,
+    pub soft: bool,
+    pub cost: Cost,
+    /// What a store that several hosts share found in the bucket. It counts in place of the ledger's own.
+    pub shared_debt: Option<i64>,
+}
+
+impl<'a> Charge<'a> {
+    /// For one request, under a hard limit.
+    pub fn new(name: &'a [u8], key: Digest, quota: Quota) -> Self {
+        Self { name, key, quota, soft: false, cost: Cost::ONE, shared_debt: None }
+    }
+}
+
+/// Which of these credentials may cost a signature check, given their address's `limit_failures`?
+pub struct Screen<'a> {
+    pub failures: Rates<'a>,
+    pub fingerprints: Vec<Digest>,
+}

@@ -1,0 +1,107 @@
+//! Where a name and port lead, and what a change to that means for a request that is under way.
+
+use super::Routes;
+use super::record::Protocol;
+use super::table::Table;
+use crate::base::time::Time;
+use crate::http::names::Upstream;
+use crate::limit::Quota;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+/// They go into a reply's header, which proxies in front limit to a few KiB.
+const MAX_FRAMING_HOSTS: usize = 8;
+
+#[derive(Serialize)]
+pub struct Target {
+    pub upstream: Upstream,
+    pub protocol: Option<Protocol>,
+    pub public: bool,
+    pub asleep: bool,
+    /// Tells the route from a later one of the same name.
+    pub created: Time,
+    #[serde(skip)]
+    pub limit: Option<Quota>,
+    #[serde(skip)]
+    pub forwarded_ports: SmallVec<[u16; 8]>,
+    /// Some of the route's custom hosts, if this is a forwarded port and not the upstream's own.
+    #[serde(skip)]
+    pub hosts_beside_port: Option<Vec<String>>,
+}
+
+/// Where a router sent a request.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Destination {
+    name: String,
+    port: String,
+    upstream: String,
+    protocol: String,
+    created: Time,
+    /// The request has no credential, and was let in because the route is public.
+    as_public: bool,
+}
+
+#[derive(Serialize)]
+pub(super) struct Review {
+    /// `None` if the route or port is gone, or the name has gone to another route.
+    target: Option<Target>,
+    /// A new upstream ends nothing, so that a workspace can be moved under its open terminals.
+    may_go_on: bool,
+    /// A first dial may still go where the route has just moved from, as its open requests do.
+    may_dial: bool,
+    /// Anything more needs this: after a failed dial, the old address may be someone else's.
+    is_unchanged: bool,
+}
+
+impl Routes {
+    /// Whether there is a route of this name, and where it leads by that port.
+    pub fn find(&self, name: &[u8], port: Option<&[u8]>) -> (bool, Option<Target>) {
+        let table = self.read();
+        let target = table.describe_target(name, port);
+        (target.is_some() || table.get(name).is_some(), target)
+    }
+
+    /// The name of the route that has this custom host.
+    pub fn holder_of(&self, host: &[u8]) -> Option<String> {
+        self.read().holder_of(host).map(str::to_owned)
+    }
+}
+
+impl Table {
+    /// An empty port is the route's own upstream.
+    pub(super) fn target_named(&self, name: &str, port: &str) -> Option<Target> {
+        self.describe_target(name.as_bytes(), (!port.is_empty()).then_some(port.as_bytes()))
+    }
+
+    fn describe_target(&self, name: &[u8], port: Option<&[u8]>) -> Option<Target> {
+        let (entry, upstream, public) = self.target(name, port)?;
+        let route = &entry.route;
+        let hosts = || route.hosts.iter().take(MAX_FRAMING_HOSTS).cloned().collect();
+        Some(Target {
+            protocol: route.protocol_of(upstream.port),
+            public,
+            asleep: route.asleep,
+            created: route.created,
+            limit: entry.quota,
+            forwarded_ports: route.ports.iter().copied().collect(),
+            hosts_beside_port: (upstream.port != route.upstream.port).then(hosts),
+            upstream,
+        })
+    }
+
+    pub(super) fn review(&self, to: &Destination) -> Review {
+        let target = self.target_named(&to.name, &to.port).filter(|target| target.created == to.created);
+        let open = target.as_ref().filter(|target| target.public || !to.as_public);
+        let awake = open.filter(|target| !target.asleep);
+        let is_same = |target: &Target| {
+            target.upstream.to_string() == to.upstream && target.protocol.map_or("", Protocol::name) == to.protocol
+        };
+        Review {
+            may_go_on: open.is_some(),
+            may_dial: awake.is_some(),
+            is_unchanged: awake.is_some_and(is_same),
+            target,
+        }
+    }
+}
