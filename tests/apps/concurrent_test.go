@@ -15,13 +15,13 @@ func awaitPlace(t *testing.T, site h.Site) {
 
 func TestAPlaceIsGivenBackHoweverTheRequestEnds(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		config := edge("limit open 1 concurrent", "", "abort /ws/alice/abort\nerror /ws/alice/error 500")
+		config := h.AppEdge("limit open 1 concurrent", "", "abort /ws/alice/abort\nerror /ws/alice/error 500")
 		c.Start(t, config)
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
-		alice := owner(c, "alice")
+		alice := c.Owner("alice")
 		socket := alice.Dial(t, "/ws/alice/")
 		alice.Get(t, "/ws/alice/").Refused(429, "rate_limited")
-		c.Site().Get(t, "/ws/alice/", h.Bearer(token("bob", "alice"))).Passes()
+		c.Site().Get(t, "/ws/alice/", h.Bearer(h.RouteToken("bob", "alice"))).Passes()
 		c.Reload(t, config)
 		c.AwaitOldListeners(t)
 		alice.Get(t, "/ws/alice/").Refused(429, "rate_limited")
@@ -49,21 +49,21 @@ func TestAPlaceIsGivenBackHoweverTheRequestEnds(t *testing.T) {
 
 func TestPlacesAndRatesAreAllOrNone(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge("limit calls 3/h\nlimit own 5 concurrent\nlimit open 1 concurrent by route", "", "tidepool_limit watch 1 concurrent by all soft"))
+		c.Start(t, h.AppEdge("limit calls 3/h\nlimit own 5 concurrent\nlimit open 1 concurrent by route", "", "tidepool_limit watch 1 concurrent by all soft"))
 		for _, name := range []string{"alice", "bob"} {
 			c.PutRoute(t, name, h.To(c.Upstream.Address))
 		}
-		alice := owner(c, "alice")
+		alice := c.Owner("alice")
 		socket := alice.Dial(t, "/ws/alice/")
 		for range 10 {
 			alice.Get(t, "/ws/alice/").Refused(429, "rate_limited")
 		}
-		owner(c, "bob").Get(t, "/ws/bob/").Passes()
+		c.Owner("bob").Get(t, "/ws/bob/").Passes()
 		c.AwaitLog(t, "soft limit exceeded: watch")
 		assert.NoError(t, socket.CloseNow())
 		awaitPlace(t, alice)
 		assert.Equal(t, 0, alice.Get(t, "/ws/alice/").Is(200).Number("RateLimit-Remaining"))
 		alice.Get(t, "/ws/alice/").Refused(429, "rate_limited")
-		c.Site().Get(t, "/ws/alice/", h.Bearer(token("carol", "alice"))).Passes()
+		c.Site().Get(t, "/ws/alice/", h.Bearer(h.RouteToken("carol", "alice"))).Passes()
 	})
 }

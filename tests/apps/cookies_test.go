@@ -15,12 +15,12 @@ import (
 
 func TestLinksClearOutTheOldestSessions(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge(sharedSession, "", ""))
+		c.Start(t, h.AppEdge(sharedSession, "", ""))
 		jar := []string{"theme=" + strings.Repeat("x", 500)}
 		for index := range 120 {
 			name := fmt.Sprint("ws", index)
 			c.PutRoute(t, name, h.To(c.Upstream.Address))
-			link := onHost(c, name).Get(t, "/?token="+token("alice", name), navigation, h.Header("Cookie", strings.Join(jar, "; "))).Is(303)
+			link := c.OnHost(name).Get(t, "/?token="+h.RouteToken("alice", name), h.Navigation, h.Header("Cookie", strings.Join(jar, "; "))).Is(303)
 			for _, line := range link.Header.Values("Set-Cookie") {
 				cookie, err := http.ParseSetCookie(line)
 				require.NoError(t, err)
@@ -36,26 +36,26 @@ func TestLinksClearOutTheOldestSessions(t *testing.T) {
 		assert.True(t, strings.HasPrefix(jar[0], "theme="))
 		all := h.Header("Cookie", strings.Join(jar, "; "))
 		for index := 121 - len(jar); index < 120; index++ {
-			onHost(c, "ws", index).Get(t, "/", all).Passes()
+			c.OnHost("ws", index).Get(t, "/", all).Passes()
 		}
-		onHost(c, "ws0").Get(t, "/", all).Refused(401, "missing")
+		c.OnHost("ws0").Get(t, "/", all).Refused(401, "missing")
 	})
 }
 
 func TestFramedBy(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge("session {\nframed_by https://app.cp.test https://<name>.cp.test\n}", "", ""))
-		address, _ := startMirror(t)
+		c.Start(t, h.AppEdge("session {\nframed_by https://app.cp.test https://<name>.cp.test\n}", "", ""))
+		address, _ := h.StartMirror(t)
 		c.PutRoute(t, "alice", h.To(address).With("ports", []int{5173}))
-		link := onHost(c, "alice").Get(t, "/?token="+token("alice", "alice"), navigation).Is(303)
+		link := c.OnHost("alice").Get(t, "/?token="+h.RouteToken("alice", "alice"), h.Navigation).Is(303)
 		assert.Contains(t, link.Header.Get("Set-Cookie"), "; HttpOnly; SameSite=None; Secure; Partitioned")
 
-		cookie := signIn(t, c, "alice")
-		policies := onHost(c, "alice").Get(t, "/?Content-Security-Policy=img-src+*", cookie).Is(200).Header.Values("Content-Security-Policy")
+		cookie := c.SignInOnHost(t, "alice")
+		policies := c.OnHost("alice").Get(t, "/?Content-Security-Policy=img-src+*", cookie).Is(200).Header.Values("Content-Security-Policy")
 		assert.Equal(t, []string{"img-src *", "frame-ancestors 'self' https://app.cp.test https://alice.cp.test"}, policies)
-		onHost(c, "alice").Do(t, "POST", "/", cookie, h.Header("Origin", "https://app.cp.test")).Refused(403, "cross_origin")
+		c.OnHost("alice").Do(t, "POST", "/", cookie, h.Header("Origin", "https://app.cp.test")).Refused(403, "cross_origin")
 
-		odd := owner(c, "alice").Get(t, "/ws/alice/", h.Host("a;script-src*")).Is(200)
+		odd := c.Owner("alice").Get(t, "/ws/alice/", h.Host("a;script-src*")).Is(200)
 		assert.NotContains(t, odd.Header.Get("Content-Security-Policy"), ";")
 	})
 }

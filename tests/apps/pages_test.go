@@ -13,17 +13,17 @@ import (
 
 func TestPeopleGetPages(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge("limit calls 1/h", "", ""))
+		c.Start(t, h.AppEdge("limit calls 1/h", "", ""))
 		c.PutRoute(t, "down", h.To(c.Upstream.ClosedBranch(t).Address))
-		expired := h.HMAC(secret).Sign(h.Claims("a", "svc:down").With("exp", h.In(-time.Hour)))
+		expired := h.SharedKey.Sign(h.Claims("a", "svc:down").With("exp", h.In(-time.Hour)))
 		const odd = "/%3Cscript%3Emarker?marker=<script>"
 		pages := map[string]*h.Reply{
-			"has expired":          c.Site().Get(t, "/ws/down"+odd+"&token="+expired, navigation).Refused(401, "expired"),
-			"not have access":      owner(c, "other").Get(t, "/ws/down"+odd, navigation).Refused(401, "wrong_audience"),
-			"no such workspace":    owner(c, "gone").Get(t, "/ws/gone"+odd, navigation).Refused(404, "no_route"),
-			"Nothing is listening": owner(c, "down").Get(t, "/ws/down"+odd, navigation).Refused(502, "upstream_down"),
+			"has expired":          c.Site().Get(t, "/ws/down"+odd+"&token="+expired, h.Navigation).Refused(401, "expired"),
+			"not have access":      c.Owner("other").Get(t, "/ws/down"+odd, h.Navigation).Refused(401, "wrong_audience"),
+			"no such workspace":    c.Owner("gone").Get(t, "/ws/gone"+odd, h.Navigation).Refused(404, "no_route"),
+			"Nothing is listening": c.Owner("down").Get(t, "/ws/down"+odd, h.Navigation).Refused(502, "upstream_down"),
 		}
-		pages["Too many requests"] = owner(c, "down").Do(t, "POST", "/ws/down"+odd, navigation).Refused(429, "rate_limited")
+		pages["Too many requests"] = c.Owner("down").Do(t, "POST", "/ws/down"+odd, h.Navigation).Refused(429, "rate_limited")
 		for words, page := range pages {
 			assert.Equal(t, "text/html; charset=utf-8", page.Header.Get("Content-Type"))
 			assert.Contains(t, page.Body, words)
@@ -34,18 +34,18 @@ func TestPeopleGetPages(t *testing.T) {
 				assert.NotContains(t, page.Body, "refresh")
 			}
 		}
-		assert.Equal(t, c.Site().Get(t, "/ws/down/", navigation).Body, c.Site().Get(t, "/ws/gone/", navigation).Body)
+		assert.Equal(t, c.Site().Get(t, "/ws/down/", h.Navigation).Body, c.Site().Get(t, "/ws/gone/", h.Navigation).Body)
 		assert.True(t, json.Valid([]byte(c.Site().Get(t, "/ws/down/", h.Header("Accept", "text/html"), h.Header("Sec-Fetch-Mode", "cors")).Body)))
 
-		c.Reload(t, edge("", "", "handle_errors {\nrespond \"own {tidepool.reason}\" {err.status_code}\n}"))
+		c.Reload(t, h.AppEdge("", "", "handle_errors {\nrespond \"own {tidepool.reason}\" {err.status_code}\n}"))
 		c.AwaitOldListeners(t)
-		assert.Equal(t, "own upstream_down", owner(c, "down").Get(t, "/ws/down/", navigation).Is(502).Body)
+		assert.Equal(t, "own upstream_down", c.Owner("down").Get(t, "/ws/down/", h.Navigation).Is(502).Body)
 	})
 }
 
 func TestALinkIsRevokedByItsMintedIDAndListed(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge("", "", ""))
+		c.Start(t, h.AppEdge("", "", ""))
 		assert.JSONEq(t, `{"revocations":[]}`, c.API(t, "GET", "/revocations", "").Is(200).Body)
 		var minted struct{ Token, JTI string }
 		c.API(t, "POST", "/tokens/route", `{"actor":"a","service":"alice"}`).Is(200).Decode(&minted)

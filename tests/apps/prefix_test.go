@@ -12,9 +12,9 @@ import (
 
 func TestPrefixKeep(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge("", "prefix keep", ""))
+		c.Start(t, h.AppEdge("", "prefix keep", ""))
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
-		arrival := c.Site().Get(t, "/ws/alice/a%2Fb//c?x=%20&token="+token("alice", "alice"), h.Header("X-Forwarded-Prefix", "/evil")).Passes()
+		arrival := c.Site().Get(t, "/ws/alice/a%2Fb//c?x=%20&token="+h.RouteToken("alice", "alice"), h.Header("X-Forwarded-Prefix", "/evil")).Passes()
 		assert.Equal(t, "/ws/alice/a%2Fb//c?x=%20", arrival.Target)
 		assert.Empty(t, arrival.Header.Get("X-Forwarded-Prefix"))
 	})
@@ -22,10 +22,10 @@ func TestPrefixKeep(t *testing.T) {
 
 func TestPrefixRewrite(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		address, port := startMirror(t)
-		c.Start(t, edge("session", "prefix rewrite", ""))
+		address, port := h.StartMirror(t)
+		c.Start(t, h.AppEdge("session", "prefix rewrite", ""))
 		c.PutRoute(t, "alice", h.To(address).With("ports", []int{port}))
-		site := owner(c, "alice").With(h.Host("edge.test"))
+		site := c.Owner("alice").With(h.Host("edge.test"))
 		edited := func(site h.Site, path, name, value string) string {
 			return site.Get(t, path+"?"+url.Values{name: {value}}.Encode()).Is(200).Header.Get(name)
 		}
@@ -68,27 +68,27 @@ func TestPrefixRewrite(t *testing.T) {
 			assert.Equal(t, "https://edge.test/ws/alice/a", edited(overTLS, "/ws/alice/", "Location", sent))
 		}
 		assert.Equal(t, "http://cdn.test/a", edited(overTLS, "/ws/alice/", "Location", "http://cdn.test/a"))
-		assert.Equal(t, "/a", edited(onHost(c, "alice").With(h.Bearer(token("alice", "alice"))), "/", "Location", "/a"))
+		assert.Equal(t, "/a", edited(c.OnHost("alice").With(h.Bearer(h.RouteToken("alice", "alice"))), "/", "Location", "/a"))
 	})
 }
 
 func TestPublicPathsOfARoute(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		port := c.Upstream.Branch(t)
-		c.Start(t, edge("public /ws/<name>/manifest.json /ws/<name>/port/<port>/icons/*", "", ""))
+		c.Start(t, h.AppEdge("public /ws/<name>/manifest.json /ws/<name>/port/<port>/icons/*", "", ""))
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address).With("ports", []int{port.Port}))
 		c.Site().Get(t, "/ws/alice/manifest.json").Passes()
 		c.Site().Get(t, fmt.Sprintf("/ws/alice/port/%d/icons/a.png", port.Port)).Passes()
 		for _, path := range []string{"/ws/alice/", "/ws/alice/x/manifest.json", "/ws/alice/port//icons/a", "/ws/alice/port/x/icons/a", "/ws/name/port/1024/"} {
 			assert.Contains(t, []int{400, 401}, c.Site().Get(t, path).Blocked().Status, path)
 		}
-		onHost(c, "alice").Get(t, "/ws/bob/manifest.json").Refused(401, "missing")
+		c.OnHost("alice").Get(t, "/ws/bob/manifest.json").Refused(401, "missing")
 	})
 }
 
 func TestBadOptionsNameTheirLineAndTheFix(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge("", "", ""))
+		c.Start(t, h.AppEdge("", "", ""))
 		for _, each := range []struct{ auth, proxy, fix string }{
 			{"", "prefix drop", "give strip, keep or rewrite"},
 			{"session {\nframed_by *.cp.test\n}", "", "such as https://app.example.com"},
@@ -98,7 +98,7 @@ func TestBadOptionsNameTheirLineAndTheFix(t *testing.T) {
 			{"limit a 5/s concurrent", "", "concurrent: "},
 			{"limit a 5 concurrent burst 2", "", "no rate and no burst"},
 		} {
-			err := c.TryReload(t, edge(each.auth, each.proxy, ""))
+			err := c.TryReload(t, h.AppEdge(each.auth, each.proxy, ""))
 			assert.ErrorContains(t, err, each.fix)
 			assert.ErrorContains(t, err, "Caddyfile:")
 		}

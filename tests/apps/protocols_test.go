@@ -31,7 +31,7 @@ func TestGRPCOnAForwardedPort(t *testing.T) {
 		go func() { _ = server.Serve(listener) }()
 		t.Cleanup(server.Stop)
 		port := listener.Addr().(*net.TCPAddr).Port
-		c.Start(t, edge("", "", ""))
+		c.Start(t, h.AppEdge("", "", ""))
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address).With("ports", []int{port}).With("protocols", h.Object{fmt.Sprint(port): "h2c"}))
 
 		conn, err := grpc.NewClient(c.SiteOn("PORT_HOST").Address,
@@ -42,7 +42,7 @@ func TestGRPCOnAForwardedPort(t *testing.T) {
 		_, err = client.Check(t.Context(), &grpc_health_v1.HealthCheckRequest{})
 		assert.Equal(t, codes.Unauthenticated, status.Code(err))
 
-		asAlice := metadata.AppendToOutgoingContext(t.Context(), "authorization", "Bearer "+token("alice", "alice"))
+		asAlice := metadata.AppendToOutgoingContext(t.Context(), "authorization", "Bearer "+h.RouteToken("alice", "alice"))
 		_, err = client.Check(asAlice, &grpc_health_v1.HealthCheckRequest{Service: "unknown"})
 		assert.Equal(t, codes.NotFound, status.Code(err), "the server's own status comes through")
 		stream, err := client.Watch(asAlice, &grpc_health_v1.HealthCheckRequest{})
@@ -53,7 +53,7 @@ func TestGRPCOnAForwardedPort(t *testing.T) {
 			assert.Equal(t, want, update.GetStatus().String())
 			service.Shutdown()
 		}
-		owner(c, "alice").Get(t, "/ws/alice/").Passes()
+		c.Owner("alice").Get(t, "/ws/alice/").Passes()
 		c.API(t, "POST", "/revocations", `{"sub":"alice"}`).Is(204)
 		_, err = stream.Recv()
 		assert.Error(t, err)
@@ -73,13 +73,13 @@ func TestASelfSignedPort(t *testing.T) {
 		app.StartTLS()
 		t.Cleanup(app.Close)
 		address := app.Listener.Addr().(*net.TCPAddr)
-		c.Start(t, edge("", "", ""))
+		c.Start(t, h.AppEdge("", "", ""))
 		c.PutRoute(t, "alice", h.To(address.String()).With("protocols", h.Object{fmt.Sprint(address.Port): "https"}))
-		assert.Equal(t, "over TLS", owner(c, "alice").Get(t, "/ws/alice/").Is(200).Body)
-		owner(c, "alice").Get(t, "/ws/alice/", h.Handshake()).Is(101)
+		assert.Equal(t, "over TLS", c.Owner("alice").Get(t, "/ws/alice/").Is(200).Body)
+		c.Owner("alice").Get(t, "/ws/alice/", h.Handshake()).Is(101)
 
-		c.Reload(t, edge("", "transport http {\ntls\n}", ""))
+		c.Reload(t, h.AppEdge("", "transport http {\ntls\n}", ""))
 		c.AwaitOldListeners(t)
-		owner(c, "alice").Get(t, "/ws/alice/").Is(502)
+		c.Owner("alice").Get(t, "/ws/alice/").Is(502)
 	})
 }

@@ -40,8 +40,8 @@ func (l link) mend(t *testing.T) {
 
 func awaitRevoked(t *testing.T, c *h.Caddy, user, route string) {
 	t.Helper()
-	h.Await(t, user+" to be revoked", func() bool { return statusOf(t, c.Site(), "/ws/"+route+"/", visitor(user, route)) == 401 })
-	c.Site().Get(t, "/ws/"+route+"/", visitor(user, route)).Refused(401, "revoked")
+	h.Await(t, user+" to be revoked", func() bool { return statusOf(t, c.Site(), "/ws/"+route+"/", h.Visitor(user, route)) == 401 })
+	c.Site().Get(t, "/ws/"+route+"/", h.Visitor(user, route)).Refused(401, "revoked")
 }
 
 // oneBlock makes a freed block go to the next route at once, with no rest.
@@ -53,7 +53,7 @@ func TestANodeThatMissedChangesCatchesUp(t *testing.T) {
 		c.Start(t, sharing(redis.URL(), oneBlock)+workspaces)
 		c.PutRoute(t, "kept", route)
 		link := startLinked(t, late, redis)
-		assert.Equal(t, []string{"kept"}, routeNames(t, late), "a new node has caught up when it starts to serve")
+		assert.Equal(t, []string{"kept"}, late.RouteNames(t), "a new node has caught up when it starts to serve")
 
 		for index, absence := range []struct {
 			name         string
@@ -78,7 +78,7 @@ func TestANodeThatMissedChangesCatchesUp(t *testing.T) {
 				h.Await(t, "the block", func() bool { return blocksOf(t, late)["gone"] == block })
 				sockets := map[string]*h.Socket{
 					"a deleted route's":                late.Site().With(c.Tenant(t, "gone")).Dial(t, "/ws/gone/"),
-					"a revoked user's":                 late.Site().With(visitor(user, "kept")).Dial(t, "/ws/kept/"),
+					"a revoked user's":                 late.Site().With(h.Visitor(user, "kept")).Dial(t, "/ws/kept/"),
 					"a deleted and re-created route's": late.Site().With(c.Tenant(t, "reused")).Dial(t, "/ws/reused/"),
 				}
 
@@ -86,7 +86,7 @@ func TestANodeThatMissedChangesCatchesUp(t *testing.T) {
 				c.DeleteRoute(t, "gone")
 				c.DeleteRoute(t, "reused")
 				c.PutRoute(t, "reused", route)
-				revoke(t, c, "sub", user)
+				c.Revoke(t, "sub", user)
 				require.Equal(t, block, takeBlock(t, c, "reused"))
 				absence.enter(t)
 
@@ -116,7 +116,7 @@ func TestAnOldCopyBringsNothingBack(t *testing.T) {
 		c.DeleteRoute(t, "gone")
 		c.PutRoute(t, "kept", route.With("hosts", []string{"app.example.test"}))
 		takeBlock(t, c, "kept")
-		revoke(t, c, "sub", "mallory")
+		c.Revoke(t, "sub", "mallory")
 		c.Stop(t)
 
 		// The worst order: the old copy is the first to fill an empty Redis.
@@ -139,8 +139,8 @@ func TestTurningRedisOnAndOff(t *testing.T) {
 		c.PutRoute(t, "older", route.With("hosts", hosts))
 		other.PutRoute(t, "newer", route.With("hosts", hosts))
 		require.Equal(t, takeBlock(t, c, "older"), takeBlock(t, other, "newer"))
-		revoke(t, c, "sub", "mallory")
-		revoke(t, other, "sub", "trudy")
+		c.Revoke(t, "sub", "mallory")
+		other.Revoke(t, "sub", "trudy")
 		// A workspace that moved from one machine to the other.
 		other.PutRoute(t, "moved", route)
 		c.PutRoute(t, "moved", route)
@@ -148,7 +148,7 @@ func TestTurningRedisOnAndOff(t *testing.T) {
 		// And one that moved the other way, which is deleted once the first machine has joined.
 		c.PutRoute(t, "returned", route)
 		other.PutRoute(t, "returned", route)
-		socket := c.Site().With(visitor("alice", "older")).Dial(t, "/ws/older/")
+		socket := c.Site().With(h.Visitor("alice", "older")).Dial(t, "/ws/older/")
 
 		c.Reload(t, sharing(redis.URL())+workspaces)
 		c.DeleteRoute(t, "returned")
@@ -159,7 +159,7 @@ func TestTurningRedisOnAndOff(t *testing.T) {
 			for _, node := range nodes {
 				awaitRevoked(t, node, "mallory", "older")
 				awaitRevoked(t, node, "trudy", "older")
-				assert.Subset(t, routeNames(t, node), []string{"newer", "older"})
+				assert.Subset(t, node.RouteNames(t), []string{"newer", "older"})
 			}
 			assert.NoError(t, socket.Echo())
 		})
@@ -178,17 +178,17 @@ func TestTurningRedisOnAndOff(t *testing.T) {
 
 		t.Run("keeps a route whose name another folder had deleted before", func(t *testing.T) {
 			for _, node := range nodes {
-				assert.Subset(t, routeNames(t, node), []string{"moved", "returned"})
+				assert.Subset(t, node.RouteNames(t), []string{"moved", "returned"})
 			}
 		})
 
 		t.Run("off keeps all, and on again shares what changed meanwhile", func(t *testing.T) {
 			c.Reload(t, alone)
-			c.Site().Get(t, "/ws/newer/", visitor("trudy", "newer")).Refused(401, "revoked")
+			c.Site().Get(t, "/ws/newer/", h.Visitor("trudy", "newer")).Refused(401, "revoked")
 			c.DeleteRoute(t, "newer")
 			c.PutRoute(t, "offline", route)
 			other.PutRoute(t, "online", route)
-			assert.NotContains(t, routeNames(t, other), "offline")
+			assert.NotContains(t, other.RouteNames(t), "offline")
 
 			c.Reload(t, sharing(redis.URL())+workspaces)
 			withinASecond(t, "the merged table", nodes, func(node *h.Caddy) bool {
@@ -202,7 +202,7 @@ func TestTurningRedisOnAndOff(t *testing.T) {
 			fresh := peerOf(t, c)
 			fresh.Start(t, sharing(next.URL())+workspaces)
 			assert.Equal(t, blocksOf(t, c), blocksOf(t, fresh))
-			fresh.Site().Get(t, "/ws/older/", visitor("trudy", "older")).Refused(401, "revoked")
+			fresh.Site().Get(t, "/ws/older/", h.Visitor("trudy", "older")).Refused(401, "revoked")
 		})
 	})
 }
@@ -216,7 +216,7 @@ func TestDataThatCannotBeUsed(t *testing.T) {
 			awaitHealth(t, false, c)
 			assert.Contains(t, redisStatusOf(t, c).Error, cause)
 			c.AwaitLog(t, cause)
-			c.Site().Get(t, "/ws/kept/", visitor("alice", "kept")).Passes()
+			c.Site().Get(t, "/ws/kept/", h.Visitor("alice", "kept")).Passes()
 			c.API(t, http.MethodPut, "/routes/new", route.JSON()).Refused(503, "unavailable")
 		}
 
@@ -231,6 +231,6 @@ func TestDataThatCannotBeUsed(t *testing.T) {
 		redis.Do(t, "HDEL", "tidepool:records", "route/odd")
 		awaitHealth(t, true, c)
 		c.PutRoute(t, "new", route)
-		assert.Equal(t, []string{"kept", "new"}, routeNames(t, c))
+		assert.Equal(t, []string{"kept", "new"}, c.RouteNames(t))
 	})
 }

@@ -42,7 +42,7 @@ func catchUp(t *testing.T, node *h.Caddy) {
 func TestAFastClockEndsNoRevocationForTheOthers(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		redis := h.StartRedis(t)
-		config := sharing(redis.URL()) + service("PORT", chatAuth())
+		config := sharing(redis.URL()) + h.Service("PORT", h.ChatAuthWith())
 		nodes := startNodes(t, c, 2, config)
 		revokeUntil := func(t *testing.T, subject string, until time.Time) {
 			c.API(t, http.MethodPost, "/revocations", h.Object{"sub": subject, "until": until}.JSON()).Is(204)
@@ -102,16 +102,16 @@ func TestAFastClockEndsNoRevocationForTheOthers(t *testing.T) {
 // A token that is dated ahead is what a node sees once its clock has stepped back after the mint.
 func TestARevocationReachesATokenThatIsDatedAhead(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		nodes := startNodes(t, c, 2, sharing(h.StartRedis(t).URL())+service("PORT", chatAuth()))
+		nodes := startNodes(t, c, 2, sharing(h.StartRedis(t).URL())+h.Service("PORT", h.ChatAuthWith()))
 		issuedAt := h.In(4 * time.Second)
 		ahead := func(subject string) h.Option {
-			return h.Bearer(signer.Sign(h.Claims(subject, "svc:chat").With("iat", issuedAt)))
+			return h.Bearer(h.SharedKey.Sign(h.Claims(subject, "svc:chat").With("iat", issuedAt)))
 		}
 		mallory, alice := ahead("mallory"), ahead("alice")
 		socket := c.Site().With(mallory).Dial(t, "/")
 		c.Site().Get(t, "/", alice).Passes()
 
-		revoke(t, c, "sub", "mallory")
+		c.Revoke(t, "sub", "mallory")
 		var minted struct{ Token string }
 		c.API(t, http.MethodPost, "/tokens/route", `{"actor":"mallory","service":"chat"}`).Is(200).Decode(&minted)
 		assertRevoked := func() {

@@ -59,7 +59,7 @@ func TestPasswordAndTLS(t *testing.T) {
 		}
 
 		t.Run("a restart's dead connections are not tried one by one", func(t *testing.T) {
-			c.Reload(t, sharing("{env.REDIS_URL}")+service("PORT", "tidepool_limit wide 1000/s"))
+			c.Reload(t, sharing("{env.REDIS_URL}")+h.Service("PORT", "tidepool_limit wide 1000/s"))
 			awaitHealth(t, true, c)
 			// Requests that overlap fill the pool.
 			trusted.Do(t, "CLIENT", "PAUSE", "300")
@@ -98,30 +98,30 @@ func TestNoSecretIsGenerated(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		redis := h.StartRedis(t)
 		noSecret := global("redis " + redis.URL())
-		c.Start(t, noSecret+service("PORT", "tidepool_limit open 10/s"))
+		c.Start(t, noSecret+h.Service("PORT", "tidepool_limit open 10/s"))
 
 		for name, auth := range map[string]string{
-			"an audience with no key":        chatAuth(),
-			"a session":                      chatAuth("session"),
-			"a session with the block's key": chatAuth(secretLine, "session"),
+			"an audience with no key":        h.ChatAuthWith(),
+			"a session":                      h.ChatAuthWith("session"),
+			"a session with the block's key": h.ChatAuthWith(secretLine, "session"),
 		} {
-			err := c.TryReload(t, noSecret+service("PORT", auth))
+			err := c.TryReload(t, noSecret+h.Service("PORT", auth))
 			assert.ErrorContains(t, err, "with redis none is generated", name)
 		}
 
-		c.Reload(t, noSecret+service("PORT", chatAuth(secretLine)))
+		c.Reload(t, noSecret+h.Service("PORT", h.ChatAuthWith(secretLine)))
 		c.Site().Get(t, "/", chatUser("alice")).Passes()
 		reply := c.API(t, http.MethodPost, "/tokens/mint", `{"actor":"alice"}`).Refused(503, "unavailable")
 		assert.Contains(t, reply.Body, "secret")
 		assert.NoFileExists(t, filepath.Join(c.StateDir(), "secret.json"))
 
 		t.Run("one from before is not used, but can be carried over", func(t *testing.T) {
-			c.Reload(t, service("PORT", chatAuth()))
+			c.Reload(t, h.Service("PORT", h.ChatAuthWith()))
 			token := strings.TrimSpace(c.CLI(t, "mint", "--sub", "alice", "--aud", "svc:chat").Succeeds())
-			require.ErrorContains(t, c.TryReload(t, noSecret+service("PORT", chatAuth())), "none is generated")
+			require.ErrorContains(t, c.TryReload(t, noSecret+h.Service("PORT", h.ChatAuthWith())), "none is generated")
 
 			_, rest, _ := strings.Cut(c.ReadFile(t, "home/data/caddy/tidepool/secret.json"), `"secret_base64":`)
-			c.Reload(t, global("redis "+redis.URL(), "secret_base64 "+strings.Trim(rest, "\"}\n"))+service("PORT", chatAuth()))
+			c.Reload(t, global("redis "+redis.URL(), "secret_base64 "+strings.Trim(rest, "\"}\n"))+h.Service("PORT", h.ChatAuthWith()))
 			c.Site().Get(t, "/", h.Bearer(token)).Passes()
 		})
 	})
@@ -142,7 +142,7 @@ func TestRoutesMayNotReachRedis(t *testing.T) {
 			assert.Contains(t, c.API(t, http.MethodPut, "/routes/later", route.JSON()).Refused(400, "bad_request").Body, "Redis")
 		}
 
-		commands := redis.Monitor(t, func() { c.Site().Get(t, "/ws/earlier/marker", visitor("alice", "earlier")).Is(502) })
+		commands := redis.Monitor(t, func() { c.Site().Get(t, "/ws/earlier/marker", h.Visitor("alice", "earlier")).Is(502) })
 		assert.NotContains(t, strings.Join(commands, "\n"), "marker")
 		c.AwaitLog(t, "this Caddy's Redis")
 	})

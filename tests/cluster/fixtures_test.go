@@ -5,7 +5,6 @@ package cluster
 
 import (
 	"fmt"
-	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -19,19 +18,9 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-const (
-	secret     = "the secret that the cluster tests share: 0123456789abcdef"
-	secretLine = "secret \"" + secret + "\""
+const secretLine = "secret \"" + h.Secret + "\""
 
-	workspaces = `http://:{$PORT} {
-		tidepool_route path /ws/<name>
-		tidepool_auth audience svc:<name>
-		tidepool_proxy
-	}
-	`
-)
-
-var signer = h.HMAC(secret)
+var workspaces = h.SiteBlock("PORT", h.Workspaces)
 
 // global is the global options block, with these lines in the tidepool option.
 func global(options ...string) string {
@@ -43,23 +32,8 @@ func sharing(url string, options ...string) string {
 	return global(append([]string{secretLine, "redis " + url}, options...)...)
 }
 
-// service is a site on {$port} with these directives in front of the upstream.
-func service(port string, directives ...string) string {
-	return fmt.Sprintf("http://:{$%s} {\n%s\nreverse_proxy {$UPSTREAM}\n}\n", port, strings.Join(directives, "\n"))
-}
-
-// chatAuth admits tokens for svc:chat, with further lines.
-func chatAuth(lines ...string) string {
-	return "tidepool_auth {\naudience svc:chat\n" + strings.Join(lines, "\n") + "\n}"
-}
-
 func chatUser(name string) h.Option {
-	return h.Bearer(signer.Sign(h.Claims(name, "svc:chat")))
-}
-
-// visitor presents a token of this user for this route.
-func visitor(user, route string) h.Option {
-	return h.Bearer(signer.Sign(h.Claims(user, "svc:"+route)))
+	return h.Signed(h.Chat(name))
 }
 
 // peerOf prepares another node, with the same upstream so that any node's replies can be traced.
@@ -114,19 +88,9 @@ func withinASecond(t *testing.T, what string, nodes []*h.Caddy, holds func(*h.Ca
 	}
 }
 
-func revoke(t *testing.T, c *h.Caddy, claim, value string) {
-	t.Helper()
-	c.API(t, http.MethodPost, "/revocations", h.Object{claim: value}.JSON()).Is(http.StatusNoContent)
-}
-
-func routeNames(t *testing.T, c *h.Caddy) []string {
-	t.Helper()
-	return slices.Sorted(maps.Keys(blocksOf(t, c)))
-}
-
 func awaitRoutes(t *testing.T, c *h.Caddy, names ...string) {
 	t.Helper()
-	h.Await(t, fmt.Sprint("the routes to be ", names), func() bool { return slices.Equal(routeNames(t, c), names) })
+	h.Await(t, fmt.Sprint("the routes to be ", names), func() bool { return slices.Equal(c.RouteNames(t), names) })
 }
 
 // blocksOf gives each route's first port, or 0.

@@ -24,7 +24,7 @@ func awaitProblem(t *testing.T, c *h.Caddy, text string) {
 func assertShares(t *testing.T, c *h.Caddy, user string) {
 	t.Helper()
 	awaitHealth(t, true, c)
-	revoke(t, c, "sub", "revoked "+user)
+	c.Revoke(t, "sub", "revoked "+user)
 	assert.Equal(t, 3, admitted(t, []*h.Caddy{c}, "PORT_LIMITED", 4, chatUser(user)))
 	assert.Empty(t, redisStatusOf(t, c).Error)
 }

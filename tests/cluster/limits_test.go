@@ -19,18 +19,18 @@ import (
 const limitKeys = "tidepool:limit:1:"
 
 var limitedSites = workspaces +
-	service("PORT_FIFTY", chatAuth("limit fifty 50/h")) +
-	service("PORT_BOTH", chatAuth("limit own 3/h", "limit together 10/h by all")) +
-	service("PORT_OWN", chatAuth("limit own 3/h")) +
-	service("PORT_SOFT", chatAuth("limit advice 1/h soft", "limit law 4/h")) +
-	service("PORT_ADDRESS", "tidepool_limit address 4/h by ip") +
-	service("PORT_BRIEF", "tidepool_limit brief 1/s by all") +
-	service("PORT_KEYS", "tidepool_auth {\napi_keys keys.json\n}") +
-	service("PORT_FAILURES", chatAuth("limit_failures 2/h")) +
-	service("PORT_GRAPHQL", chatAuth("graphql /graphql", "allow query me", "limit queries 2/h", "limit endpoint 100/h by all")) +
-	service("PORT_FREE", chatAuth()) +
-	service("PORT_MANY", chatAuth("limit first 1000/h", "limit second 1000/h by ip", "limit third 1000/h by all")) +
-	service("PORT_TWICE", chatAuth("limit first 1000/h"), "tidepool_limit third 1000/h by all")
+	h.Service("PORT_FIFTY", h.ChatAuthWith("limit fifty 50/h")) +
+	h.Service("PORT_BOTH", h.ChatAuthWith("limit own 3/h", "limit together 10/h by all")) +
+	h.Service("PORT_OWN", h.ChatAuthWith("limit own 3/h")) +
+	h.Service("PORT_SOFT", h.ChatAuthWith("limit advice 1/h soft", "limit law 4/h")) +
+	h.Service("PORT_ADDRESS", "tidepool_limit address 4/h by ip") +
+	h.Service("PORT_BRIEF", "tidepool_limit brief 1/s by all") +
+	h.Service("PORT_KEYS", "tidepool_auth {\napi_keys keys.json\n}") +
+	h.Service("PORT_FAILURES", h.ChatAuthWith("limit_failures 2/h")) +
+	h.Service("PORT_GRAPHQL", h.ChatAuthWith("graphql /graphql", "allow query me", "limit queries 2/h", "limit endpoint 100/h by all")) +
+	h.Service("PORT_FREE", h.ChatAuthWith()) +
+	h.Service("PORT_MANY", h.ChatAuthWith("limit first 1000/h", "limit second 1000/h by ip", "limit third 1000/h by all")) +
+	h.Service("PORT_TWICE", h.ChatAuthWith("limit first 1000/h"), "tidepool_limit third 1000/h by all")
 
 func TestSharedLimits(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
@@ -100,7 +100,7 @@ func TestSharedLimits(t *testing.T) {
 			var statuses []int
 			for _, node := range slices.Concat(nodes, nodes) {
 				awaitRoutes(t, node, "metered")
-				statuses = append(statuses, statusOf(t, node.Site(), "/ws/metered/", visitor("alice", "metered")))
+				statuses = append(statuses, statusOf(t, node.Site(), "/ws/metered/", h.Visitor("alice", "metered")))
 			}
 			assert.Equal(t, []int{200, 200, 200, 200, 429, 429}, statuses)
 		})
@@ -155,7 +155,7 @@ func testCalls(t *testing.T, c *h.Caddy, redis *h.Redis) {
 		status, calls int
 	}{
 		{"none with no limit", "PORT_FREE", chatUser("alice"), 200, 0},
-		{"none to look for a route", "PORT", visitor("alice", "absent"), 404, 0},
+		{"none to look for a route", "PORT", h.Visitor("alice", "absent"), 404, 0},
 		{"none for a refused credential", "PORT_MANY", h.Bearer("nonsense"), 401, 0},
 		{"one for three limits", "PORT_MANY", chatUser("alice"), 200, 1},
 		{"one for each directive", "PORT_TWICE", chatUser("alice"), 200, 2},

@@ -65,7 +65,7 @@ func team(name any) h.Option { return h.Header("X-Team", fmt.Sprint(name)) }
 
 func TestBucketsAreBounded(t *testing.T) {
 	onBothLayouts(t, func(t *testing.T, c *h.Caddy, url string, servers []*h.Redis) {
-		sites := service("PORT_DAILY", "tidepool_limit daily 1/d by {header.X-Team}") + service("PORT_OTHER", "tidepool_limit other 1/d by {header.X-Team}")
+		sites := h.Service("PORT_DAILY", "tidepool_limit daily 1/d by {header.X-Team}") + h.Service("PORT_OTHER", "tidepool_limit other 1/d by {header.X-Team}")
 		nodes := startNodes(t, c, 2, sharing(url, "max_limit_keys 128")+sites)
 		require.Equal(t, 1, admitted(t, nodes[:1], "PORT_DAILY", 1, team("early")))
 
@@ -110,12 +110,12 @@ func TestAFullRedisTakesRevocations(t *testing.T) {
 		assert.Contains(t, redisStatusOf(t, c).Error, "maxmemory")
 		assert.Contains(t, c.API(t, http.MethodPut, "/routes/new", h.To(c.Upstream.Address).JSON()).Refused(503, "unavailable").Body, "is full")
 
-		revoke(t, c, "sub", "mallory")
+		c.Revoke(t, "sub", "mallory")
 		awaitRevoked(t, nodes[1], "mallory", "kept")
 		fresh := peerOf(t, c)
 		fresh.Start(t, config)
-		fresh.Site().Get(t, "/ws/kept/", visitor("mallory", "kept")).Refused(401, "revoked")
-		revoke(t, fresh, "sub", "trudy")
+		fresh.Site().Get(t, "/ws/kept/", h.Visitor("mallory", "kept")).Refused(401, "revoked")
+		fresh.Revoke(t, "sub", "trudy")
 		awaitRevoked(t, c, "trudy", "kept")
 		assert.Zero(t, c.LogCount("Redis is down"))
 
@@ -128,7 +128,7 @@ func TestAFullRedisTakesRevocations(t *testing.T) {
 
 func TestABlockedClientsFloodStaysOnTheNode(t *testing.T) {
 	onBothLayouts(t, func(t *testing.T, c *h.Caddy, url string, servers []*h.Redis) {
-		sites := shardedSites + service("PORT_BRIEF", chatAuth("limit brief 1/2s"))
+		sites := shardedSites + h.Service("PORT_BRIEF", h.ChatAuthWith("limit brief 1/2s"))
 		c.Start(t, sharing(url)+sites)
 		nodes := []*h.Caddy{c}
 		flood := func(port, user string) int {
@@ -149,7 +149,7 @@ func TestABlockedClientsFloodStaysOnTheNode(t *testing.T) {
 
 func TestConcurrentChargesShareCalls(t *testing.T) {
 	onBothLayouts(t, func(t *testing.T, c *h.Caddy, url string, servers []*h.Redis) {
-		c.Start(t, sharing(url)+service("PORT", "tidepool_limit all 40/h by all"))
+		c.Start(t, sharing(url)+h.Service("PORT", "tidepool_limit all 40/h by all"))
 		site := c.Site()
 		calls := scriptCalls(t, servers, func() {
 			// Requests gather behind the first.

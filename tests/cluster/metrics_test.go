@@ -65,8 +65,8 @@ func decisions(handler, reason string) string {
 }
 
 var measuredSites = workspaces +
-	service("PORT_CHAT", chatAuth("limit chat 2/h", "limit advice 1/h soft")) +
-	service("PORT_OPEN", "tidepool_limit open 1/h by ip") +
+	h.Service("PORT_CHAT", h.ChatAuthWith("limit chat 2/h", "limit advice 1/h soft")) +
+	h.Service("PORT_OPEN", "tidepool_limit open 1/h by ip") +
 	"http://:{$PORT_METRICS} {\nmetrics\n}\n"
 
 func TestMetrics(t *testing.T) {
@@ -80,12 +80,12 @@ func TestMetrics(t *testing.T) {
 		require.Equal(t, 1, admitted(t, []*h.Caddy{c}, "PORT_OPEN", 3))
 		chat.Get(t, "/", chatUser("bob")).Passes()
 		chat.Get(t, "/").Refused(401, "missing")
-		chat.Get(t, "/", visitor("alice", "other")).Refused(401, "wrong_audience")
-		c.Site().Get(t, "/ws/absent/", visitor("alice", "absent")).Refused(404, "no_route")
+		chat.Get(t, "/", h.Visitor("alice", "other")).Refused(401, "wrong_audience")
+		c.Site().Get(t, "/ws/absent/", h.Visitor("alice", "absent")).Refused(404, "no_route")
 		c.Site().Get(t, "/ws/../x").Refused(400, "bad_path")
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
-		revoke(t, c, "sub", "mallory")
-		socket := c.Site().With(visitor("alice", "alice")).Dial(t, "/ws/alice/")
+		c.Revoke(t, "sub", "mallory")
+		socket := c.Site().With(h.Visitor("alice", "alice")).Dial(t, "/ws/alice/")
 
 		want := map[string]float64{
 			decisions("auth", "pass"):                                              5,
@@ -126,7 +126,7 @@ func TestMetrics(t *testing.T) {
 
 		t.Run("go on across loads that fail", func(t *testing.T) {
 			for name, broken := range map[string]string{
-				"in provisioning": config + service("PORT_BROKEN", chatAuth("public_key absent.pem", "limit failed 1/h")),
+				"in provisioning": config + h.Service("PORT_BROKEN", h.ChatAuthWith("public_key absent.pem", "limit failed 1/h")),
 				"in starting":     config + fmt.Sprintf("http://:%d {\ntidepool_limit failed 1/h\n}\n", c.Upstream.Branch(t).Port),
 			} {
 				require.Error(t, c.TryReload(t, broken), name)
@@ -147,7 +147,7 @@ func TestMetrics(t *testing.T) {
 		})
 
 		t.Run("count the cache", func(t *testing.T) {
-			before, carol := scrape(t, c), visitor("carol", "absent")
+			before, carol := scrape(t, c), h.Visitor("carol", "absent")
 			for range 50 {
 				c.Site().Get(t, "/ws/absent/", carol).Is(404)
 			}
@@ -186,7 +186,7 @@ func TestLabelsNameNoCaller(t *testing.T) {
 			name := fmt.Sprint("private", index)
 			c.PutRoute(t, name, h.To(c.Upstream.Address).With("limit", "1/h"))
 			site := c.Site().With(h.ForwardedFor(fmt.Sprint("198.51.100.", index)))
-			for _, credential := range []h.Option{visitor(name, name), visitor(name, name), h.Bearer("sk_private"), h.Bearer(name)} {
+			for _, credential := range []h.Option{h.Visitor(name, name), h.Visitor(name, name), h.Bearer("sk_private"), h.Bearer(name)} {
 				site.Get(t, "/ws/"+name+"/", credential)
 			}
 			site.Get(t, "/ws/keyed/", h.Bearer("sk_private"))
@@ -236,10 +236,10 @@ func TestTheAccessLogHasEachRefusalsReason(t *testing.T) {
 		const log = "log {\nformat tidepool json\n}\n"
 		c.Start(t, global(secretLine)+
 			strings.Replace(workspaces, "tidepool_proxy", log+"tidepool_proxy", 1)+
-			service("PORT_CHAT", log, chatAuth("limit chat 1/h", "login_url https://login.example.test/"))+
-			service("PORT_ERRORS", log, chatAuth(), "handle_errors {\nrespond sorry\n}"))
+			h.Service("PORT_CHAT", log, h.ChatAuthWith("limit chat 1/h", "login_url https://login.example.test/"))+
+			h.Service("PORT_ERRORS", log, h.ChatAuthWith(), "handle_errors {\nrespond sorry\n}"))
 
-		chat, expired := c.SiteOn("PORT_CHAT"), h.Bearer(signer.Sign(h.Claims("alice", "svc:chat").With("exp", h.In(-time.Hour))))
+		chat, expired := c.SiteOn("PORT_CHAT"), h.Bearer(h.SharedKey.Sign(h.Claims("alice", "svc:chat").With("exp", h.In(-time.Hour))))
 		for index, each := range []struct {
 			site                h.Site
 			path, reason, limit string
@@ -249,7 +249,7 @@ func TestTheAccessLogHasEachRefusalsReason(t *testing.T) {
 			{site: chat.With(expired), reason: "expired"},
 			{site: chat.With(h.Header("Accept", "text/html")), reason: "missing"},
 			{site: c.SiteOn("PORT_ERRORS").With(expired), reason: "expired"},
-			{site: c.Site().With(visitor("alice", "absent")), path: "/ws/absent", reason: "no_route"},
+			{site: c.Site().With(h.Visitor("alice", "absent")), path: "/ws/absent", reason: "no_route"},
 			{site: c.Site(), path: "/ws/..", reason: "bad_path"},
 		} {
 			marker := fmt.Sprint("/marker", index)

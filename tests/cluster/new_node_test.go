@@ -13,7 +13,7 @@ import (
 
 func TestANewNodeTakesNoTokenUntilItHasMerged(t *testing.T) {
 	const key, adminToken = "key-of-a-new-node-0123456789abcdef", "the-operator's-bearer-0123456789abcdef"
-	sites := service("PORT", chatAuth("session", "api_keys keys.json", "admin_token "+adminToken, "public /health")) +
+	sites := h.Service("PORT", h.ChatAuthWith("session", "api_keys keys.json", "admin_token "+adminToken, "public /health")) +
 		"http://:{$PORT_API} {\ntidepool_api {\nadmin_token " + adminToken + "\n}\n}\n"
 	navigation := h.Header("Sec-Fetch-Mode", "navigate")
 
@@ -26,11 +26,11 @@ func TestANewNodeTakesNoTokenUntilItHasMerged(t *testing.T) {
 			return node
 		}
 		first := newNode(t, sharing(redis.URL()))
-		link := "/?token=" + signer.Sign(h.Claims("alice", "svc:chat"))
+		link := "/?token=" + h.SharedKey.Sign(h.Claims("alice", "svc:chat"))
 		cookie, err := http.ParseSetCookie(first.Site().Get(t, link, navigation).Is(303).Header.Get("Set-Cookie"))
 		require.NoError(t, err)
 		session := h.Header("Cookie", cookie.Name+"="+cookie.Value)
-		revoke(t, first, "sub", "mallory")
+		first.Revoke(t, "sub", "mallory")
 
 		assertWaits := func(t *testing.T, node *h.Caddy) {
 			t.Helper()

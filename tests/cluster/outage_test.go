@@ -21,13 +21,13 @@ import (
 // chargeTimeout is how long a request waits for a Redis that has not yet been found to hang.
 const chargeTimeout = 500 * time.Millisecond
 
-var outageSites = workspaces + service("PORT_LIMITED", chatAuth("limit three 3/h"))
+var outageSites = workspaces + h.Service("PORT_LIMITED", h.ChatAuthWith("limit three 3/h"))
 
 // underLoad keeps asking each node for a route with a limit, as its owner and as a revoked user,
 // until t ends. Every answer must be the right one.
 func underLoad(t *testing.T, nodes []*h.Caddy) {
 	var clients sync.WaitGroup
-	owner, revoked := visitor("alice", "kept"), visitor("mallory", "kept")
+	owner, revoked := h.Visitor("alice", "kept"), h.Visitor("mallory", "kept")
 	for _, node := range slices.Concat(nodes, nodes) {
 		site := node.Site()
 		clients.Go(func() {
@@ -73,9 +73,9 @@ func TestRedisFailsUnderLoad(t *testing.T) {
 		config := sharing(redis.URL()) + outageSites
 		nodes := startNodes(t, c, 2, config)
 		c.PutRoute(t, "kept", route.With("limit", "100000/s"))
-		revoke(t, c, "sub", "mallory")
+		c.Revoke(t, "sub", "mallory")
 		awaitRevoked(t, nodes[1], "mallory", "kept")
-		socket := nodes[1].Site().With(visitor("alice", "kept")).Dial(t, "/ws/kept/")
+		socket := nodes[1].Site().With(h.Visitor("alice", "kept")).Dial(t, "/ws/kept/")
 
 		kill, start := func(testing.TB) { redis.Kill() }, redis.Start
 		for index, outage := range []struct {
@@ -101,7 +101,7 @@ func TestRedisFailsUnderLoad(t *testing.T) {
 				c.DeleteRoute(t, "gone")
 				c.PutRoute(t, added, route)
 				takeBlock(t, c, added)
-				revoke(t, c, "sub", revoked)
+				c.Revoke(t, "sub", revoked)
 				want := blocksOf(t, c)
 
 				if outage.begin != nil {
@@ -132,7 +132,7 @@ func TestRedisFailsUnderLoad(t *testing.T) {
 			fresh.Start(t, config)
 			assert.Equal(t, blocksOf(t, c), blocksOf(t, fresh))
 			for _, user := range []string{"mallory", "trudy0", "trudy5"} {
-				fresh.Site().Get(t, "/ws/kept/", visitor(user, "kept")).Refused(401, "revoked")
+				fresh.Site().Get(t, "/ws/kept/", h.Visitor(user, "kept")).Refused(401, "revoked")
 			}
 		})
 	})
@@ -155,11 +155,11 @@ func TestCaddyStartsWithoutRedis(t *testing.T) {
 		redis.Start(t)
 		awaitHealth(t, true, c)
 		c.PutRoute(t, "kept", h.To(c.Upstream.Address))
-		revoke(t, c, "sub", "mallory")
+		c.Revoke(t, "sub", "mallory")
 		servesWhatItKnows := func() {
 			t.Helper()
-			c.Site().Get(t, "/ws/kept/", visitor("alice", "kept")).Passes()
-			c.Site().Get(t, "/ws/kept/", visitor("mallory", "kept")).Refused(401, "revoked")
+			c.Site().Get(t, "/ws/kept/", h.Visitor("alice", "kept")).Passes()
+			c.Site().Get(t, "/ws/kept/", h.Visitor("mallory", "kept")).Refused(401, "revoked")
 			c.API(t, http.MethodPost, "/tokens/mint", `{"actor":"alice"}`).Is(200)
 			assertWritesAreRefused(t, c)
 		}

@@ -25,12 +25,12 @@ func TestChangesReachEveryNode(t *testing.T) {
 		}
 		addRoute := func(t *testing.T, name string) {
 			c.PutRoute(t, name, h.To(c.Upstream.Address))
-			withinASecond(t, "the route", nodes, answers(t, 200, name, visitor("owner", name)))
+			withinASecond(t, "the route", nodes, answers(t, 200, name, h.Visitor("owner", name)))
 		}
 
 		t.Run("a route, its change and its deletion", func(t *testing.T) {
 			addRoute(t, "alice")
-			moved, owner := c.Upstream.Branch(t), visitor("owner", "alice")
+			moved, owner := c.Upstream.Branch(t), h.Visitor("owner", "alice")
 			nodes[1].PutRoute(t, "alice", h.To(moved.Address))
 			withinASecond(t, "the new upstream", nodes, func(node *h.Caddy) bool {
 				return node.Site().Get(t, "/ws/alice/", owner).Passes().Address == moved.Address
@@ -56,12 +56,12 @@ func TestChangesReachEveryNode(t *testing.T) {
 			t.Run("a revocation by "+claim+" closes a socket on another node", func(t *testing.T) {
 				addRoute(t, claim)
 				addRoute(t, "other")
-				token := h.Bearer(signer.Sign(h.Claims("user-"+claim, "svc:"+claim).With("jti", "id-"+claim)))
+				token := h.Bearer(h.SharedKey.Sign(h.Claims("user-"+claim, "svc:"+claim).With("jti", "id-"+claim)))
 				socket := nodes[1].Site().With(token).Dial(t, "/ws/"+claim+"/")
-				bystander := nodes[1].Site().With(visitor("bystander", "other")).Dial(t, "/ws/other/")
+				bystander := nodes[1].Site().With(h.Visitor("bystander", "other")).Dial(t, "/ws/other/")
 				require.NoError(t, socket.Echo())
 
-				revoke(t, c, claim, value)
+				c.Revoke(t, claim, value)
 				deadline := time.Now().Add(time.Second)
 				withinASecond(t, "the revocation", nodes, answers(t, 401, claim, token))
 				assert.True(t, socket.EndsBy(deadline.Add(100*time.Millisecond)))
@@ -125,7 +125,7 @@ func TestWritersOnDifferentNodes(t *testing.T) {
 		})
 
 		t.Run("lose no update under If-Match", func(t *testing.T) {
-			withinASecond(t, "the route", nodes, func(node *h.Caddy) bool { return slices.Contains(routeNames(t, node), "counter") })
+			withinASecond(t, "the route", nodes, func(node *h.Caddy) bool { return slices.Contains(node.RouteNames(t), "counter") })
 			assert.Equal(t, map[int]int{5: 6}, atOnce(6, func(client int) (done int) {
 				for attempt := 0; done < 5 && attempt < 2000; attempt++ {
 					if status := increment(t, nodes[client%3], route); status == http.StatusOK {
@@ -165,9 +165,9 @@ func TestTrafficIsSummedAcrossNodes(t *testing.T) {
 
 		bytesOut := 0
 		for _, node := range nodes {
-			bytesOut += len(node.Site().Do(t, http.MethodPost, "/ws/busy/", visitor("alice", "busy"), h.Body("text/plain", "0123456789")).Is(200).Body)
+			bytesOut += len(node.Site().Do(t, http.MethodPost, "/ws/busy/", h.Visitor("alice", "busy"), h.Body("text/plain", "0123456789")).Is(200).Body)
 		}
-		nodes[1].Site().With(visitor("alice", "remote")).Dial(t, "/ws/remote/")
+		nodes[1].Site().With(h.Visitor("alice", "remote")).Dial(t, "/ws/remote/")
 		awaitSums := func() {
 			for _, node := range nodes {
 				h.Await(t, "both nodes' traffic", func() bool { return node.Route(t, "busy").BytesIn == 20 && node.Route(t, "remote").Connections == 1 })

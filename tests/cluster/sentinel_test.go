@@ -72,7 +72,7 @@ func assertNothingIsLost(t *testing.T, nodes []*h.Caddy, config string, routes, 
 	fresh.Start(t, config)
 	for _, node := range append(slices.Clone(nodes), fresh) {
 		h.Await(t, "every acknowledged route", func() bool {
-			names := routeNames(t, node)
+			names := node.RouteNames(t)
 			return !slices.ContainsFunc(routes, func(name string) bool { return !slices.Contains(names, name) })
 		})
 		for _, user := range revoked {
@@ -85,7 +85,7 @@ func startUnderLoad(t *testing.T, c *h.Caddy, config string) []*h.Caddy {
 	nodes := startNodes(t, c, 2, config)
 	awaitHealth(t, true, nodes...)
 	c.PutRoute(t, "kept", h.To(c.Upstream.Address).With("limit", "100000/s"))
-	revoke(t, c, "sub", "mallory")
+	c.Revoke(t, "sub", "mallory")
 	awaitRevoked(t, nodes[1], "mallory", "kept")
 	underLoad(t, nodes)
 	return nodes
@@ -105,7 +105,7 @@ func TestSentinelFailover(t *testing.T) {
 				primary, replica := fleet.Servers[0], fleet.Servers[1]
 				config := sharing(fleet.URL()) + outageSites
 				nodes := startUnderLoad(t, c, config)
-				socket := nodes[1].Site().With(visitor("alice", "kept")).Dial(t, "/ws/kept/")
+				socket := nodes[1].Site().With(h.Visitor("alice", "kept")).Dial(t, "/ws/kept/")
 				c.PutRoute(t, "gone", h.To(c.Upstream.Address))
 				stop := keepWriting(t, nodes, "busy")
 				h.Await(t, "the replica to have it", func() bool { return replica.Do(t, "HEXISTS", "tidepool:records", "route/gone") == "1" })
@@ -115,7 +115,7 @@ func TestSentinelFailover(t *testing.T) {
 				primary.Do(t, "CLIENT", "KILL", "TYPE", "replica")
 				c.PutRoute(t, "late", h.To(c.Upstream.Address))
 				c.DeleteRoute(t, "gone")
-				revoke(t, c, "sub", "trudy")
+				c.Revoke(t, "sub", "trudy")
 				require.Equal(t, "0", replica.Do(t, "HEXISTS", "tidepool:records", "route/late"))
 				fail(t, fleet)
 
@@ -127,7 +127,7 @@ func TestSentinelFailover(t *testing.T) {
 
 				routes, revoked := stop()
 				assertNothingIsLost(t, nodes, config, append(routes, "late"), append(revoked, "trudy"))
-				assert.NotContains(t, routeNames(t, nodes[1]), "gone")
+				assert.NotContains(t, nodes[1].RouteNames(t), "gone")
 				assert.NotContains(t, replica.Do(t, "HGET", "tidepool:records", "route/gone"), "upstream")
 				awaitHealth(t, true, nodes...)
 				assert.Equal(t, 3, admitted(t, nodes, "PORT_LIMITED", 8, chatUser("later")))

@@ -22,11 +22,11 @@ import (
 const recordsOnCluster = "tidepool:{records}"
 
 var shardedSites = outageSites +
-	service("PORT_BOTH", chatAuth("limit three 3/h", "limit together 100/d by all")) +
-	service("PORT_TOGETHER", chatAuth("limit together 100/d by all")) +
-	service("PORT_WIDE", chatAuth("limit wide 200/d", "limit narrow 2/d by {header.X-Team}")) +
-	service("PORT_WIDE_ALONE", chatAuth("limit wide 200/d")) +
-	service("PORT_GRAPHQL", chatAuth("graphql /graphql", "allow query me", "limit three 3/h"))
+	h.Service("PORT_BOTH", h.ChatAuthWith("limit three 3/h", "limit together 100/d by all")) +
+	h.Service("PORT_TOGETHER", h.ChatAuthWith("limit together 100/d by all")) +
+	h.Service("PORT_WIDE", h.ChatAuthWith("limit wide 200/d", "limit narrow 2/d by {header.X-Team}")) +
+	h.Service("PORT_WIDE_ALONE", h.ChatAuthWith("limit wide 200/d")) +
+	h.Service("PORT_GRAPHQL", h.ChatAuthWith("graphql /graphql", "allow query me", "limit three 3/h"))
 
 func shardWith(t *testing.T, fleet *h.Cluster, key string) *h.Redis {
 	t.Helper()
@@ -235,7 +235,7 @@ func TestTrafficAddsUpOnACluster(t *testing.T) {
 		fleet := h.StartCluster(t, nil)
 		nodes := startNodes(t, c, 2, sharing(fleet.URL())+workspaces)
 		c.PutRoute(t, "used", h.To(c.Upstream.Address))
-		c.Site().Get(t, "/ws/used/", visitor("alice", "used")).Passes()
+		c.Site().Get(t, "/ws/used/", h.Visitor("alice", "used")).Passes()
 		awaitRoutes(t, nodes[1], "used")
 		h.Await(t, "the other node's traffic", func() bool {
 			var route struct {
@@ -253,7 +253,7 @@ func TestTrafficAddsUpOnACluster(t *testing.T) {
 			return regexp.MustCompile(`cmdstat_evalsha:.*`).FindString(from.Do(t, "INFO", "commandstats"))
 		}
 		before := reports()
-		c.Site().Get(t, "/ws/used/", visitor("alice", "used")).Passes()
+		c.Site().Get(t, "/ws/used/", h.Visitor("alice", "used")).Passes()
 		h.Await(t, "a report", func() bool { return reports() != before })
 		move.MoveKeys(t)
 		move.Finish(t)

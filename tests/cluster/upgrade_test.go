@@ -26,13 +26,13 @@ func upgradeOneAtATime(t *testing.T, startRedis func(*testing.T) (url string)) {
 		old.Start(t, config)
 		old.PutRoute(t, "kept", route.With("limit", "100000/s"))
 		firstBlock := takeBlock(t, old, "kept")
-		revoke(t, old, "sub", "mallory")
+		old.Revoke(t, "sub", "mallory")
 		assert.Equal(t, 2, admitted(t, []*h.Caddy{old}, "PORT_LIMITED", 2, chatUser("alice")))
 
 		c.Start(t, config)
 		nodes := []*h.Caddy{c, old}
 		assert.Equal(t, map[string]int{"kept": firstBlock}, blocksOf(t, c))
-		c.Site().Get(t, "/ws/kept/", visitor("mallory", "kept")).Refused(401, "revoked")
+		c.Site().Get(t, "/ws/kept/", h.Visitor("mallory", "kept")).Refused(401, "revoked")
 		assert.Equal(t, 1, admitted(t, nodes, "PORT_LIMITED", 6, chatUser("alice")))
 
 		t.Run("both kinds share limits and records", func(t *testing.T) {
@@ -45,7 +45,7 @@ func upgradeOneAtATime(t *testing.T, startRedis func(*testing.T) (url string)) {
 			routes, revoked := stop()
 			assertNothingIsLost(t, nodes, config, append(routes, "new"), revoked)
 			c.DeleteRoute(t, "new")
-			awaitRoutes(t, old, routeNames(t, c)...)
+			awaitRoutes(t, old, c.RouteNames(t)...)
 			awaitHealth(t, true, nodes...)
 		})
 

@@ -27,22 +27,22 @@ func keepReplacing(t *testing.T, path, content string) {
 
 func TestFilesThatNeverHoldStillAreRead(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		goes, stays := newKey("goes"), newKey("stays")
-		c.WriteFile(t, "keys.json", keyFile("sk_goes", "sk_stays"))
-		c.WriteFile(t, "issuer.json", keySet(goes, stays))
-		c.Start(t, oneSite("audience svc:chat", "api_keys keys.json", "public_key issuer.json"))
+		goes, stays := h.NewNamedKey("goes"), h.NewNamedKey("stays")
+		c.WriteFile(t, "keys.json", h.KeyFile("sk_goes", "sk_stays"))
+		c.WriteFile(t, "issuer.json", h.NamedKeySet(goes, stays))
+		c.Start(t, h.Guarded("audience svc:chat", "api_keys keys.json", "public_key issuer.json"))
 		passes := func(credential h.Option) bool { return c.Site().Get(t, "/", credential).Status == 200 }
-		token := goes.bearer(chat("alice"))
-		assert.True(t, passes(apiKey("sk_goes")) && passes(token))
+		token := goes.Bearer(h.Chat("alice"))
+		assert.True(t, passes(h.APIKey("sk_goes")) && passes(token))
 
-		keepReplacing(t, c.Path("keys.json"), keyFile("sk_stays", "sk_comes"))
-		keepReplacing(t, c.Path("issuer.json"), keySet(stays))
-		for deadline := time.Now().Add(fileDelay); time.Now().Before(deadline) && (passes(apiKey("sk_goes")) || passes(token)); {
+		keepReplacing(t, c.Path("keys.json"), h.KeyFile("sk_stays", "sk_comes"))
+		keepReplacing(t, c.Path("issuer.json"), h.NamedKeySet(stays))
+		for deadline := time.Now().Add(h.FileDelay); time.Now().Before(deadline) && (passes(h.APIKey("sk_goes")) || passes(token)); {
 			time.Sleep(20 * time.Millisecond)
 		}
-		c.Site().Get(t, "/", apiKey("sk_goes")).Refused(401, "unknown_key")
+		c.Site().Get(t, "/", h.APIKey("sk_goes")).Refused(401, "unknown_key")
 		c.Site().Get(t, "/", token).Refused(401, "unknown_key")
-		for _, credential := range []h.Option{apiKey("sk_stays"), apiKey("sk_comes"), stays.bearer(chat("alice"))} {
+		for _, credential := range []h.Option{h.APIKey("sk_stays"), h.APIKey("sk_comes"), stays.Bearer(h.Chat("alice"))} {
 			c.Site().Get(t, "/", credential).Passes()
 		}
 	})

@@ -10,69 +10,69 @@ import (
 )
 
 // keylessSets are well-formed, and offer nothing to verify with.
-func keylessSets(key namedKey) map[string]string {
+func keylessSets(key h.NamedKey) map[string]string {
 	return map[string]string{
 		"empty":    `{"keys":[]}`,
 		"null":     `{"keys":null}`,
 		"indented": "{\r\n  \"keys\": [ ],\r\n  \"note\": \"all withdrawn\"\r\n}\r\n",
-		"unusable": h.KeySet(key.JWK().With("kid", key.kid).With("use", "enc")),
+		"unusable": h.KeySet(key.JWK().With("kid", key.Kid).With("use", "enc")),
 	}
 }
 
 func TestAnEmptySetInAFileWithdrawsEveryKey(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key := newKey("one")
-		sets, cached := keylessSets(key), key.bearer(chat("alice"))
+		key := h.NewNamedKey("one")
+		sets, cached := keylessSets(key), key.Bearer(h.Chat("alice"))
 		var sites []string
 		for name := range sets {
-			c.WriteFile(t, name, keySet(key))
-			sites = append(sites, siteOn(portFor(name), auth("audience svc:chat", "public_key "+name)))
+			c.WriteFile(t, name, h.NamedKeySet(key))
+			sites = append(sites, h.Service(h.PortFor(name), h.Auth("audience svc:chat", "public_key "+name)))
 		}
-		c.Start(t, config(sites...))
+		c.Start(t, h.Config(sites...))
 		sockets := map[string]*h.Socket{}
 		for name, set := range sets {
-			sockets[name] = c.SiteOn(portFor(name)).With(cached).Dial(t, "/")
+			sockets[name] = c.SiteOn(h.PortFor(name)).With(cached).Dial(t, "/")
 			c.ReplaceFile(t, name, set)
 		}
 
 		for name := range sets {
 			t.Run(name, func(t *testing.T) {
-				site := c.SiteOn(portFor(name))
-				assert.True(t, sockets[name].EndsBy(time.Now().Add(fileDelay+closeDelay)), "the socket stayed open")
+				site := c.SiteOn(h.PortFor(name))
+				assert.True(t, sockets[name].EndsBy(time.Now().Add(h.FileDelay+h.CloseDelay)), "the socket stayed open")
 				site.Get(t, "/", cached).Refused(401, "unknown_key")
-				site.Get(t, "/", key.bearer(chat("bob"))).Refused(401, "unknown_key")
+				site.Get(t, "/", key.Bearer(h.Chat("bob"))).Refused(401, "unknown_key")
 				// The block must not fall back to the global keys.
-				site.Get(t, "/", signed(chat("bob"))).Refused(401, "unknown_key")
-				c.ReplaceFile(t, name, keySet(key))
+				site.Get(t, "/", h.Signed(h.Chat("bob"))).Refused(401, "unknown_key")
+				c.ReplaceFile(t, name, h.NamedKeySet(key))
 			})
 		}
 		for name := range sets {
-			awaitStatus(t, c.SiteOn(portFor(name)), 200, cached)
+			h.AwaitStatus(t, c.SiteOn(h.PortFor(name)), 200, cached)
 		}
 	})
 }
 
 func TestAnEmptySetAtAURLWithdrawsEveryKey(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key := newKey("one")
-		sets, cached := keylessSets(key), key.bearer(chat("alice"))
+		key := h.NewNamedKey("one")
+		sets, cached := keylessSets(key), key.Bearer(h.Chat("alice"))
 		issuers, sites := map[string]*issuer{}, []string{}
 		for name := range sets {
-			issuers[name] = newIssuer(t, text(keySet(key)))
-			sites = append(sites, siteOn(portFor(name), issuers[name].auth()))
+			issuers[name] = newIssuer(t, text(h.NamedKeySet(key)))
+			sites = append(sites, h.Service(h.PortFor(name), issuers[name].auth()))
 		}
-		c.Start(t, config(sites...))
+		c.Start(t, h.Config(sites...))
 
 		for name, set := range sets {
 			t.Run(name, func(t *testing.T) {
-				awaitSource(t, c, issuers[name].url, true)
-				site := c.SiteOn(portFor(name))
+				c.AwaitSource(t, issuers[name].url, true)
+				site := c.SiteOn(h.PortFor(name))
 				socket := site.With(cached).Dial(t, "/")
 				issuers[name].serve(text(set))
 				// An unknown kid has the set fetched at once.
-				site.Get(t, "/", newKey("two").bearer(chat("bob"))).Refused(401, "unknown_key")
+				site.Get(t, "/", h.NewNamedKey("two").Bearer(h.Chat("bob"))).Refused(401, "unknown_key")
 				site.Get(t, "/", cached).Refused(401, "unknown_key")
-				assert.True(t, socket.EndsBy(time.Now().Add(closeDelay)), "the socket stayed open")
+				assert.True(t, socket.EndsBy(time.Now().Add(h.CloseDelay)), "the socket stayed open")
 			})
 		}
 	})

@@ -9,15 +9,15 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-const verifier = "http://:{$PORT} {\ntidepool_api {\nadmin_token " + adminToken + "\n}\n}\n"
+const verifier = "http://:{$PORT} {\ntidepool_api {\nadmin_token " + h.AdminToken + "\n}\n}\n"
 
 func TestEdgeVerify(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key := newKey("one")
-		idp := newIssuer(t, text(keySet(key)))
-		c.Start(t, "{\ntidepool {\nsecret \""+secret+"\"\njwks "+idp.url+"\n}\n}\n"+verifier)
+		key := h.NewNamedKey("one")
+		idp := newIssuer(t, text(h.NamedKeySet(key)))
+		c.Start(t, "{\ntidepool {\nsecret \""+h.Secret+"\"\njwks "+idp.url+"\n}\n}\n"+verifier)
 		const target = "/edge/verify?service=chat"
-		site, token := c.Site(), signer.Sign(chat("alice").With("scope", "read write"))
+		site, token := c.Site(), h.SharedKey.Sign(h.Chat("alice").With("scope", "read write"))
 
 		for _, source := range []h.Option{h.Bearer(token), h.Header("X-Forwarded-Uri", "/page?a=1&token="+token), h.Subprotocols("chat.v1, " + token)} {
 			header := site.Get(t, target, source).Is(200).Header
@@ -25,15 +25,15 @@ func TestEdgeVerify(t *testing.T) {
 			assert.Equal(t, "read,write", header.Get("X-Authenticated-Scopes"))
 			assert.Equal(t, "jwt", header.Get("X-Authenticated-Method"))
 		}
-		header := site.Get(t, target, key.bearer(chat("bob")), h.Header("X-Authenticated-Scopes", "admin")).Is(200).Header
+		header := site.Get(t, target, key.Bearer(h.Chat("bob")), h.Header("X-Authenticated-Scopes", "admin")).Is(200).Header
 		assert.Equal(t, []string{""}, header.Values("X-Authenticated-Scopes"))
 		assert.Equal(t, "no-store", header.Get("Cache-Control"))
 
 		site.Get(t, target).Refused(401, "missing")
-		site.Get(t, target, h.Bearer(adminToken)).Refused(401, "malformed")
-		site.Get(t, target, operator("admin")).Refused(401, "wrong_audience")
-		site.Get(t, target, signed(chat("alice").With("exp", 1))).Refused(401, "expired")
-		site.Get(t, target, signed(h.Claims("alice", "svc:mail")), h.Header("X-Forwarded-Uri", "/?service=mail")).Refused(401, "wrong_audience")
+		site.Get(t, target, h.Bearer(h.AdminToken)).Refused(401, "malformed")
+		site.Get(t, target, h.Operator("admin")).Refused(401, "wrong_audience")
+		site.Get(t, target, h.Signed(h.Chat("alice").With("exp", 1))).Refused(401, "expired")
+		site.Get(t, target, h.Signed(h.Claims("alice", "svc:mail")), h.Header("X-Forwarded-Uri", "/?service=mail")).Refused(401, "wrong_audience")
 
 		site = site.With(h.Bearer(token))
 		for _, service := range []string{"mail", "Chat", "cha", "*", "chat%20", "{http.request.uri.query.s}&s=chat"} {
@@ -51,15 +51,15 @@ func TestEdgeVerify(t *testing.T) {
 
 func TestBehindForwardAuth(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, config(verifier))
+		c.Start(t, h.Config(verifier))
 		front := h.New(t, c.Bridge)
-		front.Start(t, siteOn("PORT", "forward_auth "+c.Site().Address+` {
+		front.Start(t, h.Service("PORT", "forward_auth "+c.Site().Address+` {
 			uri /edge/verify?service=chat
 			copy_headers X-Authenticated-User X-Authenticated-Scopes X-Authenticated-Method
 		}`))
-		site, token := front.Site(), mintChat(t, c, "alice")
+		site, token := front.Site(), c.MintFor(t, "alice", "svc:chat")
 
-		arrival := site.Do(t, http.MethodPost, "/send?service=mail", h.Bearer(token), jsonBody(`{"a":1}`),
+		arrival := site.Do(t, http.MethodPost, "/send?service=mail", h.Bearer(token), h.JSONBody(`{"a":1}`),
 			h.Header("X-Authenticated-User", "root"), h.Header("X-Authenticated-Scopes", "admin")).Passes()
 		assert.Equal(t, "alice", arrival.User())
 		assert.Empty(t, arrival.Header.Get("X-Authenticated-Scopes"))
@@ -70,7 +70,7 @@ func TestBehindForwardAuth(t *testing.T) {
 			site.With(h.Bearer(token)).Dial(t, "/"),
 			site.Dial(t, "/?token="+token),
 			site.Dial(t, "/", "chat.v1", token),
-			site.Dial(t, "/", "chat.v1", k8sPrefix+h.Base64URL(token)),
+			site.Dial(t, "/", "chat.v1", h.K8sPrefix+h.Base64URL(token)),
 		} {
 			assert.Equal(t, "alice", socket.Arrival.User())
 			assert.NoError(t, socket.Echo())
@@ -78,8 +78,8 @@ func TestBehindForwardAuth(t *testing.T) {
 
 		site.Get(t, "/").Refused(401, "missing")
 		site.Get(t, "/", h.Handshake()).Refused(401, "missing")
-		site.Get(t, "/?service=mail", signed(h.Claims("alice", "svc:mail"))).Refused(401, "wrong_audience")
-		revoke(t, c, "sub", "alice")
+		site.Get(t, "/?service=mail", h.Signed(h.Claims("alice", "svc:mail"))).Refused(401, "wrong_audience")
+		c.Revoke(t, "sub", "alice")
 		site.Get(t, "/?token="+token, h.Handshake()).Refused(401, "revoked")
 		assert.NotContains(t, c.Log(), token)
 	})

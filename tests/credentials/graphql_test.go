@@ -22,12 +22,8 @@ func forGraphQL(lines ...string) string {
 		"graphql /graphql", "allow query me", "allow query agents read", "allow mutation stop write", "allow subscription events watch")...)
 }
 
-func jsonBody(body string) h.Option {
-	return h.Body("application/json", body)
-}
-
 func queryBody(query string) h.Option {
-	return jsonBody(h.Object{"query": query}.JSON())
+	return h.JSONBody(h.Object{"query": query}.JSON())
 }
 
 func post(t *testing.T, site h.Site, query string) *h.Reply {
@@ -37,7 +33,7 @@ func post(t *testing.T, site h.Site, query string) *h.Reply {
 
 func postJSON(t *testing.T, site h.Site, body string) *h.Reply {
 	t.Helper()
-	return site.Do(t, http.MethodPost, "/graphql", jsonBody(body))
+	return site.Do(t, http.MethodPost, "/graphql", h.JSONBody(body))
 }
 
 func inURL(query string) string {
@@ -55,10 +51,10 @@ func bodyOfSize(size int) string {
 }
 
 func TestGraphQL(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
+	suite := h.Suite{Global: h.GlobalSecret}
 
 	suite.Case("root fields", forGraphQL(), func(t *testing.T, site h.Site) {
-		site = site.With(operator("read"))
+		site = site.With(h.Operator("read"))
 		for query, status := range map[string]int{
 			`{ me }`: 200,
 			`query Q($n: Int = 1) { me agents(first: $n) { secrets } }`: 200,
@@ -106,30 +102,30 @@ func TestGraphQL(t *testing.T) {
 	suite.Case("credentials", forGraphQL(), func(t *testing.T, site h.Site) {
 		post(t, site, "{ me }").Refused(401, "missing")
 		postJSON(t, site, "not JSON").Refused(401, "missing")
-		post(t, site.With(operator()), "{ me }").Passes()
-		post(t, site.With(operator("write")), "mutation { stop }").Passes()
-		post(t, site.With(operator("watch")), "subscription { events }").Passes()
-		forbidden(t, site.Get(t, "/elsewhere", operator("read")))
+		post(t, site.With(h.Operator()), "{ me }").Passes()
+		post(t, site.With(h.Operator("write")), "mutation { stop }").Passes()
+		post(t, site.With(h.Operator("watch")), "subscription { events }").Passes()
+		forbidden(t, site.Get(t, "/elsewhere", h.Operator("read")))
 
-		token := signer.Sign(h.Claims("olga", "operator"))
+		token := h.SharedKey.Sign(h.Claims("olga", "operator"))
 		assert.Equal(t, inURL("{ me }"), site.Get(t, inURL("{ me }")+"&token="+token).Passes().Target)
 
-		admin := site.With(h.Bearer(adminToken))
+		admin := site.With(h.Bearer(h.AdminToken))
 		post(t, admin, "{ secrets }").Passes()
 		postJSON(t, admin, `{"id":"persisted"}`).Passes()
 		assert.NoError(t, admin.Dial(t, "/graphql").Echo())
 	})
 
 	suite.Case("any field", forGraphQL("allow query * browse", "allow query secrets audit root"), func(t *testing.T, site h.Site) {
-		post(t, site.With(operator("browse")), "{ other __typename }").Passes()
-		post(t, site.With(operator("audit", "root")), "{ secrets }").Passes()
+		post(t, site.With(h.Operator("browse")), "{ other __typename }").Passes()
+		post(t, site.With(h.Operator("audit", "root")), "{ secrets }").Passes()
 		for _, query := range []string{"{ agents }", "{ secrets }", "mutation { other }"} {
-			forbidden(t, post(t, site.With(operator("browse", "audit")), query))
+			forbidden(t, post(t, site.With(h.Operator("browse", "audit")), query))
 		}
 	})
 
 	suite.Case("several operations", forGraphQL(), func(t *testing.T, site h.Site) {
-		site = site.With(operator("read"))
+		site = site.With(h.Operator("read"))
 		const document = "query Look { agents } mutation Stop { stop }"
 		for name, status := range map[string]int{"Look": 200, "Stop": 403, "look": 400, "": 400} {
 			postJSON(t, site, h.Object{"query": document, "operationName": name}.JSON()).Is(status)
@@ -141,7 +137,7 @@ func TestGraphQL(t *testing.T) {
 	})
 
 	suite.Case("batches", forGraphQL(), func(t *testing.T, site h.Site) {
-		site = site.With(operator("read"))
+		site = site.With(h.Operator("read"))
 		postJSON(t, site, batchOf(100)).Passes()
 		forbidden(t, postJSON(t, site, `[{"query":"{me}"},{"query":"mutation{stop}"},{"query":"{me}"}]`))
 		for _, batch := range []string{batchOf(101), `[]`, `[[{"query":"{me}"}]]`, `[{"query":"{me}"},null]`, `[{"query":"{me}"},{"id":"1"}]`} {
@@ -155,11 +151,11 @@ func TestGraphQL(t *testing.T) {
 			`{"query":"{me}","operationName":null,"variables":null,"extensions":{"clientLibrary":{"name":"apollo"}}}`,
 			bodyOfSize(maxBody),
 		} {
-			arrival := site.Do(t, http.MethodPost, "/graphql?op=Me", operator(), h.Body("Application/JSON; charset=UTF-8", body)).Passes()
+			arrival := site.Do(t, http.MethodPost, "/graphql?op=Me", h.Operator(), h.Body("Application/JSON; charset=UTF-8", body)).Passes()
 			assert.True(t, body == string(arrival.Body), "%.80q became %.80q", body, arrival.Body)
 			assert.Equal(t, "/graphql?op=Me", arrival.Target)
 		}
-		postJSON(t, site.With(operator()), bodyOfSize(maxBody+1)).Refused(413, "too_large")
+		postJSON(t, site.With(h.Operator()), bodyOfSize(maxBody+1)).Refused(413, "too_large")
 	})
 
 	suite.Case("a body of unknown length", forGraphQL(), func(t *testing.T, site h.Site) {
@@ -167,7 +163,7 @@ func TestGraphQL(t *testing.T) {
 			request, err := http.NewRequest(method, "http://"+site.Address+target, io.MultiReader(strings.NewReader(body)))
 			require.NoError(t, err)
 			request.TransferEncoding = []string{"chunked"}
-			request.Header.Set("Authorization", "Bearer "+signer.Sign(h.Claims("olga", "operator")))
+			request.Header.Set("Authorization", "Bearer "+h.SharedKey.Sign(h.Claims("olga", "operator")))
 			request.Header.Set("Content-Type", "application/json")
 			request.Header.Set("Expect", "100-continue")
 			response, err := http.DefaultClient.Do(request)
@@ -176,7 +172,7 @@ func TestGraphQL(t *testing.T) {
 			return response
 		}
 		var arrival h.Arrival
-		decode(t, send(http.MethodPost, "/graphql", bodyOfSize(maxBody)), &arrival)
+		h.DecodeResponse(t, send(http.MethodPost, "/graphql", bodyOfSize(maxBody)), &arrival)
 		assert.True(t, bodyOfSize(maxBody) == string(arrival.Body))
 		assert.Equal(t, 413, send(http.MethodPost, "/graphql", bodyOfSize(maxBody)+" ").StatusCode)
 		assert.Equal(t, 403, send(http.MethodPost, "/graphql", `{"query":"{secrets}"}`).StatusCode)
@@ -184,18 +180,18 @@ func TestGraphQL(t *testing.T) {
 	})
 
 	suite.Case("two blocks read one body", "route {\n"+forGraphQL()+forGraphQL()+"}", func(t *testing.T, site h.Site) {
-		assert.JSONEq(t, `{"query":"{ me }"}`, string(post(t, site.With(operator()), "{ me }").Passes().Body))
+		assert.JSONEq(t, `{"query":"{ me }"}`, string(post(t, site.With(h.Operator()), "{ me }").Passes().Body))
 	})
 
 	suite.Run(t)
 }
 
 func TestGraphQLBesidePathLines(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
+	suite := h.Suite{Global: h.GlobalSecret}
 	secrets := queryBody("{ secrets }")
 
 	suite.Case("a wider line does not open it", forGraphQL("allow * /*", "allow GET /graphql/schema"), func(t *testing.T, site h.Site) {
-		site = site.With(operator())
+		site = site.With(h.Operator())
 		for _, path := range []string{"/graphql", "/graphql/", "/graphql/x", "/graphql.json", "/graphql;x", "/GraphQL", "//graphql", "/%67raphql", "/graphql%2F"} {
 			forbidden(t, site.Do(t, http.MethodPost, path, secrets))
 			site.Do(t, http.MethodPost, path, queryBody("{ me }")).Passes()
@@ -207,17 +203,17 @@ func TestGraphQLBesidePathLines(t *testing.T) {
 	})
 
 	suite.Case("a WebSocket needs its own line", forGraphQL(), func(t *testing.T, site h.Site) {
-		site = site.With(operator("read", "write", "watch"), h.Handshake())
+		site = site.With(h.Operator("read", "write", "watch"), h.Handshake())
 		forbidden(t, site.Get(t, "/graphql"))
 		forbidden(t, site.Get(t, inURL("{ me }")))
 		forbidden(t, post(t, site, "{ me }"))
 	})
 
 	suite.Case("the WebSocket's line opens nothing else", forGraphQL("allow GET /graphql socket"), func(t *testing.T, site h.Site) {
-		forbidden(t, site.Get(t, "/graphql", operator("watch"), h.Handshake()))
-		site.Get(t, inURL("{ me }"), operator()).Passes()
+		forbidden(t, site.Get(t, "/graphql", h.Operator("watch"), h.Handshake()))
+		site.Get(t, inURL("{ me }"), h.Operator()).Passes()
 
-		site = site.With(operator("socket"))
+		site = site.With(h.Operator("socket"))
 		assert.NoError(t, site.Dial(t, "/graphql", "graphql-transport-ws").Echo())
 		forbidden(t, site.Get(t, inURL("{ secrets }")))
 		forbidden(t, site.Get(t, inURL("{ secrets }"), h.Handshake()))
@@ -226,43 +222,43 @@ func TestGraphQLBesidePathLines(t *testing.T) {
 
 	suite.Case("a handshake with a body", forGraphQL("allow GET /graphql socket"), func(t *testing.T, site h.Site) {
 		// With no Connection header, the upstream gets a plain GET.
-		site.Get(t, "/graphql", operator("socket"), h.Header("Upgrade", "websocket"), secrets).Blocked()
+		site.Get(t, "/graphql", h.Operator("socket"), h.Header("Upgrade", "websocket"), secrets).Blocked()
 	})
 
 	suite.Case("a POST line applies as well", forGraphQL("allow POST /graphql api"), func(t *testing.T, site h.Site) {
-		forbidden(t, post(t, site.With(operator()), "{ me }"))
-		post(t, site.With(operator("api")), "{ me }").Passes()
-		forbidden(t, post(t, site.With(operator("api")), "{ secrets }"))
+		forbidden(t, post(t, site.With(h.Operator()), "{ me }"))
+		post(t, site.With(h.Operator("api")), "{ me }").Passes()
+		forbidden(t, post(t, site.With(h.Operator("api")), "{ secrets }"))
 	})
 
 	suite.Case("a POST line opens no tunnel", forGraphQL("allow POST /graphql api"), func(t *testing.T, site h.Site) {
-		post(t, site.With(operator("api"), h.Handshake()), "{ me }").Blocked()
+		post(t, site.With(h.Operator("api"), h.Handshake()), "{ me }").Blocked()
 	})
 
 	suite.Case("an endpoint below another", forOperators(
 		"graphql /graphql", "graphql /graphql/v2", "allow query me", "allow POST /graphql/v2 api",
 	), func(t *testing.T, site h.Site) {
-		site.Do(t, http.MethodPost, "/graphql/v2", operator("api"), queryBody("{ me }")).Passes()
-		forbidden(t, site.Do(t, http.MethodPost, "/graphql/v2", operator("api"), secrets))
+		site.Do(t, http.MethodPost, "/graphql/v2", h.Operator("api"), queryBody("{ me }")).Passes()
+		forbidden(t, site.Do(t, http.MethodPost, "/graphql/v2", h.Operator("api"), secrets))
 	})
 
 	suite.Case("path parameters above the endpoint", forOperators("graphql /api/graphql", "allow query me", "allow * /*"), func(t *testing.T, site h.Site) {
-		site.Do(t, http.MethodPost, "/api;x/graphql", operator(), secrets).Blocked()
+		site.Do(t, http.MethodPost, "/api;x/graphql", h.Operator(), secrets).Blocked()
 	})
 
 	suite.Case("endpoints by prefix", forOperators("graphql /gql/*", "allow query me", "allow POST /gql/acme api"), func(t *testing.T, site h.Site) {
-		site.Do(t, http.MethodPost, "/gql/other", operator(), queryBody("{ me }")).Passes()
-		forbidden(t, site.Do(t, http.MethodPost, "/gql/other", operator(), secrets))
-		forbidden(t, site.Do(t, http.MethodPost, "/gql/acme", operator("api"), secrets))
+		site.Do(t, http.MethodPost, "/gql/other", h.Operator(), queryBody("{ me }")).Passes()
+		forbidden(t, site.Do(t, http.MethodPost, "/gql/other", h.Operator(), secrets))
+		forbidden(t, site.Do(t, http.MethodPost, "/gql/acme", h.Operator("api"), secrets))
 	})
 
 	suite.Run(t)
 }
 
 func TestACallerOverALimitIsRefusedBeforeTheBody(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
+	suite := h.Suite{Global: h.GlobalSecret}
 	suite.Case("a limit of one", forGraphQL("limit queries 1/h"), func(t *testing.T, site h.Site) {
-		site = site.With(operator())
+		site = site.With(h.Operator())
 		post(t, site, "{ unreadable").Refused(400, "bad_request")
 		post(t, site, "{ me }").Passes()
 

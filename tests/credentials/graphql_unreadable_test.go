@@ -17,15 +17,15 @@ func nested(open, inner, end string, depth int) string {
 }
 
 func TestUnreadableGraphQLIsRefused(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
+	suite := h.Suite{Global: h.GlobalSecret}
 	each := func(name string, inputs []string, send func(*testing.T, h.Site, string) *h.Reply) {
 		suite.Case(name, forGraphQL(), func(t *testing.T, site h.Site) {
 			for i, input := range inputs {
 				t.Run(fmt.Sprintf("%d %.40q", i, input), func(t *testing.T) {
-					send(t, site.With(operator()), input).Refused(400, "bad_request")
+					send(t, site.With(h.Operator()), input).Refused(400, "bad_request")
 				})
 			}
-			post(t, site.With(operator()), "{ me }").Passes()
+			post(t, site.With(h.Operator()), "{ me }").Passes()
 		})
 	}
 
@@ -126,7 +126,7 @@ func TestUnreadableGraphQLIsRefused(t *testing.T) {
 	})
 
 	suite.Case("within the limits", forGraphQL(), func(t *testing.T, site h.Site) {
-		site = site.With(operator())
+		site = site.With(h.Operator())
 		post(t, site, nested("{me", "", "}", 100)).Passes()
 		post(t, site, "{ me(a: "+nested("{a:", "1", "}", 90)+") }").Passes()
 		postJSON(t, site, `{"query":"{me}","variables":`+nested(`{"a":`, "1", "}", 99)+`}`).Passes()

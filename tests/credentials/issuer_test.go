@@ -15,28 +15,6 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-// namedKey is a key pair with a kid.
-type namedKey struct {
-	h.KeyPair
-	kid string
-}
-
-func newKey(kid string) namedKey {
-	return namedKey{h.NewP256(), kid}
-}
-
-func (k namedKey) bearer(claims h.Object) h.Option {
-	return h.Bearer(k.WithHeader("kid", k.kid).Sign(claims))
-}
-
-func keySet(keys ...namedKey) string {
-	var set []h.Object
-	for _, key := range keys {
-		set = append(set, key.JWK().With("kid", key.kid))
-	}
-	return h.KeySet(set...)
-}
-
 // text answers with a body, and with headers as names and values in turn.
 func text(body string, headers ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
@@ -103,5 +81,5 @@ func (i *issuer) fetches() []time.Time {
 
 // auth is a block for svc:chat on this issuer's keys.
 func (i *issuer) auth() string {
-	return auth("audience svc:chat", "jwks "+i.url)
+	return h.Auth("audience svc:chat", "jwks "+i.url)
 }

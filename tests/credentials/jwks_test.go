@@ -19,63 +19,63 @@ const fetchInterval = 5 * time.Second
 
 func TestIssuerDownAtStart(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key := newKey("one")
-		idp := newStoppedIssuer(t, text(keySet(key)))
-		c.Start(t, config(siteOn("PORT", idp.auth()), siteOn("PORT_OTHER", auth("audience svc:chat"))))
+		key := h.NewNamedKey("one")
+		idp := newStoppedIssuer(t, text(h.NamedKeySet(key)))
+		c.Start(t, h.Config(h.Service("PORT", idp.auth()), h.Service("PORT_OTHER", h.Auth("audience svc:chat"))))
 
-		c.Site().Get(t, "/", key.bearer(chat("alice"))).Refused(503, "unavailable")
+		c.Site().Get(t, "/", key.Bearer(h.Chat("alice"))).Refused(503, "unavailable")
 		c.Site().Get(t, "/").Refused(401, "missing")
-		c.SiteOn("PORT_OTHER").Get(t, "/", h.Bearer(signer.Sign(chat("alice")))).Passes()
-		awaitError(t, c, idp.url, "connection refused")
-		assert.Contains(t, awaitSource(t, c, idp.url, false).Error, "connection refused")
+		c.SiteOn("PORT_OTHER").Get(t, "/", h.Bearer(h.SharedKey.Sign(h.Chat("alice")))).Passes()
+		c.AwaitError(t, idp.url, "connection refused")
+		assert.Contains(t, c.AwaitSource(t, idp.url, false).Error, "connection refused")
 
 		idp.start(t)
-		assert.Equal(t, keySource{Kind: "jwks", Source: idp.url, Healthy: true, Keys: 1}, awaitSource(t, c, idp.url, true))
-		assert.Equal(t, "alice", c.Site().Get(t, "/", key.bearer(chat("alice"))).Passes().User())
-		assert.Equal(t, 1, countErrors(c, idp.url, "connection refused"))
+		assert.Equal(t, h.KeySource{Kind: "jwks", Source: idp.url, Healthy: true, Keys: 1}, c.AwaitSource(t, idp.url, true))
+		assert.Equal(t, "alice", c.Site().Get(t, "/", key.Bearer(h.Chat("alice"))).Passes().User())
+		assert.Equal(t, 1, c.CountErrors(idp.url, "connection refused"))
 	})
 }
 
 func TestIssuerBehindTheSameCaddy(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key := newKey("one")
-		idp := newIssuer(t, text(keySet(key)))
-		c.Start(t, config(siteOn("PORT",
-			auth("audience svc:chat", "jwks http://127.0.0.1:{$PORT}/jwks.json", "public /jwks.json")+
+		key := h.NewNamedKey("one")
+		idp := newIssuer(t, text(h.NamedKeySet(key)))
+		c.Start(t, h.Config(h.Service("PORT",
+			h.Auth("audience svc:chat", "jwks http://127.0.0.1:{$PORT}/jwks.json", "public /jwks.json")+
 				"reverse_proxy /jwks.json "+idp.address)))
 
-		awaitSource(t, c, "http://"+c.Site().Address+"/jwks.json", true)
-		c.Site().Get(t, "/", key.bearer(chat("alice"))).Passes()
+		c.AwaitSource(t, "http://"+c.Site().Address+"/jwks.json", true)
+		c.Site().Get(t, "/", key.Bearer(h.Chat("alice"))).Passes()
 
-		next := newKey("two")
-		idp.serve(text(keySet(next)))
-		c.Site().Get(t, "/", next.bearer(chat("alice"))).Passes()
+		next := h.NewNamedKey("two")
+		idp.serve(text(h.NamedKeySet(next)))
+		c.Site().Get(t, "/", next.Bearer(h.Chat("alice"))).Passes()
 	})
 }
 
 func TestIssuerRotates(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		old, next := newKey("old"), newKey("next")
-		idp := newIssuer(t, text(keySet(old)))
-		c.Start(t, config(siteOn("PORT", idp.auth()), siteOn("PORT_OTHER", idp.auth())))
-		awaitSource(t, c, idp.url, true)
-		cached := old.bearer(chat("alice"))
+		old, next := h.NewNamedKey("old"), h.NewNamedKey("next")
+		idp := newIssuer(t, text(h.NamedKeySet(old)))
+		c.Start(t, h.Config(h.Service("PORT", idp.auth()), h.Service("PORT_OTHER", idp.auth())))
+		c.AwaitSource(t, idp.url, true)
+		cached := old.Bearer(h.Chat("alice"))
 		c.Site().Get(t, "/", cached).Passes()
 
 		// Neither could be helped by a fetch, so neither may use up the one that is allowed.
-		c.Site().Get(t, "/", newKey("old").bearer(chat("alice"))).Refused(401, "bad_signature")
-		c.Site().Get(t, "/", h.Bearer(signer.WithHeader("kid", "x").Sign(chat("alice")))).Refused(401, "unknown_key")
+		c.Site().Get(t, "/", h.NewNamedKey("old").Bearer(h.Chat("alice"))).Refused(401, "bad_signature")
+		c.Site().Get(t, "/", h.Bearer(h.SharedKey.WithHeader("kid", "x").Sign(h.Chat("alice")))).Refused(401, "unknown_key")
 		require.Len(t, idp.fetches(), 1)
 
 		idp.serve(func(w http.ResponseWriter, r *http.Request) {
 			time.Sleep(200 * time.Millisecond) // so that the requests overlap the fetch
-			text(keySet(next))(w, r)
+			text(h.NamedKeySet(next))(w, r)
 		})
 		var clients sync.WaitGroup
 		sites := []h.Site{c.Site(), c.SiteOn("PORT_OTHER")}
 		for i := range 20 {
 			clients.Go(func() {
-				reply, err := sites[i%2].Try(t, http.MethodGet, "/", next.bearer(chat(fmt.Sprint("user", i))))
+				reply, err := sites[i%2].Try(t, http.MethodGet, "/", next.Bearer(h.Chat(fmt.Sprint("user", i))))
 				if assert.NoError(t, err) {
 					assert.Equal(t, 200, reply.Status, "%v", reply)
 				}
@@ -89,47 +89,47 @@ func TestIssuerRotates(t *testing.T) {
 
 func TestMadeUpKids(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key, forger, next := newKey("one"), newKey(""), newKey("two")
-		idp := newIssuer(t, text(keySet(key)))
-		c.Start(t, config(siteOn("PORT", idp.auth())))
-		awaitSource(t, c, idp.url, true)
+		key, forger, next := h.NewNamedKey("one"), h.NewNamedKey(""), h.NewNamedKey("two")
+		idp := newIssuer(t, text(h.NamedKeySet(key)))
+		c.Start(t, h.Config(h.Service("PORT", idp.auth())))
+		c.AwaitSource(t, idp.url, true)
 
 		began := time.Now()
 		for i := range 1000 {
-			forger.kid = fmt.Sprint("made-up-", i)
-			c.Site().Get(t, "/", forger.bearer(chat("mallory"))).Refused(401, "unknown_key")
+			forger.Kid = fmt.Sprint("made-up-", i)
+			c.Site().Get(t, "/", forger.Bearer(h.Chat("mallory"))).Refused(401, "unknown_key")
 		}
 		assert.LessOrEqual(t, len(idp.fetches()), 2+int(time.Since(began)/fetchInterval))
-		c.Site().Get(t, "/", key.bearer(chat("alice"))).Passes()
+		c.Site().Get(t, "/", key.Bearer(h.Chat("alice"))).Passes()
 
-		idp.serve(text(keySet(key, next)))
-		rotated := next.bearer(chat("alice"))
+		idp.serve(text(h.NamedKeySet(key, next)))
+		rotated := next.Bearer(h.Chat("alice"))
 		h.Await(t, "a real new kid to be fetched", func() bool { return c.Site().Get(t, "/", rotated).Status == 200 })
 	})
 }
 
 func TestIssuerGoesDown(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key := newKey("one")
-		idp := newIssuer(t, text(keySet(key)))
-		c.Start(t, config(siteOn("PORT", idp.auth())))
-		awaitSource(t, c, idp.url, true)
+		key := h.NewNamedKey("one")
+		idp := newIssuer(t, text(h.NamedKeySet(key)))
+		c.Start(t, h.Config(h.Service("PORT", idp.auth())))
+		c.AwaitSource(t, idp.url, true)
 
 		idp.stop()
-		c.Site().Get(t, "/", newKey("two").bearer(chat("alice"))).Refused(401, "unknown_key")
-		awaitError(t, c, idp.url, "connection refused")
-		c.Site().Get(t, "/", key.bearer(chat("bob"))).Passes()
+		c.Site().Get(t, "/", h.NewNamedKey("two").Bearer(h.Chat("alice"))).Refused(401, "unknown_key")
+		c.AwaitError(t, idp.url, "connection refused")
+		c.Site().Get(t, "/", key.Bearer(h.Chat("bob"))).Passes()
 
-		c.Reload(t, config(siteOn("PORT", idp.auth()), siteOn("PORT_NEW", idp.auth())))
-		c.Site().Get(t, "/", key.bearer(chat("carol"))).Passes()
-		c.SiteOn("PORT_NEW").Get(t, "/", key.bearer(chat("carol"))).Passes()
+		c.Reload(t, h.Config(h.Service("PORT", idp.auth()), h.Service("PORT_NEW", idp.auth())))
+		c.Site().Get(t, "/", key.Bearer(h.Chat("carol"))).Passes()
+		c.SiteOn("PORT_NEW").Get(t, "/", key.Bearer(h.Chat("carol"))).Passes()
 
-		require.Error(t, c.TryReload(t, config(siteOn("PORT", idp.auth()+auth("api_keys absent.json")))))
-		c.Site().Get(t, "/", key.bearer(chat("dave"))).Passes()
-		assert.Equal(t, 1, awaitSource(t, c, idp.url, false).Keys)
+		require.Error(t, c.TryReload(t, h.Config(h.Service("PORT", idp.auth()+h.Auth("api_keys absent.json")))))
+		c.Site().Get(t, "/", key.Bearer(h.Chat("dave"))).Passes()
+		assert.Equal(t, 1, c.AwaitSource(t, idp.url, false).Keys)
 
 		idp.start(t)
-		awaitSource(t, c, idp.url, true)
+		c.AwaitSource(t, idp.url, true)
 	})
 }
 
@@ -149,25 +149,25 @@ func TestRefreshFollowsCacheControl(t *testing.T) {
 		{nil, false},
 	}
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		withdrawn := newKey("withdrawn")
-		cached := withdrawn.bearer(chat("alice"))
+		withdrawn := h.NewNamedKey("withdrawn")
+		cached := withdrawn.Bearer(h.Chat("alice"))
 		var (
 			issuers []*issuer
 			sites   []string
 		)
 		for i, reply := range replies {
-			issuers = append(issuers, newIssuer(t, text(keySet(withdrawn), reply.headers...)))
-			sites = append(sites, siteOn(portFor(i), issuers[i].auth()))
+			issuers = append(issuers, newIssuer(t, text(h.NamedKeySet(withdrawn), reply.headers...)))
+			sites = append(sites, h.Service(h.PortFor(i), issuers[i].auth()))
 		}
-		c.Start(t, config(sites...))
+		c.Start(t, h.Config(sites...))
 		for i, idp := range issuers {
-			awaitSource(t, c, idp.url, true)
-			c.SiteOn(portFor(i)).Get(t, "/", cached).Passes()
-			idp.serve(text(keySet(newKey("next"))))
+			c.AwaitSource(t, idp.url, true)
+			c.SiteOn(h.PortFor(i)).Get(t, "/", cached).Passes()
+			idp.serve(text(h.NamedKeySet(h.NewNamedKey("next"))))
 		}
 
 		for i, reply := range replies {
-			site := c.SiteOn(portFor(i))
+			site := c.SiteOn(h.PortFor(i))
 			if !reply.isSoon {
 				site.Get(t, "/", cached).Passes()
 				assert.Len(t, issuers[i].fetches(), 1, "%v", reply.headers)
@@ -182,8 +182,8 @@ func TestRefreshFollowsCacheControl(t *testing.T) {
 
 func TestSeveralIssuers(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		staffKey, guestKey := newKey("same"), newKey("same")
-		staff, guests := newIssuer(t, text(keySet(staffKey))), newIssuer(t, text(keySet(guestKey)))
+		staffKey, guestKey := h.NewNamedKey("same"), h.NewNamedKey("same")
+		staff, guests := newIssuer(t, text(h.NamedKeySet(staffKey))), newIssuer(t, text(h.NamedKeySet(guestKey)))
 		down := newStoppedIssuer(t, nil)
 		c.Start(t, fmt.Sprintf(`{
 			tidepool {
@@ -199,25 +199,25 @@ func TestSeveralIssuers(t *testing.T) {
 			}
 		}
 		`, staff.url, guests.url, down.url)+
-			siteOn("PORT", auth("audience svc:chat"))+
-			siteOn("PORT_STAFF", auth("audience svc:chat", "issuer https://staff.test")))
-		awaitSource(t, c, staff.url, true)
-		awaitSource(t, c, guests.url, true)
-		from := func(issuer string) h.Object { return chat("alice").With("iss", "https://"+issuer+".test") }
+			h.Service("PORT", h.Auth("audience svc:chat"))+
+			h.Service("PORT_STAFF", h.Auth("audience svc:chat", "issuer https://staff.test")))
+		c.AwaitSource(t, staff.url, true)
+		c.AwaitSource(t, guests.url, true)
+		from := func(issuer string) h.Object { return h.Chat("alice").With("iss", "https://"+issuer+".test") }
 		site := c.Site()
 
-		site.Get(t, "/", staffKey.bearer(from("staff"))).Passes()
-		site.Get(t, "/", guestKey.bearer(from("guests"))).Passes()
-		site.Get(t, "/", guestKey.bearer(from("staff"))).Refused(401, "bad_signature")
-		site.Get(t, "/", guestKey.bearer(from("elsewhere"))).Refused(401, "wrong_issuer")
-		site.Get(t, "/", guestKey.bearer(chat("alice"))).Blocked().Is(401)
-		site.Get(t, "/", guestKey.bearer(from("down"))).Refused(503, "unavailable")
-		site.Get(t, "/", guestKey.bearer(from("down")), staffKey.bearer(from("staff"))).Passes()
+		site.Get(t, "/", staffKey.Bearer(from("staff"))).Passes()
+		site.Get(t, "/", guestKey.Bearer(from("guests"))).Passes()
+		site.Get(t, "/", guestKey.Bearer(from("staff"))).Refused(401, "bad_signature")
+		site.Get(t, "/", guestKey.Bearer(from("elsewhere"))).Refused(401, "wrong_issuer")
+		site.Get(t, "/", guestKey.Bearer(h.Chat("alice"))).Blocked().Is(401)
+		site.Get(t, "/", guestKey.Bearer(from("down"))).Refused(503, "unavailable")
+		site.Get(t, "/", guestKey.Bearer(from("down")), staffKey.Bearer(from("staff"))).Passes()
 
-		c.SiteOn("PORT_STAFF").Get(t, "/", staffKey.bearer(from("staff"))).Passes()
-		c.SiteOn("PORT_STAFF").Get(t, "/", guestKey.bearer(from("guests"))).Refused(401, "wrong_issuer")
+		c.SiteOn("PORT_STAFF").Get(t, "/", staffKey.Bearer(from("staff"))).Passes()
+		c.SiteOn("PORT_STAFF").Get(t, "/", guestKey.Bearer(from("guests"))).Refused(401, "wrong_issuer")
 
-		site.Get(t, "/", newKey("new").bearer(from("guests"))).Refused(401, "unknown_key")
+		site.Get(t, "/", h.NewNamedKey("new").Bearer(from("guests"))).Refused(401, "unknown_key")
 		assert.Len(t, guests.fetches(), 2)
 		assert.Len(t, staff.fetches(), 1, "only the token's own issuer is asked")
 	})
@@ -225,18 +225,18 @@ func TestSeveralIssuers(t *testing.T) {
 
 func TestKeysComeFromTheConfiguredURLAlone(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key, forger := newKey("one"), newKey("forged")
-		shared := h.Object{"kty": "oct", "kid": "shared", "k": h.Base64URL(secret)}
-		idp := newIssuer(t, text(h.KeySet(key.JWK().With("kid", key.kid), shared)))
+		key, forger := h.NewNamedKey("one"), h.NewNamedKey("forged")
+		shared := h.Object{"kty": "oct", "kid": "shared", "k": h.Base64URL(h.Secret)}
+		idp := newIssuer(t, text(h.KeySet(key.JWK().With("kid", key.Kid), shared)))
 		moved := newIssuer(t, http.RedirectHandler(idp.url, http.StatusFound).ServeHTTP)
-		named := newIssuer(t, text(keySet(forger)))
-		c.Start(t, oneSite("audience svc:chat", "jwks "+strings.Replace(moved.url, "//", "//edge:hunter2@", 1)))
+		named := newIssuer(t, text(h.NamedKeySet(forger)))
+		c.Start(t, h.Guarded("audience svc:chat", "jwks "+strings.Replace(moved.url, "//", "//edge:hunter2@", 1)))
 
-		c.Site().Get(t, "/", key.bearer(chat("alice"))).Passes()
-		c.Site().Get(t, "/", h.Bearer(key.Sign(chat("no-kid")))).Passes()
-		c.Site().Get(t, "/", h.Bearer(signer.WithHeader("kid", "shared").Sign(chat("mallory")))).Blocked().Is(401)
+		c.Site().Get(t, "/", key.Bearer(h.Chat("alice"))).Passes()
+		c.Site().Get(t, "/", h.Bearer(key.Sign(h.Chat("no-kid")))).Passes()
+		c.Site().Get(t, "/", h.Bearer(h.SharedKey.WithHeader("kid", "shared").Sign(h.Chat("mallory")))).Blocked().Is(401)
 		for name, value := range (h.Object{"jku": named.url, "x5u": named.url, "jwk": forger.JWK()}) {
-			token := forger.WithHeader("kid", forger.kid).WithHeader(name, value).Sign(chat("mallory"))
+			token := forger.WithHeader("kid", forger.Kid).WithHeader(name, value).Sign(h.Chat("mallory"))
 			c.Site().Get(t, "/", h.Bearer(token)).Blocked().Is(401)
 		}
 		assert.Empty(t, named.fetches())
@@ -247,7 +247,7 @@ func TestKeysComeFromTheConfiguredURLAlone(t *testing.T) {
 func TestKeySetURLMistakes(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
 		for _, url := range []string{"keys.json", "file:///keys.json", "https://"} {
-			assert.Contains(t, loadError(t, c, oneSite("audience svc:chat", "jwks "+url)), "https:// URL")
+			assert.Contains(t, c.LoadError(t, h.Guarded("audience svc:chat", "jwks "+url)), "https:// URL")
 		}
 	})
 }

@@ -39,7 +39,7 @@ func TestABadEntryCostsOnlyItself(t *testing.T) {
 	edits := map[string]string{
 		"no name":   `"sk_edited": {}`,
 		"no object": `"sk_edited": "edited"`,
-		"twice":     entry("edited") + `, "` + hashed("sk_edited") + `": {"name": "other"}`,
+		"twice":     entry("edited") + `, "` + h.Hashed("sk_edited") + `": {"name": "other"}`,
 	}
 	for _, field := range append(unknownFields, badValues...) {
 		edits[field] = entry("edited", field)
@@ -49,37 +49,37 @@ func TestABadEntryCostsOnlyItself(t *testing.T) {
 		for name := range edits {
 			file := fmt.Sprintf("keys%d.json", len(files))
 			files[name] = file
-			c.WriteFile(t, file, keyFile("sk_stays", "sk_edited", "sk_removed"))
-			sites = append(sites, siteOn(portFor(file), auth("audience svc:a", "api_keys "+file)))
+			c.WriteFile(t, file, h.KeyFile("sk_stays", "sk_edited", "sk_removed"))
+			sites = append(sites, h.Service(h.PortFor(file), h.Auth("audience svc:a", "api_keys "+file)))
 		}
-		c.Start(t, config(sites...))
+		c.Start(t, h.Config(sites...))
 		sockets := map[string]*h.Socket{}
 		for name, file := range files {
-			site := c.SiteOn(portFor(file))
-			site.Get(t, "/", apiKey("sk_edited")).Passes()
-			sockets[name] = site.With(apiKey("sk_removed")).Dial(t, "/")
+			site := c.SiteOn(h.PortFor(file))
+			site.Get(t, "/", h.APIKey("sk_edited")).Passes()
+			sockets[name] = site.With(h.APIKey("sk_removed")).Dial(t, "/")
 			c.ReplaceFile(t, file, fileOf(entry("stays"), edits[name], entry("added")))
 		}
 
 		for name, file := range files {
-			site := c.SiteOn(portFor(file))
-			require.True(t, sockets[name].EndsBy(time.Now().Add(fileDelay+closeDelay)), "the removed key's socket stayed open beside %s", name)
+			site := c.SiteOn(h.PortFor(file))
+			require.True(t, sockets[name].EndsBy(time.Now().Add(h.FileDelay+h.CloseDelay)), "the removed key's socket stayed open beside %s", name)
 			t.Run(name, func(t *testing.T) {
-				site.Get(t, "/", apiKey("sk_removed")).Refused(401, "unknown_key")
-				site.Get(t, "/", apiKey("sk_edited")).Refused(401, "unknown_key")
-				site.Get(t, "/", apiKey("sk_stays")).Passes()
-				site.Get(t, "/", apiKey("sk_added")).Passes()
-				assert.Contains(t, awaitSource(t, c, file, false).Error, "line 3")
-				awaitError(t, c, file, "line 3")
+				site.Get(t, "/", h.APIKey("sk_removed")).Refused(401, "unknown_key")
+				site.Get(t, "/", h.APIKey("sk_edited")).Refused(401, "unknown_key")
+				site.Get(t, "/", h.APIKey("sk_stays")).Passes()
+				site.Get(t, "/", h.APIKey("sk_added")).Passes()
+				assert.Contains(t, c.AwaitSource(t, file, false).Error, "line 3")
+				c.AwaitError(t, file, "line 3")
 			})
 		}
 
 		for _, file := range files {
-			c.ReplaceFile(t, file, keyFile("sk_edited"))
+			c.ReplaceFile(t, file, h.KeyFile("sk_edited"))
 		}
 		for _, file := range files {
-			awaitSource(t, c, file, true)
-			c.SiteOn(portFor(file)).Get(t, "/", apiKey("sk_edited")).Passes()
+			c.AwaitSource(t, file, true)
+			c.SiteOn(h.PortFor(file)).Get(t, "/", h.APIKey("sk_edited")).Passes()
 		}
 		assert.NotContains(t, c.Log(), "sk_")
 	})
@@ -87,10 +87,10 @@ func TestABadEntryCostsOnlyItself(t *testing.T) {
 
 func TestUnknownFieldsFailTheLoad(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite("audience svc:chat"))
+		c.Start(t, h.Guarded("audience svc:chat"))
 		load := func(file, field string) error {
 			c.WriteFile(t, file, fileOf(entry("good"), entry("secret", field)))
-			return c.TryReload(t, oneSite("api_keys "+file))
+			return c.TryReload(t, h.Guarded("api_keys "+file))
 		}
 		for index, field := range unknownFields {
 			t.Run(field, func(t *testing.T) {
@@ -105,7 +105,7 @@ func TestUnknownFieldsFailTheLoad(t *testing.T) {
 		for index, field := range badValues {
 			assert.ErrorContains(t, load(fmt.Sprintf("bad%d.json", index), field), "line 3", field)
 		}
-		assert.Contains(t, c.Validate(t, oneSite("api_keys unknown0.json")).Complaint(), "meta")
+		assert.Contains(t, c.Validate(t, h.Guarded("api_keys unknown0.json")).Complaint(), "meta")
 	})
 }
 
@@ -128,17 +128,17 @@ func TestKnownFields(t *testing.T) {
 	}
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "keys.json", fileOf(entries...))
-		c.Start(t, oneSite("api_keys keys.json"))
+		c.Start(t, h.Guarded("api_keys keys.json"))
 		for fields, status := range statuses {
-			assert.Equal(t, status, c.Site().Get(t, "/", apiKey("sk_"+h.Base64URL(fields))).Status, fields)
+			assert.Equal(t, status, c.Site().Get(t, "/", h.APIKey("sk_"+h.Base64URL(fields))).Status, fields)
 		}
-		awaitSource(t, c, "keys.json", true)
+		c.AwaitSource(t, "keys.json", true)
 		assert.Zero(t, c.LogCount("Description"), "notes draw no warning")
 	})
 }
 
 func TestAKeysAudience(t *testing.T) {
-	suite := h.Suite{Global: globalSecret, Files: map[string]string{"keys.json": fileOf(
+	suite := h.Suite{Global: h.GlobalSecret, Files: map[string]string{"keys.json": fileOf(
 		entry("a", `"audience": "svc:a"`), entry("both", `"Audience": ["svc:a", "svc:b"]`), entry("any"),
 		entry("near", `"audience": ["SVC:A", "svc:", "svc:*", "svc:aa", "svc:a svc:b"]`),
 	)}}
@@ -148,7 +148,7 @@ func TestAKeysAudience(t *testing.T) {
 		for range 2 {
 			var passed []string
 			for _, name := range []string{"a", "both", "any", "near"} {
-				if reply := site.Get(t, path, apiKey("sk_"+name)); reply.Status == 200 {
+				if reply := site.Get(t, path, h.APIKey("sk_"+name)); reply.Status == 200 {
 					passed = append(passed, name)
 				} else {
 					reply.Refused(401, "wrong_audience")
@@ -157,7 +157,7 @@ func TestAKeysAudience(t *testing.T) {
 			assert.Equal(t, passing, passed, path)
 		}
 	}
-	keys := func(lines ...string) string { return auth(append(lines, "api_keys keys.json")...) }
+	keys := func(lines ...string) string { return h.Auth(append(lines, "api_keys keys.json")...) }
 
 	suite.Case("its own block", keys("audience svc:a"), func(t *testing.T, site h.Site) { opens(t, site, "/", "a", "both", "any") })
 	suite.Case("another block", keys("audience svc:b"), func(t *testing.T, site h.Site) { opens(t, site, "/", "both", "any") })
@@ -169,8 +169,8 @@ func TestAKeysAudience(t *testing.T) {
 		opens(t, site, "/", "any")
 	})
 	suite.Case("a public path", keys("audience svc:b", "public /open"), func(t *testing.T, site h.Site) {
-		assert.Empty(t, site.Get(t, "/open", apiKey("sk_a")).Passes().User())
-		assert.Equal(t, "both", site.Get(t, "/open", apiKey("sk_both")).Passes().User())
+		assert.Empty(t, site.Get(t, "/open", h.APIKey("sk_a")).Passes().User())
+		assert.Equal(t, "both", site.Get(t, "/open", h.APIKey("sk_both")).Passes().User())
 	})
 	suite.Run(t)
 }
@@ -178,29 +178,29 @@ func TestAKeysAudience(t *testing.T) {
 func TestAKeyForOneRoute(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "keys.json", fileOf(entry("a", `"audience": "svc:a"`), entry("narrowed")))
-		c.Start(t, config("http://:{$PORT} {\ntidepool_route path /ws/<name>\n"+auth("audience svc:<name>", "api_keys keys.json")+"tidepool_proxy\n}\n"))
+		c.Start(t, h.Config("http://:{$PORT} {\ntidepool_route path /ws/<name>\n"+h.Auth("audience svc:<name>", "api_keys keys.json")+"tidepool_proxy\n}\n"))
 		c.PutRoute(t, "a", h.To(c.Upstream.Address))
 		c.PutRoute(t, "b", h.To(c.Upstream.Address))
 		site := c.Site()
-		site.Get(t, "/ws/a/", apiKey("sk_a")).Passes()
-		site.Get(t, "/ws/b/", apiKey("sk_a")).Refused(401, "wrong_audience")
+		site.Get(t, "/ws/a/", h.APIKey("sk_a")).Passes()
+		site.Get(t, "/ws/b/", h.APIKey("sk_a")).Refused(401, "wrong_audience")
 
 		t.Log("a key that gains an audience loses its sockets elsewhere")
-		kept, lost := site.With(apiKey("sk_narrowed")).Dial(t, "/ws/a/"), site.With(apiKey("sk_narrowed")).Dial(t, "/ws/b/")
+		kept, lost := site.With(h.APIKey("sk_narrowed")).Dial(t, "/ws/a/"), site.With(h.APIKey("sk_narrowed")).Dial(t, "/ws/b/")
 		c.ReplaceFile(t, "keys.json", fileOf(entry("narrowed", `"audience": "svc:a"`)))
-		assert.True(t, lost.EndsBy(time.Now().Add(fileDelay+closeDelay)), "the socket stayed open")
+		assert.True(t, lost.EndsBy(time.Now().Add(h.FileDelay+h.CloseDelay)), "the socket stayed open")
 		assert.NoError(t, kept.Echo())
 
 		t.Log("the commands write an audience, and a rotation keeps it")
 		first := printedKey(t, c, "add", "ci", "--aud", "svc:b", "--aud", "svc:c")
 		second := printedKey(t, c, "rotate", "ci")
-		h.Await(t, "the new key", func() bool { return site.Get(t, "/ws/b/", apiKey(second)).Status == 200 })
-		site.Get(t, "/ws/b/", apiKey(first)).Passes()
+		h.Await(t, "the new key", func() bool { return site.Get(t, "/ws/b/", h.APIKey(second)).Status == 200 })
+		site.Get(t, "/ws/b/", h.APIKey(first)).Passes()
 		for _, key := range []string{first, second} {
-			site.Get(t, "/ws/a/", apiKey(key)).Refused(401, "wrong_audience")
+			site.Get(t, "/ws/a/", h.APIKey(key)).Refused(401, "wrong_audience")
 		}
 		var list struct{ Keys []struct{ Audience []string } }
-		require.NoError(t, json.Unmarshal([]byte(keysCLI(t, c, "list", "--json").Succeeds()), &list))
+		require.NoError(t, json.Unmarshal([]byte(c.KeysCLI(t, "list", "--json").Succeeds()), &list))
 		require.Len(t, list.Keys, 3)
 		assert.Equal(t, []string{"svc:b", "svc:c"}, list.Keys[2].Audience)
 	})
@@ -212,7 +212,7 @@ func TestEmptyFlagsMakeNoKey(t *testing.T) {
 		content := fileOf(entry("ci", `"expires": "2200-01-01"`))
 		for _, args := range [][]string{{"add", "new", "--expires", ""}, {"add", "new", "--aud", ""}, {"rotate", "ci", "--expires", ""}} {
 			c.WriteFile(t, "keys.json", content)
-			keysCLI(t, c, args...).Fails(strings.TrimPrefix(args[2], "--"))
+			c.KeysCLI(t, args...).Fails(strings.TrimPrefix(args[2], "--"))
 			assert.Equal(t, content, c.ReadFile(t, "keys.json"))
 		}
 	})

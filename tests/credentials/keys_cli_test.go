@@ -23,16 +23,10 @@ type listedKey struct {
 	LastUsed        time.Time `json:"last_used"`
 }
 
-// keysCLI runs `caddy tidepool keys` on keys.json.
-func keysCLI(t *testing.T, c *h.Caddy, args ...string) h.Result {
-	t.Helper()
-	return c.CLI(t, append(append([]string{"keys"}, args...), "--file", "keys.json")...)
-}
-
 // printedKey runs a command whose whole output must be one new key.
 func printedKey(t *testing.T, c *h.Caddy, args ...string) string {
 	t.Helper()
-	output := keysCLI(t, c, args...).Succeeds()
+	output := c.KeysCLI(t, args...).Succeeds()
 	require.Regexp(t, `^\w{32,}\n$`, output)
 	return strings.TrimSpace(output)
 }
@@ -40,25 +34,25 @@ func printedKey(t *testing.T, c *h.Caddy, args ...string) string {
 func listKeys(t *testing.T, c *h.Caddy) []listedKey {
 	t.Helper()
 	var list struct{ Keys []listedKey }
-	require.NoError(t, json.Unmarshal([]byte(keysCLI(t, c, "list", "--json").Succeeds()), &list))
+	require.NoError(t, json.Unmarshal([]byte(c.KeysCLI(t, "list", "--json").Succeeds()), &list))
 	return list.Keys
 }
 
 func TestKeysFromAddToRevoke(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		first := printedKey(t, c, "add", "ci", "--scope", "read", "--scope", "write", "--expires", "90d", "--limit", "6000/m")
-		assert.Contains(t, c.ReadFile(t, "keys.json"), hashed(first))
+		assert.Contains(t, c.ReadFile(t, "keys.json"), h.Hashed(first))
 		info, err := os.Stat(c.Path("keys.json"))
 		require.NoError(t, err)
 		assert.Equal(t, os.FileMode(0o600), info.Mode().Perm())
 
-		c.Start(t, oneSite("api_keys keys.json"))
+		c.Start(t, h.Guarded("api_keys keys.json"))
 		site := c.Site()
-		site.Get(t, "/", apiKey(first)).Passes()
+		site.Get(t, "/", h.APIKey(first)).Passes()
 
 		second := printedKey(t, c, "rotate", "ci")
-		awaitStatus(t, site, 200, apiKey(second))
-		site.Get(t, "/", apiKey(first)).Passes()
+		h.AwaitStatus(t, site, 200, h.APIKey(second))
+		site.Get(t, "/", h.APIKey(first)).Passes()
 		keys := listKeys(t, c)
 		require.Len(t, keys, 2)
 		assert.WithinDuration(t, time.Now().Add(24*time.Hour), keys[0].Expires, time.Minute)
@@ -67,20 +61,20 @@ func TestKeysFromAddToRevoke(t *testing.T) {
 		assert.Equal(t, "6000/m", keys[1].Limit)
 
 		third := printedKey(t, c, "rotate", "ci", "--grace", "0s", "--scope", "read")
-		awaitStatus(t, site, 200, apiKey(third))
-		site.Get(t, "/", apiKey(first)).Refused(401, "expired")
-		site.Get(t, "/", apiKey(second)).Refused(401, "expired")
-		assert.Equal(t, "read", site.Get(t, "/", apiKey(third)).Passes().Header.Get("X-Key-Scopes"))
+		h.AwaitStatus(t, site, 200, h.APIKey(third))
+		site.Get(t, "/", h.APIKey(first)).Refused(401, "expired")
+		site.Get(t, "/", h.APIKey(second)).Refused(401, "expired")
+		assert.Equal(t, "read", site.Get(t, "/", h.APIKey(third)).Passes().Header.Get("X-Key-Scopes"))
 
-		table := keysCLI(t, c, "list").Succeeds()
+		table := c.KeysCLI(t, "list").Succeeds()
 		assert.Equal(t, 2, strings.Count(table, "(expired)"), table)
 		assert.Regexp(t, `Z *\n$`, table, "the last column is the last use")
 		for _, key := range []string{first, second, third} {
 			assert.NotContains(t, table+c.ReadFile(t, "keys.json")+c.Log(), key, "a key is shown once")
 		}
 
-		assert.Empty(t, keysCLI(t, c, "revoke", "ci").Succeeds())
-		awaitStatus(t, site, 401, apiKey(third))
+		assert.Empty(t, c.KeysCLI(t, "revoke", "ci").Succeeds())
+		h.AwaitStatus(t, site, 401, h.APIKey(third))
 		assert.JSONEq(t, `{}`, c.ReadFile(t, "keys.json"))
 	})
 }
@@ -97,7 +91,7 @@ func TestKeyEditsKeepMeta(t *testing.T) {
 
 		printedKey(t, c, "add", "passing")
 		printedKey(t, c, "rotate", "ci")
-		keysCLI(t, c, "revoke", "passing").Succeeds()
+		c.KeysCLI(t, "revoke", "passing").Succeeds()
 
 		content := c.ReadFile(t, "real/keys.json")
 		assert.Contains(t, content, bystander)
@@ -109,19 +103,19 @@ func TestKeyEditsKeepMeta(t *testing.T) {
 		info, err := os.Stat(c.Path("keys.json"))
 		require.NoError(t, err)
 		assert.Equal(t, os.FileMode(0o640), info.Mode().Perm())
-		listing := keysCLI(t, c, "list")
+		listing := c.KeysCLI(t, "list")
 		assert.Contains(t, listing.Stderr, "last use is not shown")
-		assert.NotContains(t, listing.Succeeds()+keysCLI(t, c, "list", "--json").Succeeds(), "sk_")
+		assert.NotContains(t, listing.Succeeds()+c.KeysCLI(t, "list", "--json").Succeeds(), "sk_")
 
-		c.Start(t, oneSite("api_keys keys.json"))
-		c.Site().Get(t, "/", apiKey("sk_bystander")).Passes()
+		c.Start(t, h.Guarded("api_keys keys.json"))
+		c.Site().Get(t, "/", h.APIKey("sk_bystander")).Passes()
 	})
 }
 
 func TestConcurrentKeyEditors(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
-		c.WriteFile(t, "keys.json", keyFile("sk_stays", "sk_goes"))
-		c.Start(t, oneSite("api_keys keys.json"))
+		c.WriteFile(t, "keys.json", h.KeyFile("sk_stays", "sk_goes"))
+		c.Start(t, h.Guarded("api_keys keys.json"))
 
 		edits := [][]string{{"revoke", "goes"}, {"rotate", "stays"}, {"rotate", "stays"}}
 		for i := range 5 {
@@ -130,35 +124,35 @@ func TestConcurrentKeyEditors(t *testing.T) {
 		results := make([]h.Result, len(edits))
 		var editors sync.WaitGroup
 		for i, edit := range edits {
-			editors.Go(func() { results[i] = keysCLI(t, c, edit...) })
+			editors.Go(func() { results[i] = c.KeysCLI(t, edit...) })
 		}
 		editors.Wait()
 
 		require.Len(t, listKeys(t, c), len(edits))
 		results[0].Succeeds()
-		awaitStatus(t, c.Site(), 401, apiKey("sk_goes"))
+		h.AwaitStatus(t, c.Site(), 401, h.APIKey("sk_goes"))
 		for _, result := range results[1:] {
-			awaitStatus(t, c.Site(), 200, apiKey(strings.TrimSpace(result.Succeeds())))
+			h.AwaitStatus(t, c.Site(), 200, h.APIKey(strings.TrimSpace(result.Succeeds())))
 		}
-		assert.Zero(t, countErrors(c, "keys.json", ""), "the server never sees half a file")
+		assert.Zero(t, c.CountErrors("keys.json", ""), "the server never sees half a file")
 	})
 }
 
 func TestKeyEditMistakes(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
-		keysCLI(t, c, "list").Fails("keys.json")
-		keysCLI(t, c, "revoke", "ci").Fails("keys.json")
+		c.KeysCLI(t, "list").Fails("keys.json")
+		c.KeysCLI(t, "revoke", "ci").Fails("keys.json")
 		c.CLI(t, "keys", "add", "ci").Fails("file")
 
 		refuses := func(content, cause string, args ...string) {
 			c.WriteFile(t, "keys.json", content)
-			result := keysCLI(t, c, args...)
+			result := c.KeysCLI(t, args...)
 			result.Fails(cause)
 			assert.Empty(t, result.Stdout)
 			assert.NotContains(t, result.Stderr, "sk_")
 			assert.Equal(t, content, c.ReadFile(t, "keys.json"))
 		}
-		good := keyFile("sk_ci")
+		good := h.KeyFile("sk_ci")
 		refuses(good, "already", "add", "ci")
 		refuses(good, "none", "rotate", "absent")
 		refuses(good, "none", "revoke", "absent")
@@ -175,15 +169,15 @@ func TestKeyEditMistakes(t *testing.T) {
 
 func TestLastUseOutlivesReloadAndRestart(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.WriteFile(t, "keys.json", keyFile("sk_early", "sk_idle", "sk_late"))
-		c.Start(t, oneSite("api_keys keys.json"))
+		c.WriteFile(t, "keys.json", h.KeyFile("sk_early", "sk_idle", "sk_late"))
+		c.Start(t, h.Guarded("api_keys keys.json"))
 		began := time.Now().Truncate(time.Second)
-		c.Site().Get(t, "/", apiKey("sk_early")).Passes()
+		c.Site().Get(t, "/", h.APIKey("sk_early")).Passes()
 		early := listKeys(t, c)[0].LastUsed
 		assert.WithinRange(t, early, began, time.Now())
 
-		c.Reload(t, oneSite("api_keys keys.json"))
-		c.Site().Get(t, "/", apiKey("sk_late")).Passes()
+		c.Reload(t, h.Guarded("api_keys keys.json"))
+		c.Site().Get(t, "/", h.APIKey("sk_late")).Passes()
 		c.Restart(t)
 
 		keys := listKeys(t, c)
@@ -195,7 +189,7 @@ func TestLastUseOutlivesReloadAndRestart(t *testing.T) {
 			LastUsed map[string]time.Time `json:"last_used"`
 		}
 		h.Await(t, "a cached key's use to be noted again", func() bool {
-			c.Site().Get(t, "/", apiKey("sk_early")).Passes()
+			c.Site().Get(t, "/", h.APIKey("sk_early")).Passes()
 			c.API(t, "GET", "/keys/usage", "").Is(200).Decode(&usage)
 			return usage.LastUsed[keys[0].ID].After(early.Add(time.Second))
 		})

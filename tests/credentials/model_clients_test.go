@@ -71,11 +71,11 @@ func TestModelClientsLoseTheirStreams(t *testing.T) {
 		t.Run(vendor, func(t *testing.T) {
 			h.Run(t, func(t *testing.T, c *h.Caddy) {
 				finish := make(chan struct{})
-				c.WriteFile(t, "keys.json", keyFile("sk_goes", "sk_stays"))
-				c.Start(t, config("http://:{$PORT} {\n"+auth("audience svc:chat", "api_keys keys.json")+"reverse_proxy "+newModel(t, d, finish)+"\n}\n"))
+				c.WriteFile(t, "keys.json", h.KeyFile("sk_goes", "sk_stays"))
+				c.Start(t, h.Config("http://:{$PORT} {\n"+h.Auth("audience svc:chat", "api_keys keys.json")+"reverse_proxy "+newModel(t, d, finish)+"\n}\n"))
 
 				command := exec.Command(h.Python(t), "testdata/stream.py", vendor, "http://"+c.Site().Address,
-					"key=sk_goes", "token="+mintChat(t, c, "alice"), "bystander=sk_stays")
+					"key=sk_goes", "token="+c.MintFor(t, "alice", "svc:chat"), "bystander=sk_stays")
 				// The clients would take a proxy or further credentials from the environment.
 				command.Env = []string{"HOME=" + c.Path("home")}
 				client := h.StartProcess(t, command)
@@ -89,10 +89,10 @@ func TestModelClientsLoseTheirStreams(t *testing.T) {
 					}
 				}
 
-				revoke(t, c, "sub", "alice")
-				assertFails("token", closeDelay)
-				keysCLI(t, c, "revoke", "goes").Succeeds()
-				assertFails("key", closeDelay)
+				c.Revoke(t, "sub", "alice")
+				assertFails("token", h.CloseDelay)
+				c.KeysCLI(t, "revoke", "goes").Succeeds()
+				assertFails("key", h.CloseDelay)
 
 				close(finish)
 				client.AwaitOutput(t, "bystander: finished")
@@ -103,10 +103,10 @@ func TestModelClientsLoseTheirStreams(t *testing.T) {
 
 func TestAModelClientWaitsOnlyForALimitThatSoonHasRoom(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.WriteFile(t, "keys.json", keyFile("sk_partner"))
-		c.Start(t, config(
-			siteOn("PORT_MONTH", auth("api_keys keys.json", "limit month 1/30d")),
-			siteOn("PORT_SECONDS", auth("api_keys keys.json", "limit seconds 1/2s"))))
+		c.WriteFile(t, "keys.json", h.KeyFile("sk_partner"))
+		c.Start(t, h.Config(
+			h.Service("PORT_MONTH", h.Auth("api_keys keys.json", "limit month 1/30d")),
+			h.Service("PORT_SECONDS", h.Auth("api_keys keys.json", "limit seconds 1/2s"))))
 		for port, outcome := range map[string]string{"PORT_MONTH": "RateLimitError after 0 retries", "PORT_SECONDS": "answered"} {
 			command := exec.Command(h.Python(t), "testdata/retry.py", "http://"+c.SiteOn(port).Address, "sk_partner")
 			command.Env = []string{"HOME=" + c.Path("home")}

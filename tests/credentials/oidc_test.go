@@ -3,7 +3,6 @@ package credentials
 import (
 	"crypto/rand"
 	"crypto/rsa"
-	"encoding/json"
 	"net"
 	"net/http"
 	"net/url"
@@ -44,7 +43,7 @@ func newProvider(t *testing.T) *provider {
 	p := &provider{server: server}
 	response, err := http.Get(server.DiscoveryEndpoint())
 	require.NoError(t, err)
-	decode(t, response, p)
+	h.DecodeResponse(t, response, p)
 	return p
 }
 
@@ -67,24 +66,18 @@ func (p *provider) login(t *testing.T, user mockoidc.MockUser) (tokens grant) {
 		"grant_type": {"authorization_code"}, "code": {callback.Query().Get("code")},
 	})
 	require.NoError(t, err)
-	decode(t, response, &tokens)
+	h.DecodeResponse(t, response, &tokens)
 	return tokens
-}
-
-func decode(t *testing.T, response *http.Response, into any) {
-	defer func() { _ = response.Body.Close() }()
-	require.Equal(t, http.StatusOK, response.StatusCode)
-	require.NoError(t, json.NewDecoder(response.Body).Decode(into))
 }
 
 func TestOpenIDProvider(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		idp, other := newProvider(t), newProvider(t)
 		trust := "audience " + idp.server.ClientID + "\nissuer " + idp.Issuer + " {\njwks " + idp.JWKS + "\n}"
-		c.Start(t, config(
-			siteOn("PORT", auth(trust)),
-			siteOn("PORT_STAFF", auth(trust, "user_claim email", "require_claim groups ops", "claim groups groups X-Groups")),
-			siteOn("PORT_OTHER_CLIENT", auth("audience another-client", "jwks "+idp.JWKS)),
+		c.Start(t, h.Config(
+			h.Service("PORT", h.Auth(trust)),
+			h.Service("PORT_STAFF", h.Auth(trust, "user_claim email", "require_claim groups ops", "claim groups groups X-Groups")),
+			h.Service("PORT_OTHER_CLIENT", h.Auth("audience another-client", "jwks "+idp.JWKS)),
 		))
 		site, staff := c.Site(), c.SiteOn("PORT_STAFF")
 		jane := mockoidc.MockUser{Subject: "1001", Email: "jane@example.com", Groups: []string{"ops", "design"}}
@@ -104,7 +97,7 @@ func TestOpenIDProvider(t *testing.T) {
 		idp.server.FastForward(-2 * idp.server.AccessTTL)
 		site.Get(t, "/", h.Bearer(idp.login(t, jane).Access)).Refused(401, "expired")
 
-		revoke(t, c, "sub", "1001")
+		c.Revoke(t, "sub", "1001")
 		site.Get(t, "/", h.Bearer(janes.Access)).Refused(401, "revoked")
 		staff.Get(t, "/", h.Bearer(janes.ID)).Refused(401, "revoked")
 		site.Get(t, "/", h.Bearer(joes.Access)).Passes()
@@ -115,8 +108,8 @@ func TestDiscoveryFollowsAProvidersNewKey(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		idp, other := newProvider(t), newProvider(t)
 		other.server.ClientID = idp.server.ClientID
-		c.Start(t, oneSite("audience "+idp.server.ClientID, "oidc "+idp.Issuer))
-		awaitSource(t, c, idp.Issuer, true)
+		c.Start(t, h.Guarded("audience "+idp.server.ClientID, "oidc "+idp.Issuer))
+		c.AwaitSource(t, idp.Issuer, true)
 		user := mockoidc.MockUser{Subject: "1001"}
 		before := h.Bearer(idp.login(t, user).Access)
 		assert.Equal(t, "1001", c.Site().Get(t, "/", before).Passes().User())

@@ -13,33 +13,33 @@ import (
 
 func TestPublicKeyFileChanges(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		first, second, third := newKey("first"), newKey("second"), newKey("third")
+		first, second, third := h.NewNamedKey("first"), h.NewNamedKey("second"), h.NewNamedKey("third")
 		c.WriteFile(t, "issuer.pem", first.PEM())
-		c.Start(t, oneSite("audience svc:chat", "public_key issuer.pem"))
-		site, cached := c.Site(), first.bearer(chat("alice"))
+		c.Start(t, h.Guarded("audience svc:chat", "public_key issuer.pem"))
+		site, cached := c.Site(), first.Bearer(h.Chat("alice"))
 		site.Get(t, "/", cached).Passes()
 
 		c.WriteFile(t, "issuer.pem", second.PEM())
-		awaitStatus(t, site, 200, second.bearer(chat("alice")))
+		h.AwaitStatus(t, site, 200, second.Bearer(h.Chat("alice")))
 		site.Get(t, "/", cached).Refused(401, "bad_signature")
 
 		require.NoError(t, os.Remove(c.Path("issuer.pem")))
-		awaitError(t, c, "issuer.pem", "no such file")
-		site.Get(t, "/", second.bearer(chat("bob"))).Passes()
+		c.AwaitError(t, "issuer.pem", "no such file")
+		site.Get(t, "/", second.Bearer(h.Chat("bob"))).Passes()
 
-		c.ReplaceFile(t, "issuer.pem", keySet(third))
-		awaitStatus(t, site, 200, third.bearer(chat("alice")))
-		site.Get(t, "/", second.bearer(chat("bob"))).Refused(401, "unknown_key")
+		c.ReplaceFile(t, "issuer.pem", h.NamedKeySet(third))
+		h.AwaitStatus(t, site, 200, third.Bearer(h.Chat("alice")))
+		site.Get(t, "/", second.Bearer(h.Chat("bob"))).Refused(401, "unknown_key")
 	})
 }
 
 func TestPublicKeyFileBreaks(t *testing.T) {
-	good, offered := newKey("good"), newKey("offered")
+	good, offered := h.NewNamedKey("good"), h.NewNamedKey("offered")
 	files := map[string]string{
 		"empty.pem":          "",
 		"half.pem":           offered.PEM()[:100],
 		"one-and-a-half.pem": offered.PEM() + good.PEM()[:100],
-		"half.json":          keySet(offered, good)[:200],
+		"half.json":          h.NamedKeySet(offered, good)[:200],
 		"huge.pem":           offered.PEM() + strings.Repeat("\n", 1<<20),
 		"private.pem":        offered.PrivatePEM(),
 	}
@@ -47,18 +47,18 @@ func TestPublicKeyFileBreaks(t *testing.T) {
 		var sites []string
 		for name := range files {
 			c.WriteFile(t, name, good.PEM())
-			sites = append(sites, siteOn(portFor(name), auth("audience svc:chat", "public_key "+name)))
+			sites = append(sites, h.Service(h.PortFor(name), h.Auth("audience svc:chat", "public_key "+name)))
 		}
-		c.Start(t, config(sites...))
+		c.Start(t, h.Config(sites...))
 		for name, content := range files {
 			c.ReplaceFile(t, name, content)
 		}
 		for name := range files {
 			t.Run(name, func(t *testing.T) {
-				assert.NotEmpty(t, awaitSource(t, c, name, false).Error)
-				awaitError(t, c, `"`+name, "")
-				c.SiteOn(portFor(name)).Get(t, "/", good.bearer(chat("alice"))).Passes()
-				c.SiteOn(portFor(name)).Get(t, "/", offered.bearer(chat("mallory"))).Blocked().Is(401)
+				assert.NotEmpty(t, c.AwaitSource(t, name, false).Error)
+				c.AwaitError(t, `"`+name, "")
+				c.SiteOn(h.PortFor(name)).Get(t, "/", good.Bearer(h.Chat("alice"))).Passes()
+				c.SiteOn(h.PortFor(name)).Get(t, "/", offered.Bearer(h.Chat("mallory"))).Blocked().Is(401)
 			})
 		}
 		assert.NotContains(t, c.Log(), strings.Split(offered.PrivatePEM(), "\n")[1])

@@ -10,7 +10,7 @@ import (
 )
 
 func TestPublicPathsBesideTheMap(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
+	suite := h.Suite{Global: h.GlobalSecret}
 	users := forOperators("public /api/*", "allow DELETE /api/users/* admin", "allow * /api/reset admin", "allow GET /api/version")
 
 	suite.Case("a narrower line holds", users, func(t *testing.T, site h.Site) {
@@ -18,10 +18,10 @@ func TestPublicPathsBesideTheMap(t *testing.T) {
 		site.Get(t, "/api/reset").Refused(401, "missing")
 		site.Get(t, "/api/reset", h.Handshake()).Refused(401, "missing")
 		site.Do(t, http.MethodDelete, "/api/users/7", h.Bearer("not a token")).Blocked().Is(401)
-		site.Do(t, http.MethodDelete, "/api/users/7", signed(chat("olga").With("scope", "admin"))).Blocked().Is(401)
-		forbidden(t, site.Do(t, http.MethodDelete, "/api/users/7", operator("read")))
-		assert.Equal(t, "olga", site.Do(t, http.MethodDelete, "/api/users/7", operator("admin")).Passes().User())
-		site.Do(t, http.MethodDelete, "/api/users/7", h.Bearer(adminToken)).Passes()
+		site.Do(t, http.MethodDelete, "/api/users/7", h.Signed(h.Chat("olga").With("scope", "admin"))).Blocked().Is(401)
+		forbidden(t, site.Do(t, http.MethodDelete, "/api/users/7", h.Operator("read")))
+		assert.Equal(t, "olga", site.Do(t, http.MethodDelete, "/api/users/7", h.Operator("admin")).Passes().User())
+		site.Do(t, http.MethodDelete, "/api/users/7", h.Bearer(h.AdminToken)).Passes()
 	})
 
 	suite.Case("in any spelling", users, func(t *testing.T, site h.Site) {
@@ -35,7 +35,7 @@ func TestPublicPathsBesideTheMap(t *testing.T) {
 	suite.Case("the rest stays open", users, func(t *testing.T, site h.Site) {
 		for _, path := range []string{"/api/users/7", "/api/unlisted", "/api/version", "/api/resets"} {
 			assert.Equal(t, "public", site.Get(t, path).Passes().Header.Get("X-Authenticated-Method"), path)
-			site.Get(t, path, operator()).Passes()
+			site.Get(t, path, h.Operator()).Passes()
 		}
 		site.Do(t, http.MethodDelete, "/api/carts/7").Passes()
 	})
@@ -43,7 +43,7 @@ func TestPublicPathsBesideTheMap(t *testing.T) {
 	suite.Case("an equal line holds", forOperators("public /posts", "allow POST /posts write"), func(t *testing.T, site h.Site) {
 		site.Get(t, "/posts").Passes()
 		site.Do(t, http.MethodPost, "/posts").Refused(401, "missing")
-		site.Do(t, http.MethodPost, "/posts", operator("write")).Passes()
+		site.Do(t, http.MethodPost, "/posts", h.Operator("write")).Passes()
 	})
 
 	suite.Case("a wider line does not", forOperators("public /health /assets/*", "allow GET /* read"), func(t *testing.T, site h.Site) {
@@ -66,13 +66,13 @@ func TestPublicPathsBesideTheMap(t *testing.T) {
 			for _, query := range []string{"{ agents }", "{ secrets }", "{ me secrets }", "mutation { stop }"} {
 				post(t, site, query).Refused(401, "missing")
 				post(t, site.With(h.Bearer("not a token")), query).Blocked().Is(401)
-				forbidden(t, post(t, site.With(operator()), query))
+				forbidden(t, post(t, site.With(h.Operator()), query))
 			}
 			site.Get(t, inURL("{ secrets }")).Refused(401, "missing")
 			site.Get(t, "/graphql", h.Handshake()).Refused(401, "missing")
 			postJSON(t, site, `[{"query":"{me}"},{"query":"mutation{stop}"}]`).Refused(401, "missing")
 			assert.Contains(t, []int{400, 401}, postJSON(t, site, `{"id":"persisted"}`).Blocked().Status)
-			assert.Equal(t, "olga", post(t, site.With(operator("write")), "mutation { stop }").Passes().User())
+			assert.Equal(t, "olga", post(t, site.With(h.Operator("write")), "mutation { stop }").Passes().User())
 		})
 	}
 

@@ -16,11 +16,6 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-func mintChat(t *testing.T, c *h.Caddy, user string) string {
-	t.Helper()
-	return mint(t, c, h.Object{"actor": user, "audience": "svc:chat"})
-}
-
 func claimsOf(t *testing.T, token string) (claims jwt.RegisteredClaims) {
 	t.Helper()
 	_, _, err := jwt.NewParser().ParseUnverified(token, &claims)
@@ -28,78 +23,74 @@ func claimsOf(t *testing.T, token string) (claims jwt.RegisteredClaims) {
 	return claims
 }
 
-func signed(claims h.Object) h.Option {
-	return h.Bearer(signer.Sign(claims))
-}
-
 // assertRevokes checks that a revocation ends some tokens and spares others, all of them cached.
 func assertRevokes(t *testing.T, site h.Site, claim, value string, hit, spared []h.Object) {
 	t.Helper()
 	for _, claims := range slices.Concat(hit, spared) {
-		site.Get(t, "/", signed(claims)).Passes()
+		site.Get(t, "/", h.Signed(claims)).Passes()
 	}
-	revoke(t, site.Caddy, claim, value)
+	site.Caddy.Revoke(t, claim, value)
 	for _, claims := range hit {
 		// Often enough to reach every copy of the core.
 		for range 8 {
-			site.Get(t, "/", signed(claims)).Refused(401, "revoked")
+			site.Get(t, "/", h.Signed(claims)).Refused(401, "revoked")
 		}
-		site.Get(t, "/", signed(claims.With("never", "cached"))).Refused(401, "revoked")
+		site.Get(t, "/", h.Signed(claims.With("never", "cached"))).Refused(401, "revoked")
 	}
 	for _, claims := range spared {
-		site.Get(t, "/", signed(claims)).Passes()
+		site.Get(t, "/", h.Signed(claims)).Passes()
 	}
 }
 
 func TestRevocation(t *testing.T) {
-	suite := h.Suite{Global: globalSecret, Files: map[string]string{"keys.json": keyFile("sk_kim")}}
-	chatAuth := auth("audience svc:chat svc:old", "leeway 1h")
+	suite := h.Suite{Global: h.GlobalSecret, Files: map[string]string{"keys.json": h.KeyFile("sk_kim")}}
+	chatAuth := h.Auth("audience svc:chat svc:old", "leeway 1h")
 
 	suite.Case("by jti", chatAuth, func(t *testing.T, site h.Site) {
 		assertRevokes(t, site, "jti", "42",
-			[]h.Object{chat("a").With("jti", "42"), chat("a").With("jti", 42), chat("b").With("jti", "42").With("iat", h.In(time.Minute))},
-			[]h.Object{chat("a").With("jti", "420"), chat("a"), chat("42")})
+			[]h.Object{h.Chat("a").With("jti", "42"), h.Chat("a").With("jti", 42), h.Chat("b").With("jti", "42").With("iat", h.In(time.Minute))},
+			[]h.Object{h.Chat("a").With("jti", "420"), h.Chat("a"), h.Chat("42")})
 	})
 
 	suite.Case("by subject", chatAuth, func(t *testing.T, site h.Site) {
 		assertRevokes(t, site, "sub", "bob",
-			[]h.Object{chat("bob"), chat("bob").With("iat", h.In(-time.Minute)), chat("bob").With("iss", "https://other.test"), h.Claims("bob", "svc:old"),
+			[]h.Object{h.Chat("bob"), h.Chat("bob").With("iat", h.In(-time.Minute)), h.Chat("bob").With("iss", "https://other.test"), h.Claims("bob", "svc:old"),
 				// It was seen before the revocation, so its date is wrong.
-				chat("bob").With("iat", h.In(time.Minute))},
-			[]h.Object{chat("Bob"), chat("bobby"), chat("carol").With("jti", "bob")})
-		site.Get(t, "/", signed(chat("bob").With("iat", h.In(2*time.Minute)))).Passes()
+				h.Chat("bob").With("iat", h.In(time.Minute))},
+			[]h.Object{h.Chat("Bob"), h.Chat("bobby"), h.Chat("carol").With("jti", "bob")})
+		site.Get(t, "/", h.Signed(h.Chat("bob").With("iat", h.In(2*time.Minute)))).Passes()
 	})
 
 	suite.Case("by audience", chatAuth, func(t *testing.T, site h.Site) {
 		assertRevokes(t, site, "aud", "svc:old",
-			[]h.Object{h.Claims("dave", "svc:old"), chat("dave").With("aud", []string{"svc:chat", "svc:old"})},
-			[]h.Object{chat("dave")})
-		site.Get(t, "/", signed(h.Claims("dave", "svc:old").With("iat", h.In(time.Minute)))).Passes()
+			[]h.Object{h.Claims("dave", "svc:old"), h.Chat("dave").With("aud", []string{"svc:chat", "svc:old"})},
+			[]h.Object{h.Chat("dave")})
+		site.Get(t, "/", h.Signed(h.Claims("dave", "svc:old").With("iat", h.In(time.Minute)))).Passes()
 	})
 
 	suite.Case("however the subject is spelt", chatAuth, func(t *testing.T, site h.Site) {
 		for spelling, value := range map[string]string{
 			`"\u0065rin"`: "erin", `9007199254740993`: "9007199254740993", `"https:\/\/idp.test/Zoë 1"`: "https://idp.test/Zoë 1",
 		} {
-			assertRevokes(t, site, "sub", value, []h.Object{chat("").With("sub", json.RawMessage(spelling))}, nil)
+			assertRevokes(t, site, "sub", value, []h.Object{h.Chat("").With("sub", json.RawMessage(spelling))}, nil)
 		}
 	})
 
-	suite.Case("with user_claim", auth("audience svc:chat", "user_claim email"), func(t *testing.T, site h.Site) {
-		assertRevokes(t, site, "sub", "1001", []h.Object{chat("1001").With("email", "fay@example.com")}, nil)
-		assertRevokes(t, site, "sub", "gus@example.com", []h.Object{chat("1002").With("email", "gus@example.com")}, nil)
+	suite.Case("with user_claim", h.Auth("audience svc:chat", "user_claim email"), func(t *testing.T, site h.Site) {
+		assertRevokes(t, site, "sub", "1001", []h.Object{h.Chat("1001").With("email", "fay@example.com")}, nil)
+		assertRevokes(t, site, "sub", "gus@example.com", []h.Object{h.Chat("1002").With("email", "gus@example.com")}, nil)
 	})
 
-	suite.Case("keys are spared", auth("api_keys keys.json", "admin_token "+adminToken), func(t *testing.T, site h.Site) {
-		for user, key := range map[string]string{"kim": "sk_kim", "tidepool:admin": adminToken} {
-			revoke(t, site.Caddy, "sub", user)
+	suite.Case("keys are spared", h.Auth("api_keys keys.json", "admin_token "+h.AdminToken), func(t *testing.T, site h.Site) {
+		for user, key := range map[string]string{"kim": "sk_kim", "tidepool:admin": h.AdminToken} {
+			site.Caddy.Revoke(t, "sub", user)
 			site.Get(t, "/", h.Bearer(key)).Passes()
 		}
 	})
 
-	suite.Case("on a public path", auth("audience svc:chat", "public /open"), func(t *testing.T, site h.Site) {
-		revoke(t, site.Caddy, "sub", "hal")
-		assert.Empty(t, site.Get(t, "/open", signed(chat("hal"))).Passes().User())
+	suite.Case("on a public path", h.Auth("audience svc:chat", "public /open"), func(t *testing.T, site h.Site) {
+		site.Caddy.Revoke(t, "sub", "hal")
+		assert.Empty(t, site.Get(t, "/open", h.Signed(h.Chat("hal"))).Passes().User())
 	})
 
 	suite.Case("within one second", chatAuth, func(t *testing.T, site h.Site) {
@@ -107,9 +98,9 @@ func TestRevocation(t *testing.T) {
 		h.Await(t, "a round that fits into one second", func() bool {
 			round++
 			user := fmt.Sprint("ivy", round)
-			before := mintChat(t, site.Caddy, user)
-			revoke(t, site.Caddy, "sub", user)
-			after := mintChat(t, site.Caddy, user)
+			before := site.Caddy.MintFor(t, user, "svc:chat")
+			site.Caddy.Revoke(t, "sub", user)
+			after := site.Caddy.MintFor(t, user, "svc:chat")
 			site.Get(t, "/", h.Bearer(before)).Refused(401, "revoked")
 			site.Get(t, "/", h.Bearer(after)).Passes()
 
@@ -117,30 +108,30 @@ func TestRevocation(t *testing.T) {
 			if claimsOf(t, after).IssuedAt.Unix() != second {
 				return false
 			}
-			site.Get(t, "/", signed(chat(user).With("iat", second))).Refused(401, "revoked")
-			site.Get(t, "/", signed(chat(user).With("iat", float64(second)+0.999))).Refused(401, "revoked")
-			site.Get(t, "/", signed(chat(user).With("iat", second+1))).Passes()
+			site.Get(t, "/", h.Signed(h.Chat(user).With("iat", second))).Refused(401, "revoked")
+			site.Get(t, "/", h.Signed(h.Chat(user).With("iat", float64(second)+0.999))).Refused(401, "revoked")
+			site.Get(t, "/", h.Signed(h.Chat(user).With("iat", second+1))).Passes()
 
-			revoke(t, site.Caddy, "sub", user)
+			site.Caddy.Revoke(t, "sub", user)
 			site.Get(t, "/", h.Bearer(after)).Refused(401, "revoked")
 			return true
 		})
 	})
 
 	suite.Case("until", chatAuth, func(t *testing.T, site h.Site) {
-		revoke(t, site.Caddy, "sub", "banned")
+		site.Caddy.Revoke(t, "sub", "banned")
 		until := time.Now().Add(2 * time.Second)
 		for _, user := range []string{"banned", "paused"} {
 			site.Caddy.API(t, http.MethodPost, "/revocations", h.Object{"sub": user, "until": until}.JSON()).Is(204)
 		}
-		paused := signed(chat("paused"))
+		paused := h.Signed(h.Chat("paused"))
 		h.Await(t, "the revocation to end", func() bool { return site.Get(t, "/", paused).Status == 200 })
 		assert.False(t, time.Now().Before(until))
-		site.Get(t, "/", signed(chat("banned"))).Refused(401, "revoked")
+		site.Get(t, "/", h.Signed(h.Chat("banned"))).Refused(401, "revoked")
 	})
 
 	suite.Case("bad requests", chatAuth, func(t *testing.T, site h.Site) {
-		before := statusOf(t, site.Caddy).Counts
+		before := site.Caddy.Status(t).Counts
 		for _, body := range []string{
 			``, `{}`, `[]`, `{"sub":"zed"`, `{"sub":""}`, `{"sub":null}`, `{"sub":["zed"]}`, `{"user":"zed"}`,
 			`{"sub":"zed","jti":"1"}`, `{"sub":"zed","sub":"amy"}`, `{"sub":"` + strings.Repeat("z", 40_000) + `"}`,
@@ -148,15 +139,15 @@ func TestRevocation(t *testing.T) {
 		} {
 			assert.Equal(t, "bad_request", site.Caddy.API(t, http.MethodPost, "/revocations", body).Is(400).Code())
 		}
-		assert.Equal(t, before, statusOf(t, site.Caddy).Counts)
-		site.Get(t, "/", signed(chat("zed"))).Passes()
+		assert.Equal(t, before, site.Caddy.Status(t).Counts)
+		site.Get(t, "/", h.Signed(h.Chat("zed"))).Passes()
 	})
 
-	suite.Case("through a site's API", "tidepool_api /revocations {\nadmin_token "+adminToken+"\n}\ntidepool_auth / audience svc:chat", func(t *testing.T, site h.Site) {
-		token, body := signed(chat("lee")), jsonBody(`{"sub":"lee"}`)
-		site.Do(t, http.MethodPost, "/revocations", body, operator("admin")).Is(401)
+	suite.Case("through a site's API", "tidepool_api /revocations {\nadmin_token "+h.AdminToken+"\n}\ntidepool_auth / audience svc:chat", func(t *testing.T, site h.Site) {
+		token, body := h.Signed(h.Chat("lee")), h.JSONBody(`{"sub":"lee"}`)
+		site.Do(t, http.MethodPost, "/revocations", body, h.Operator("admin")).Is(401)
 		site.Get(t, "/", token).Passes()
-		site.Do(t, http.MethodPost, "/revocations", body, h.Bearer(adminToken)).Is(204)
+		site.Do(t, http.MethodPost, "/revocations", body, h.Bearer(h.AdminToken)).Is(204)
 		site.Get(t, "/", token).Refused(401, "revoked")
 	})
 
@@ -166,8 +157,8 @@ func TestRevocation(t *testing.T) {
 func TestRevokeCommand(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.CLI(t, "revoke", "--sub", "alice").Fails(c.Admin().Address)
-		c.Start(t, oneSite("audience svc:chat"))
-		first, second, bobs := mintChat(t, c, "alice"), mintChat(t, c, "alice"), mintChat(t, c, "bob")
+		c.Start(t, h.Guarded("audience svc:chat"))
+		first, second, bobs := c.MintFor(t, "alice", "svc:chat"), c.MintFor(t, "alice", "svc:chat"), c.MintFor(t, "bob", "svc:chat")
 		for _, step := range []struct {
 			token string
 			flags []string
@@ -189,7 +180,7 @@ func TestRevokeCommand(t *testing.T) {
 
 func TestRevocationsLast(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		caddyfile := oneSite("audience svc:chat svc:old")
+		caddyfile := h.Guarded("audience svc:chat svc:old")
 		c.Start(t, caddyfile)
 		var revoked, renewed []string
 		for i, interrupt := range []func(){
@@ -198,12 +189,12 @@ func TestRevocationsLast(t *testing.T) {
 			func() { c.Kill(t); c.Restart(t) },
 		} {
 			user := fmt.Sprint("https://idp.test/users/", i)
-			byID, byAudience := mintChat(t, c, "alice"), mint(t, c, h.Object{"actor": "bob", "audience": "svc:old"})
-			revoked = append(revoked, byID, byAudience, mintChat(t, c, user))
-			revoke(t, c, "jti", claimsOf(t, byID).ID)
-			revoke(t, c, "aud", "svc:old")
-			revoke(t, c, "sub", user)
-			renewed = append(renewed, mintChat(t, c, user))
+			byID, byAudience := c.MintFor(t, "alice", "svc:chat"), c.Mint(t, h.Object{"actor": "bob", "audience": "svc:old"})
+			revoked = append(revoked, byID, byAudience, c.MintFor(t, user, "svc:chat"))
+			c.Revoke(t, "jti", claimsOf(t, byID).ID)
+			c.Revoke(t, "aud", "svc:old")
+			c.Revoke(t, "sub", user)
+			renewed = append(renewed, c.MintFor(t, user, "svc:chat"))
 
 			interrupt()
 			for _, token := range revoked {
@@ -213,13 +204,13 @@ func TestRevocationsLast(t *testing.T) {
 				c.Site().Get(t, "/", h.Bearer(token)).Passes()
 			}
 		}
-		assert.Equal(t, 7, statusOf(t, c).Counts.Revocations)
+		assert.Equal(t, 7, c.Status(t).Counts.Revocations)
 	})
 }
 
 func TestRevocationThatCannotBeStoredIsNotAcknowledged(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite("audience svc:chat"))
+		c.Start(t, h.Guarded("audience svc:chat"))
 		c.WriteFile(t, "home/data/caddy/tidepool", "a file where the state folder belongs")
 		reply := c.API(t, http.MethodPost, "/revocations", `{"sub":"alice"}`)
 		assert.GreaterOrEqual(t, reply.Status, 500, "%v", reply)

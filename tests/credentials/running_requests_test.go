@@ -23,7 +23,7 @@ const (
 	// endless is more than any test reads.
 	endless = 4 << 30
 
-	withH2C = "{\nservers {\nprotocols h1 h2c\n}\n" + globalSecret + "}\n"
+	withH2C = "{\nservers {\nprotocols h1 h2c\n}\n" + h.GlobalSecret + "}\n"
 )
 
 // slowService never finishes a request, and knows which ones it still works on, by their URL.
@@ -131,8 +131,8 @@ func TestAnyRunningRequestEnds(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		service, clients := newSlowService(t), clientsByProtocol(t)
 		writeEndlessFile(t, c)
-		c.WriteFile(t, "keys.json", keyFile("sk_goes", "sk_stays"))
-		c.Start(t, withH2C+"http://:{$PORT} {\n"+auth("audience svc:chat", "api_keys keys.json", "public /chunks")+
+		c.WriteFile(t, "keys.json", h.KeyFile("sk_goes", "sk_stays"))
+		c.Start(t, withH2C+"http://:{$PORT} {\n"+h.Auth("audience svc:chat", "api_keys keys.json", "public /chunks")+
 			"handle /file {\nfile_server {\nroot www\n}\n}\nhandle {\nreverse_proxy "+service.address+"\n}\n}\n")
 
 		begin := func(label, token string, paths ...string) map[string]*transfer {
@@ -169,12 +169,12 @@ func TestAnyRunningRequestEnds(t *testing.T) {
 		spared, keyed := begin("spared", "sk_stays", proxied...), begin("keyed", "sk_goes", proxied...)
 		anonymous := begin("anonymous", "none", "/chunks")
 
-		revoked := begin("revoked", mintChat(t, c, "alice"), "/download", "/upload", "/silent", "/file")
-		revoke(t, c, "sub", "alice")
-		assertCutOff(revoked, closeDelay)
+		revoked := begin("revoked", c.MintFor(t, "alice", "svc:chat"), "/download", "/upload", "/silent", "/file")
+		c.Revoke(t, "sub", "alice")
+		assertCutOff(revoked, h.CloseDelay)
 
-		c.ReplaceFile(t, "keys.json", keyFile("sk_stays"))
-		assertCutOff(keyed, fileDelay)
+		c.ReplaceFile(t, "keys.json", h.KeyFile("sk_stays"))
+		assertCutOff(keyed, h.FileDelay)
 		for _, all := range []map[string]*transfer{spared, anonymous} {
 			for target, running := range all {
 				assert.False(t, running.endsBy(time.Now()), "%s was ended", target)
@@ -187,43 +187,43 @@ func TestAnyRunningRequestEnds(t *testing.T) {
 func TestADownloadThatNobodyReadsEnds(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		writeEndlessFile(t, c)
-		c.Start(t, withH2C+"http://:{$PORT} {\nlog\n"+auth("audience svc:chat")+"file_server {\nroot www\n}\n}\n")
+		c.Start(t, withH2C+"http://:{$PORT} {\nlog\n"+h.Auth("audience svc:chat")+"file_server {\nroot www\n}\n}\n")
 		for protocol, client := range clientsByProtocol(t) {
 			request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+c.Site().Address+"/file?"+protocol, nil)
 			require.NoError(t, err)
-			request.Header.Set("Authorization", "Bearer "+mintChat(t, c, "alice"))
+			request.Header.Set("Authorization", "Bearer "+c.MintFor(t, "alice", "svc:chat"))
 			response, err := client.Do(request)
 			require.NoError(t, err)
 			t.Cleanup(func() { _ = response.Body.Close() })
 			require.Equal(t, http.StatusOK, response.StatusCode)
 		}
 
-		revoke(t, c, "sub", "alice")
+		c.Revoke(t, "sub", "alice")
 		assert.Eventually(t, func() bool { return c.LogCount("/file?http1") > 0 && c.LogCount("/file?http2") > 0 },
-			closeDelay+drainTime, 10*time.Millisecond, "a request is logged when it ends")
+			h.CloseDelay+drainTime, 10*time.Millisecond, "a request is logged when it ends")
 	})
 }
 
 func TestAReloadEndsWhatItWouldRefuse(t *testing.T) {
-	const audience, ownSecret = "audience svc:chat", `secret "the block's own ` + secret + `"`
+	const audience, ownSecret = "audience svc:chat", `secret "the block's own ` + h.Secret + `"`
 	const stacked = audience + "\nkeep_credential\n}\ntidepool_auth {\n" + audience
-	issuerKey := newKey("one")
-	token := signed(chat("alice").With("scope", "read").With("team", "red"))
+	issuerKey := h.NewNamedKey("one")
+	token := h.Signed(h.Chat("alice").With("scope", "read").With("team", "red"))
 	cases := []struct {
 		name, before, after string
 		credential          h.Option
 		ends                bool
 	}{
 		{"the secret", audience, audience + "\n" + ownSecret, token, true},
-		{"the public key", audience + "\npublic_key issuer.pem", audience, issuerKey.bearer(chat("alice")), true},
+		{"the public key", audience + "\npublic_key issuer.pem", audience, issuerKey.Bearer(h.Chat("alice")), true},
 		{"the audience", audience, "audience svc:other", token, true},
 		{"an issuer", audience, audience + "\nissuer https://id.example.test", token, true},
 		{"a scope", audience, audience + "\nrequire_scope write", token, true},
 		{"a claim", audience, audience + "\nrequire_claim team blue", token, true},
 		{"a line of the map", audience + "\nallow GET /* read", audience + "\nallow GET /* write", token, true},
-		{"the key file", audience + "\napi_keys keys.json", audience, apiKey("sk_ci"), true},
-		{"a key's scope", "api_keys keys.json", "api_keys keys.json\nrequire_scope write", apiKey("sk_ci"), true},
-		{"the admin token", "admin_token " + adminToken, "admin_token another-" + adminToken, h.Bearer(adminToken), true},
+		{"the key file", audience + "\napi_keys keys.json", audience, h.APIKey("sk_ci"), true},
+		{"a key's scope", "api_keys keys.json", "api_keys keys.json\nrequire_scope write", h.APIKey("sk_ci"), true},
+		{"the admin token", "admin_token " + h.AdminToken, "admin_token another-" + h.AdminToken, h.Bearer(h.AdminToken), true},
 
 		{"a second block", audience, stacked + "\nrequire_scope write", token, true},
 		{"the second of two blocks", stacked, stacked + "\nrequire_scope write", token, true},
@@ -231,43 +231,43 @@ func TestAReloadEndsWhatItWouldRefuse(t *testing.T) {
 		{"nothing", audience, audience, token, false},
 		{"nothing in two blocks", stacked, stacked, token, false},
 		{"a block fewer", stacked, audience, token, false},
-		{"a further secret", audience, audience + "\n" + ownSecret + "\nsecret \"" + secret + `"`, token, false},
+		{"a further secret", audience, audience + "\n" + ownSecret + "\nsecret \"" + h.Secret + `"`, token, false},
 		{"a further audience", audience, "audience svc:other svc:chat", token, false},
 		{"rules that it meets", audience, audience + "\nrequire_scope read\nrequire_claim team red\nallow GET /* read", token, false},
 		{"a limit", audience, audience + "\nlimit tight 1/h", token, false},
-		{"a copy of the key file", "api_keys keys.json", "api_keys copy.json", apiKey("sk_ci"), false},
-		{"rules beside the admin token", "admin_token " + adminToken, "admin_token " + adminToken + "\nrequire_scope write", h.Bearer(adminToken), false},
+		{"a copy of the key file", "api_keys keys.json", "api_keys copy.json", h.APIKey("sk_ci"), false},
+		{"rules beside the admin token", "admin_token " + h.AdminToken, "admin_token " + h.AdminToken + "\nrequire_scope write", h.Bearer(h.AdminToken), false},
 	}
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "issuer.pem", issuerKey.PEM())
-		c.WriteFile(t, "keys.json", keyFile("sk_ci"))
-		c.WriteFile(t, "copy.json", keyFile("sk_ci"))
+		c.WriteFile(t, "keys.json", h.KeyFile("sk_ci"))
+		c.WriteFile(t, "copy.json", h.KeyFile("sk_ci"))
 		site := func(index int, lines string) string {
-			return "http://:{$" + portFor(index) + "} {\n" + auth(lines) + "reverse_proxy {$UPSTREAM} {\nstream_close_delay 1h\n}\n}\n"
+			return "http://:{$" + h.PortFor(index) + "} {\n" + h.Auth(lines) + "reverse_proxy {$UPSTREAM} {\nstream_close_delay 1h\n}\n}\n"
 		}
 		var before, after []string
 		for index, each := range cases {
 			before, after = append(before, site(index, each.before)), append(after, site(index, each.after))
 		}
-		c.Start(t, config(before...))
-		var open []connections
+		c.Start(t, h.Config(before...))
+		var open []h.Connections
 		for index, each := range cases {
-			s := c.SiteOn(portFor(index)).With(each.credential)
-			open = append(open, connections{map[string]*h.Socket{"socket": s.Dial(t, "/")}, map[string]*h.Stream{"stream": s.Stream(t, "/stream")}})
+			s := c.SiteOn(h.PortFor(index)).With(each.credential)
+			open = append(open, h.Connections{Sockets: map[string]*h.Socket{"socket": s.Dial(t, "/")}, Streams: map[string]*h.Stream{"stream": s.Stream(t, "/stream")}})
 		}
 
-		require.Error(t, c.TryReload(t, config(append(after, siteOn("PORT", auth("api_keys absent.json")))...)))
+		require.Error(t, c.TryReload(t, h.Config(append(after, h.Service("PORT", h.Auth("api_keys absent.json")))...)))
 		for _, all := range open {
-			all.assertOpen(t)
+			all.AssertOpen(t)
 		}
 
-		c.Reload(t, config(after...))
+		c.Reload(t, h.Config(after...))
 		for index, each := range cases {
 			t.Run(each.name, func(t *testing.T) {
 				if each.ends {
-					open[index].assertEndWithin(t, closeDelay)
+					open[index].AssertEndWithin(t, h.CloseDelay)
 				} else {
-					open[index].assertOpen(t)
+					open[index].AssertOpen(t)
 				}
 			})
 		}
@@ -281,12 +281,12 @@ func TestWatchingARequestLeavesItAlone(t *testing.T) {
 			_, _ = io.WriteString(w, "goodbye")
 		}))
 		t.Cleanup(logout.Close)
-		c.Start(t, config(siteOn("PORT", auth("audience svc:chat")+
+		c.Start(t, h.Config(h.Service("PORT", h.Auth("audience svc:chat")+
 			"respond /echo {http.request.body}\n"+
 			"request_header /copy X-Body {http.request.body}\n"+
 			"rewrite /old /new\n"+"handle /new {\nrespond {http.request.uri.path}\n}\n"+
 			"reverse_proxy /logout "+logout.Listener.Addr().String())))
-		site := c.Site().With(signed(chat("alice")), h.Body("text/plain", "the body"))
+		site := c.Site().With(h.Signed(h.Chat("alice")), h.Body("text/plain", "the body"))
 
 		assert.Equal(t, "the body", site.Do(t, http.MethodPost, "/echo").Is(200).Body)
 		arrival := site.Do(t, http.MethodPost, "/copy").Passes()
@@ -294,7 +294,7 @@ func TestWatchingARequestLeavesItAlone(t *testing.T) {
 		assert.Equal(t, "/new", site.Do(t, http.MethodPost, "/old").Is(200).Body)
 
 		t.Log("a call that revokes its own token gets its reply")
-		bob := c.Site().With(signed(chat("bob")))
+		bob := c.Site().With(h.Signed(h.Chat("bob")))
 		assert.Equal(t, "goodbye", bob.Do(t, http.MethodPost, "/logout").Is(200).Body)
 		bob.Get(t, "/").Refused(401, "revoked")
 	})

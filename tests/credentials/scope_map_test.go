@@ -13,7 +13,7 @@ import (
 
 // forOperators is a block for the admin bearer and operators' tokens.
 func forOperators(lines ...string) string {
-	return auth(append(lines, "audience operator", "admin_token "+adminToken)...)
+	return h.Auth(append(lines, "audience operator", "admin_token "+h.AdminToken)...)
 }
 
 func forbidden(t *testing.T, reply *h.Reply) {
@@ -22,27 +22,27 @@ func forbidden(t *testing.T, reply *h.Reply) {
 }
 
 func TestScopeMap(t *testing.T) {
-	suite := h.Suite{Global: globalSecret, Files: map[string]string{"keys.json": `{"sk_reader":{"name":"reader","scopes":["read"]}}`}}
+	suite := h.Suite{Global: h.GlobalSecret, Files: map[string]string{"keys.json": `{"sk_reader":{"name":"reader","scopes":["read"]}}`}}
 	mapped := forOperators(
 		"api_keys keys.json", "public /health",
 		"allow GET /agents* read", "allow POST /agents read write", "allow * /agents/* manage", "allow GET /version",
 	)
 
 	suite.Case("the admin bearer", mapped, func(t *testing.T, site h.Site) {
-		arrival := site.Do(t, http.MethodDelete, "/unmapped", h.Bearer(adminToken)).Passes()
+		arrival := site.Do(t, http.MethodDelete, "/unmapped", h.Bearer(h.AdminToken)).Passes()
 		assert.Equal(t, "tidepool:admin", arrival.User())
 		assert.Equal(t, "admin", arrival.Header.Get("X-Authenticated-Method"))
 		assert.Empty(t, arrival.Header.Values("Authorization"))
 
-		for _, near := range []string{adminToken[1:], adminToken[:len(adminToken)-1], adminToken + "0", strings.ToUpper(adminToken), hashed(adminToken)} {
+		for _, near := range []string{h.AdminToken[1:], h.AdminToken[:len(h.AdminToken)-1], h.AdminToken + "0", strings.ToUpper(h.AdminToken), h.Hashed(h.AdminToken)} {
 			site.Get(t, "/version", h.Bearer(near)).Refused(401, "unknown_key")
 		}
-		site.Get(t, "/version?token="+adminToken).Refused(401, "unknown_key")
-		site.Get(t, "/version", h.Bearer(signer.Sign(h.Claims("tidepool:admin", "operator")))).Blocked().Is(401)
+		site.Get(t, "/version?token="+h.AdminToken).Refused(401, "unknown_key")
+		site.Get(t, "/version", h.Bearer(h.SharedKey.Sign(h.Claims("tidepool:admin", "operator")))).Blocked().Is(401)
 	})
 
 	suite.Case("minted tokens", mapped, func(t *testing.T, site h.Site) {
-		reader := site.With(h.Bearer(mint(t, site.Caddy, h.Object{"actor": "olga", "scope": []string{"read"}})))
+		reader := site.With(h.Bearer(site.Caddy.Mint(t, h.Object{"actor": "olga", "scope": []string{"read"}})))
 		assert.Equal(t, "olga", reader.Get(t, "/agents?all=1").Passes().User())
 		reader.Do(t, http.MethodHead, "/agents").Passes()
 		assert.NoError(t, reader.Dial(t, "/agents").Echo())
@@ -53,20 +53,20 @@ func TestScopeMap(t *testing.T) {
 		forbidden(t, reader.Get(t, "/version/"))
 		forbidden(t, reader.Get(t, "/"))
 
-		service := mint(t, site.Caddy, h.Object{"actor": "olga", "audience": "svc:chat", "scope": "read"})
+		service := site.Caddy.Mint(t, h.Object{"actor": "olga", "audience": "svc:chat", "scope": "read"})
 		site.Get(t, "/agents", h.Bearer(service)).Refused(401, "wrong_audience")
 		site.Get(t, "/version").Refused(401, "missing")
 		site.Get(t, "/health").Passes()
 	})
 
 	suite.Case("scopes", mapped, func(t *testing.T, site h.Site) {
-		site.Do(t, http.MethodPost, "/agents", operator("write", "read")).Passes()
+		site.Do(t, http.MethodPost, "/agents", h.Operator("write", "read")).Passes()
 		for _, scopes := range [][]string{{"write"}, {"read,write"}, {"read write"}, {"READ", "WRITE"}, {"*"}, {"admin"}, nil} {
-			forbidden(t, site.Do(t, http.MethodPost, "/agents", operator(scopes...)))
+			forbidden(t, site.Do(t, http.MethodPost, "/agents", h.Operator(scopes...)))
 		}
-		forbidden(t, site.Do(t, http.MethodPost, "/agents", operator("write"), apiKey("sk_reader")))
-		site.Get(t, "/agents", apiKey("sk_reader")).Passes()
-		forbidden(t, site.Get(t, "/agents/1", apiKey("sk_reader")))
+		forbidden(t, site.Do(t, http.MethodPost, "/agents", h.Operator("write"), h.APIKey("sk_reader")))
+		site.Get(t, "/agents", h.APIKey("sk_reader")).Passes()
+		forbidden(t, site.Get(t, "/agents/1", h.APIKey("sk_reader")))
 	})
 
 	layered := forOperators(
@@ -80,7 +80,7 @@ func TestScopeMap(t *testing.T) {
 			{"DELETE", "/x", "delete"}, {"DELETE", "/admin/x", "admin"}, {"GET", "/report", "audit"}, {"HEAD", "/report", "probe"},
 		} {
 			for _, scope := range []string{"read", "admin", "delete", "audit", "probe"} {
-				if reply := site.Do(t, want.method, want.path, operator(scope)); scope == want.scope {
+				if reply := site.Do(t, want.method, want.path, h.Operator(scope)); scope == want.scope {
 					reply.Passes()
 				} else {
 					reply.Blocked().Is(403)
@@ -90,7 +90,7 @@ func TestScopeMap(t *testing.T) {
 	})
 
 	suite.Case("a caller who has passed before", layered, func(t *testing.T, site h.Site) {
-		site = site.With(operator("read"))
+		site = site.With(h.Operator("read"))
 		// Enough rounds for each WebAssembly instance that answers to have kept a verdict.
 		for round := range 10 {
 			site.Get(t, "/x/"+strconv.Itoa(round)).Passes()
@@ -100,7 +100,7 @@ func TestScopeMap(t *testing.T) {
 	})
 
 	suite.Case("spellings of a path", layered, func(t *testing.T, site h.Site) {
-		site = site.With(operator("read"))
+		site = site.With(h.Operator("read"))
 		for _, path := range []string{"/ADMIN/x", "/%61dmin/x", "/admin%2Fx", "//admin/x", "/admin//motd", "/admin/MOTD", "http://" + site.Address + "/admin/x"} {
 			forbidden(t, site.Get(t, path))
 		}
@@ -111,7 +111,7 @@ func TestScopeMap(t *testing.T) {
 	})
 
 	suite.Case("spellings that only some servers resolve", layered, func(t *testing.T, site h.Site) {
-		site = site.With(operator("read"))
+		site = site.With(h.Operator("read"))
 		for _, path := range []string{"/admin;x/users", "/;/admin/users", "/.;/admin/users", "/;a%2Fb/admin/users", "/;a%5Cb/admin/users", `/admin\users`, "/report/", "/report;x"} {
 			site.Get(t, path).Blocked()
 		}
@@ -120,17 +120,17 @@ func TestScopeMap(t *testing.T) {
 	})
 
 	suite.Case("spellings of a method", layered, func(t *testing.T, site h.Site) {
-		forbidden(t, site.Do(t, "delete", "/x", operator("read")))
+		forbidden(t, site.Do(t, "delete", "/x", h.Operator("read")))
 		for _, name := range []string{"X-HTTP-Method-Override", "X-HTTP-Method", "x-method-override"} {
-			forbidden(t, site.Do(t, http.MethodPost, "/x", operator("read"), h.Header(name, "DELETE")))
-			forbidden(t, site.Do(t, http.MethodPost, "/x", operator("read"), h.Header(name, "PUT"), h.Header(name, "delete")))
-			forbidden(t, site.Do(t, http.MethodDelete, "/x", operator("read"), h.Header(name, "GET")))
-			site.Do(t, http.MethodPost, "/x", operator("read", "delete"), h.Header(name, "DELETE")).Passes()
+			forbidden(t, site.Do(t, http.MethodPost, "/x", h.Operator("read"), h.Header(name, "DELETE")))
+			forbidden(t, site.Do(t, http.MethodPost, "/x", h.Operator("read"), h.Header(name, "PUT"), h.Header(name, "delete")))
+			forbidden(t, site.Do(t, http.MethodDelete, "/x", h.Operator("read"), h.Header(name, "GET")))
+			site.Do(t, http.MethodPost, "/x", h.Operator("read", "delete"), h.Header(name, "DELETE")).Passes()
 		}
 	})
 
 	suite.Case("an override that lists methods", layered, func(t *testing.T, site h.Site) {
-		site.Do(t, http.MethodPost, "/x", operator("read"), h.Header("X-HTTP-Method-Override", "DELETE, PUT")).Blocked()
+		site.Do(t, http.MethodPost, "/x", h.Operator("read"), h.Header("X-HTTP-Method-Override", "DELETE, PUT")).Blocked()
 	})
 
 	suite.Case("preflights", forOperators("allow_preflight", "allow DELETE /x delete"), func(t *testing.T, site h.Site) {
@@ -141,12 +141,12 @@ func TestScopeMap(t *testing.T) {
 	})
 
 	suite.Case("the admin bearer passes requirements", forOperators("require_scope read", "require_claim team ops"), func(t *testing.T, site h.Site) {
-		site.Get(t, "/", h.Bearer(adminToken)).Passes()
-		site.Get(t, "/", operator("read")).Refused(403, "claim_mismatch")
+		site.Get(t, "/", h.Bearer(h.AdminToken)).Passes()
+		site.Get(t, "/", h.Operator("read")).Refused(403, "claim_mismatch")
 	})
 
-	suite.Case("the admin bearer holds in its own block", auth("audience operator"), func(t *testing.T, site h.Site) {
-		site.Get(t, "/", h.Bearer(adminToken)).Refused(401, "malformed")
+	suite.Case("the admin bearer holds in its own block", h.Auth("audience operator"), func(t *testing.T, site h.Site) {
+		site.Get(t, "/", h.Bearer(h.AdminToken)).Refused(401, "malformed")
 	})
 
 	suite.Run(t)
@@ -154,30 +154,30 @@ func TestScopeMap(t *testing.T) {
 
 func TestPublicRouteIsHeldToTheScopeMap(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, config("http://:{$PORT} {\ntidepool_route path /ws/<name>\n"+
-			auth("audience svc:<name>", "allow GET /ws/*", "allow POST /ws/* write")+"tidepool_proxy\n}"))
+		c.Start(t, h.Config("http://:{$PORT} {\ntidepool_route path /ws/<name>\n"+
+			h.Auth("audience svc:<name>", "allow GET /ws/*", "allow POST /ws/* write")+"tidepool_proxy\n}"))
 		c.PutRoute(t, "demo", h.To(c.Upstream.Address).With("public", true))
 
 		c.Site().Get(t, "/ws/demo/").Passes()
 		c.Site().Do(t, http.MethodPost, "/ws/demo/").Refused(401, "missing")
 		c.Site().Do(t, http.MethodDelete, "/ws/demo/").Refused(401, "missing")
-		c.Site().Do(t, http.MethodPost, "/ws/demo/", h.Bearer(signer.Sign(h.Claims("alice", "svc:demo").With("scope", "write")))).Passes()
+		c.Site().Do(t, http.MethodPost, "/ws/demo/", h.Bearer(h.SharedKey.Sign(h.Claims("alice", "svc:demo").With("scope", "write")))).Passes()
 	})
 }
 
 func TestScopeMapInJSON(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, config(siteOn("PORT", forOperators("allow GET /agents read", "graphql /graphql", "allow query me read"))))
+		c.Start(t, h.Config(h.Service("PORT", forOperators("allow GET /agents read", "graphql /graphql", "allow query me read"))))
 		running := c.Admin().Get(t, "/config/").Is(200).Body
 		for _, part := range []string{`{"method":"GET","path":"/agents","scopes":["read"]}`, `{"field":"me","operation":"query","scopes":["read"]}`, `"graphql":["/graphql"]`} {
 			assert.Contains(t, running, part)
 		}
 
-		cached := c.Site().With(operator("read"))
+		cached := c.Site().With(h.Operator("read"))
 		cached.Get(t, "/agents").Passes()
 		c.ReloadJSON(t, strings.ReplaceAll(running, `["read"]`, `["write"]`))
 		forbidden(t, cached.Get(t, "/agents"))
-		post(t, c.Site().With(operator("write")), "{ me }").Passes()
+		post(t, c.Site().With(h.Operator("write")), "{ me }").Passes()
 	})
 }
 
@@ -197,7 +197,7 @@ func TestScopeMapMistakes(t *testing.T) {
 			"admin_token {env.UNSET}":              "UNSET",
 			`admin_token ""`:                       "empty",
 		} {
-			assert.Contains(t, loadError(t, c, oneSite("audience operator", lines)), hint, lines)
+			assert.Contains(t, c.LoadError(t, h.Guarded("audience operator", lines)), hint, lines)
 		}
 	})
 }

@@ -52,13 +52,13 @@ func TestAKeyFileStaysUnreadable(t *testing.T) {
 		var sites []string
 		for name := range files {
 			c.WriteFile(t, name, fileOf(stays, goes))
-			sites = append(sites, siteOn(portFor(name), auth("api_keys "+name)))
+			sites = append(sites, h.Service(h.PortFor(name), h.Auth("api_keys "+name)))
 		}
-		c.Start(t, config(sites...))
+		c.Start(t, h.Config(sites...))
 		kept, lost := map[string]*h.Socket{}, map[string]*h.Socket{}
 		for name := range files {
-			site := c.SiteOn(portFor(name))
-			kept[name], lost[name] = site.With(apiKey("sk_stays")).Dial(t, "/"), site.With(apiKey("sk_goes")).Dial(t, "/")
+			site := c.SiteOn(h.PortFor(name))
+			kept[name], lost[name] = site.With(h.APIKey("sk_stays")).Dial(t, "/"), site.With(h.APIKey("sk_goes")).Dial(t, "/")
 		}
 
 		spoiled := time.Now()
@@ -66,39 +66,39 @@ func TestAKeyFileStaysUnreadable(t *testing.T) {
 			spoil(t, c, name, content)
 		}
 		for name := range files {
-			awaitSource(t, c, name, false)
-			if reply := c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_goes")); time.Since(spoiled) < unreadableGrace {
+			c.AwaitSource(t, name, false)
+			if reply := c.SiteOn(h.PortFor(name)).Get(t, "/", h.APIKey("sk_goes")); time.Since(spoiled) < unreadableGrace {
 				reply.Passes()
 			}
 		}
 
-		time.Sleep(time.Until(spoiled.Add(unreadableGrace + fileDelay)))
+		time.Sleep(time.Until(spoiled.Add(unreadableGrace + h.FileDelay)))
 		for name, content := range files {
 			t.Run(name, func(t *testing.T) {
-				site := c.SiteOn(portFor(name))
-				site.Get(t, "/", apiKey("sk_goes")).Refused(401, "unknown_key")
-				assert.True(t, lost[name].EndsBy(time.Now().Add(closeDelay)), "the socket stayed open")
-				site.Get(t, "/", apiKey("sk_added")).Refused(401, "unknown_key")
+				site := c.SiteOn(h.PortFor(name))
+				site.Get(t, "/", h.APIKey("sk_goes")).Refused(401, "unknown_key")
+				assert.True(t, lost[name].EndsBy(time.Now().Add(h.CloseDelay)), "the socket stayed open")
+				site.Get(t, "/", h.APIKey("sk_added")).Refused(401, "unknown_key")
 				if strings.Contains(content, stays) {
-					assert.Equal(t, "read", site.Get(t, "/", apiKey("sk_stays")).Passes().Header.Get("X-Key-Scopes"))
+					assert.Equal(t, "read", site.Get(t, "/", h.APIKey("sk_stays")).Passes().Header.Get("X-Key-Scopes"))
 					assert.NoError(t, kept[name].Echo())
 				} else {
-					site.Get(t, "/", apiKey("sk_stays")).Refused(401, "unknown_key")
+					site.Get(t, "/", h.APIKey("sk_stays")).Refused(401, "unknown_key")
 				}
-				assert.NotEmpty(t, awaitSource(t, c, name, false).Error)
+				assert.NotEmpty(t, c.AwaitSource(t, name, false).Error)
 			})
 		}
 
 		t.Log("a further edit that leaves the file broken holds too")
 		c.ReplaceFile(t, "comma", "{\n,\n}\n")
-		assert.True(t, kept["comma"].EndsBy(time.Now().Add(fileDelay+closeDelay)), "the socket stayed open")
+		assert.True(t, kept["comma"].EndsBy(time.Now().Add(h.FileDelay+h.CloseDelay)), "the socket stayed open")
 
 		for name := range files {
 			c.ReplaceFile(t, name, fileOf(stays, goes))
 		}
 		for name := range files {
-			awaitSource(t, c, name, true)
-			c.SiteOn(portFor(name)).Get(t, "/", apiKey("sk_goes")).Passes()
+			c.AwaitSource(t, name, true)
+			c.SiteOn(h.PortFor(name)).Get(t, "/", h.APIKey("sk_goes")).Passes()
 		}
 		assert.NotContains(t, c.Log(), "sk_")
 	})
@@ -107,37 +107,37 @@ func TestAKeyFileStaysUnreadable(t *testing.T) {
 func TestNeitherRewritesNorReloadsRenewTheGrace(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "keys.json", fileOf(entry("stays"), entry("goes")))
-		c.Start(t, oneSite("api_keys keys.json"))
-		socket := c.Site().With(apiKey("sk_goes")).Dial(t, "/")
+		c.Start(t, h.Guarded("api_keys keys.json"))
+		socket := c.Site().With(h.APIKey("sk_goes")).Dial(t, "/")
 
-		deadline := time.Now().Add(unreadableGrace + fileDelay + closeDelay)
+		deadline := time.Now().Add(unreadableGrace + h.FileDelay + h.CloseDelay)
 		keepReplacing(t, c.Path("keys.json"), "{\n"+entry("stays")+",\n}")
-		awaitSource(t, c, "keys.json", false)
-		require.Error(t, c.TryReload(t, oneSite("api_keys keys.json")))
+		c.AwaitSource(t, "keys.json", false)
+		require.Error(t, c.TryReload(t, h.Guarded("api_keys keys.json")))
 		assert.True(t, socket.EndsBy(deadline), "the socket stayed open")
-		c.Site().Get(t, "/", apiKey("sk_goes")).Refused(401, "unknown_key")
-		c.Site().Get(t, "/", apiKey("sk_stays")).Passes()
+		c.Site().Get(t, "/", h.APIKey("sk_goes")).Refused(401, "unknown_key")
+		c.Site().Get(t, "/", h.APIKey("sk_stays")).Passes()
 	})
 }
 
 // An editor may delete a file before it writes the new one.
 func TestABriefGapInAFileEndsNothing(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		key := newKey("one")
-		files := map[string]string{"keys.json": keyFile("sk_ci"), "issuer.pem": key.PEM()}
+		key := h.NewNamedKey("one")
+		files := map[string]string{"keys.json": h.KeyFile("sk_ci"), "issuer.pem": key.PEM()}
 		for name, content := range files {
 			c.WriteFile(t, name, content)
 		}
-		c.Start(t, oneSite("audience svc:chat", "api_keys keys.json", "public_key issuer.pem"))
-		sockets := []*h.Socket{c.Site().With(apiKey("sk_ci")).Dial(t, "/"), c.Site().With(key.bearer(chat("alice"))).Dial(t, "/")}
+		c.Start(t, h.Guarded("audience svc:chat", "api_keys keys.json", "public_key issuer.pem"))
+		sockets := []*h.Socket{c.Site().With(h.APIKey("sk_ci")).Dial(t, "/"), c.Site().With(key.Bearer(h.Chat("alice"))).Dial(t, "/")}
 
 		// The second gap comes when the first one's grace would be over.
-		for _, pause := range []time.Duration{unreadableGrace + closeDelay, 0} {
+		for _, pause := range []time.Duration{unreadableGrace + h.CloseDelay, 0} {
 			for name, content := range files {
 				spoil(t, c, name, deleted)
-				awaitSource(t, c, name, false)
+				c.AwaitSource(t, name, false)
 				c.ReplaceFile(t, name, content)
-				awaitSource(t, c, name, true)
+				c.AwaitSource(t, name, true)
 			}
 			time.Sleep(pause)
 			for _, socket := range sockets {
@@ -148,33 +148,33 @@ func TestABriefGapInAFileEndsNothing(t *testing.T) {
 }
 
 func TestAPublicKeyFileStaysUnreadable(t *testing.T) {
-	key := newKey("one")
+	key := h.NewNamedKey("one")
 	files := map[string]string{"deleted": deleted, "emptied": "", "blank": " \n", "half": key.PEM()[:100], "comma": `{"keys":[,]}`}
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.WriteFile(t, "keys.json", keyFile("sk_ci"))
+		c.WriteFile(t, "keys.json", h.KeyFile("sk_ci"))
 		var sites []string
 		for name := range files {
 			c.WriteFile(t, name, key.PEM())
-			sites = append(sites, siteOn(portFor(name), auth("audience svc:chat", "public_key "+name, `secret "`+secret+`"`, "api_keys keys.json", "public /health")))
+			sites = append(sites, h.Service(h.PortFor(name), h.Auth("audience svc:chat", "public_key "+name, `secret "`+h.Secret+`"`, "api_keys keys.json", "public /health")))
 		}
-		c.Start(t, config(sites...))
-		cached, sockets := key.bearer(chat("alice")), map[string]*h.Socket{}
+		c.Start(t, h.Config(sites...))
+		cached, sockets := key.Bearer(h.Chat("alice")), map[string]*h.Socket{}
 		for name := range files {
-			sockets[name] = c.SiteOn(portFor(name)).With(cached).Dial(t, "/")
+			sockets[name] = c.SiteOn(h.PortFor(name)).With(cached).Dial(t, "/")
 		}
 		for name, content := range files {
 			spoil(t, c, name, content)
 		}
 
-		time.Sleep(unreadableGrace + fileDelay)
+		time.Sleep(unreadableGrace + h.FileDelay)
 		for name := range files {
 			t.Run(name, func(t *testing.T) {
-				site := c.SiteOn(portFor(name))
+				site := c.SiteOn(h.PortFor(name))
 				site.Get(t, "/", cached).Refused(503, "unavailable")
-				site.Get(t, "/", key.bearer(chat("bob"))).Refused(503, "unavailable")
-				assert.True(t, sockets[name].EndsBy(time.Now().Add(closeDelay)), "the socket stayed open")
-				site.Get(t, "/", signed(chat("bob"))).Passes()
-				site.Get(t, "/", apiKey("sk_ci")).Passes()
+				site.Get(t, "/", key.Bearer(h.Chat("bob"))).Refused(503, "unavailable")
+				assert.True(t, sockets[name].EndsBy(time.Now().Add(h.CloseDelay)), "the socket stayed open")
+				site.Get(t, "/", h.Signed(h.Chat("bob"))).Passes()
+				site.Get(t, "/", h.APIKey("sk_ci")).Passes()
 				site.Get(t, "/health").Passes()
 			})
 		}
@@ -183,8 +183,8 @@ func TestAPublicKeyFileStaysUnreadable(t *testing.T) {
 			c.ReplaceFile(t, name, key.PEM())
 		}
 		for name := range files {
-			awaitSource(t, c, name, true)
-			c.SiteOn(portFor(name)).Get(t, "/", cached).Passes()
+			c.AwaitSource(t, name, true)
+			c.SiteOn(h.PortFor(name)).Get(t, "/", cached).Passes()
 		}
 	})
 }

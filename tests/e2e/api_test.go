@@ -14,29 +14,6 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-type minted struct {
-	Token     string
-	Actor     string
-	ExpiresAt time.Time `json:"expires_at"`
-}
-
-func mint(t *testing.T, c *h.Caddy, path, body string) minted {
-	t.Helper()
-	var answer minted
-	c.API(t, http.MethodPost, path, body).Is(200).Decode(&answer)
-	return answer
-}
-
-// verifiedClaims has golang-jwt check a token that Tidepool minted.
-func verifiedClaims(t *testing.T, token, secret string) jwt.MapClaims {
-	t.Helper()
-	claims := jwt.MapClaims{}
-	_, err := jwt.ParseWithClaims(token, claims, func(*jwt.Token) (any, error) { return []byte(secret), nil },
-		jwt.WithValidMethods([]string{"HS256"}), jwt.WithExpirationRequired(), jwt.WithIssuedAt())
-	require.NoError(t, err)
-	return claims
-}
-
 func assertMinted(t *testing.T, claims jwt.MapClaims, subject, audience string, ttl time.Duration) {
 	t.Helper()
 	assert.Equal(t, subject, claims["sub"])
@@ -52,36 +29,36 @@ func assertMinted(t *testing.T, claims jwt.MapClaims, subject, audience string, 
 
 func TestAPI(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite(globalSecret, chatAuth))
+		c.Start(t, h.OneSite(h.GlobalSecret, h.ChatAuth))
 
 		t.Run("mint's defaults", func(t *testing.T) {
-			answer := mint(t, c, "/tokens/mint", `{"actor":"alice"}`)
-			claims := verifiedClaims(t, answer.Token, secret)
+			answer := c.MintAt(t, "/tokens/mint", `{"actor":"alice"}`)
+			claims := h.VerifiedClaims(t, answer.Token, h.Secret)
 			assertMinted(t, claims, "alice", "operator", time.Hour)
 			assert.NotContains(t, claims, "scope")
 			assert.NotContains(t, claims, "iss")
 			assert.Equal(t, "alice", answer.Actor)
 			assert.EqualValues(t, claims["exp"], float64(answer.ExpiresAt.Unix()))
 
-			again := verifiedClaims(t, mint(t, c, "/tokens/mint", `{"actor":"alice"}`).Token, secret)
+			again := h.VerifiedClaims(t, c.MintAt(t, "/tokens/mint", `{"actor":"alice"}`).Token, h.Secret)
 			assert.NotEqual(t, claims["jti"], again["jti"])
 			c.Site().Get(t, "/", h.Bearer(answer.Token)).Refused(401, "wrong_audience")
 		})
 
 		t.Run("mint's options", func(t *testing.T) {
-			token := mint(t, c, "/tokens/mint", `{"actor":"bob","audience":"svc:chat","scope":["read","write"],"ttl":"1m30s"}`).Token
-			claims := verifiedClaims(t, token, secret)
+			token := c.MintAt(t, "/tokens/mint", `{"actor":"bob","audience":"svc:chat","scope":["read","write"],"ttl":"1m30s"}`).Token
+			claims := h.VerifiedClaims(t, token, h.Secret)
 			assertMinted(t, claims, "bob", "svc:chat", 90*time.Second)
 			assert.Equal(t, []any{"read", "write"}, claims["scope"])
 			assert.Equal(t, "read,write", c.Site().Get(t, "/", h.Bearer(token)).Passes().Header.Get("X-Authenticated-Scopes"))
 		})
 
 		t.Run("a route token opens its service alone", func(t *testing.T) {
-			token := mint(t, c, "/tokens/route", `{"actor":"alice","service":"chat","ttl":"60s"}`).Token
-			assertMinted(t, verifiedClaims(t, token, secret), "alice", "svc:chat", time.Minute)
+			token := c.MintAt(t, "/tokens/route", `{"actor":"alice","service":"chat","ttl":"60s"}`).Token
+			assertMinted(t, h.VerifiedClaims(t, token, h.Secret), "alice", "svc:chat", time.Minute)
 			c.Site().Get(t, "/", h.Bearer(token)).Passes()
 
-			other := mint(t, c, "/tokens/route", `{"actor":"alice","service":"mail"}`).Token
+			other := c.MintAt(t, "/tokens/route", `{"actor":"alice","service":"mail"}`).Token
 			c.Site().Get(t, "/", h.Bearer(other)).Refused(401, "wrong_audience")
 		})
 
@@ -103,7 +80,7 @@ func TestAPI(t *testing.T) {
 					assert.Contains(t, c.API(t, http.MethodPost, bad.path, bad.body).Refused(400, "bad_request").Body, bad.field)
 				})
 			}
-			mint(t, c, "/tokens/mint", `{"actor":"a","ttl":"24h"}`)
+			c.MintAt(t, "/tokens/mint", `{"actor":"a","ttl":"24h"}`)
 		})
 
 		t.Run("every error has the refusals' shape", func(t *testing.T) {
@@ -127,10 +104,10 @@ func TestAPI(t *testing.T) {
 				assert.Equal(t, answer.Code == "", answer.Valid)
 				return answer
 			}
-			token := signer.Sign(chat("alice"))
+			token := h.SharedKey.Sign(h.Chat("alice"))
 			assert.True(t, explain(token, "svc:chat").Valid)
 			assert.Equal(t, "wrong_audience", explain(token, "svc:mail").Code)
-			assert.Equal(t, "bad_signature", explain(stranger.Sign(chat("alice")), "svc:chat").Code)
+			assert.Equal(t, "bad_signature", explain(h.Stranger.Sign(h.Chat("alice")), "svc:chat").Code)
 		})
 
 		t.Run("status", func(t *testing.T) {
@@ -139,7 +116,7 @@ func TestAPI(t *testing.T) {
 			reply.Decode(&status)
 			assert.Equal(t, c.Bridge.Name, status.Bridge)
 			assert.Regexp(t, `\d+\.\d+\.\d+`, status.Version)
-			assert.NotContains(t, reply.Body, secret)
+			assert.NotContains(t, reply.Body, h.Secret)
 		})
 
 		t.Run("a site does not serve it", func(t *testing.T) {
@@ -147,13 +124,13 @@ func TestAPI(t *testing.T) {
 		})
 
 		t.Run("max_ttl", func(t *testing.T) {
-			c.Reload(t, oneSite(fmt.Sprintf("tidepool {\nsecret %q\nmax_ttl 2h\n}", secret), chatAuth))
-			mint(t, c, "/tokens/mint", `{"actor":"a","ttl":"2h"}`)
+			c.Reload(t, h.OneSite(fmt.Sprintf("tidepool {\nsecret %q\nmax_ttl 2h\n}", h.Secret), h.ChatAuth))
+			c.MintAt(t, "/tokens/mint", `{"actor":"a","ttl":"2h"}`)
 			c.API(t, http.MethodPost, "/tokens/mint", `{"actor":"a","ttl":"2h1s"}`).Refused(400, "bad_request")
 		})
 
 		t.Run("a config without Tidepool gets an error, not a crash", func(t *testing.T) {
-			c.Reload(t, oneSite("", ""))
+			c.Reload(t, h.OneSite("", ""))
 			c.API(t, http.MethodPost, "/tokens/mint", `{"actor":"a"}`).Code()
 		})
 	})

@@ -16,7 +16,7 @@ import (
 func TestCLI(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "key.pem", p256Key.PEM())
-		c.Start(t, oneSite(globalSecret, chatAuth+`
+		c.Start(t, h.OneSite(h.GlobalSecret, h.ChatAuth+`
 			tidepool_auth /partner {
 				audience svc:partner
 				public_key key.pem
@@ -27,7 +27,7 @@ func TestCLI(t *testing.T) {
 			token := strings.TrimSuffix(result.Succeeds(), "\n")
 			assert.Empty(t, result.Stderr)
 
-			claims := verifiedClaims(t, token, secret)
+			claims := h.VerifiedClaims(t, token, h.Secret)
 			assertMinted(t, claims, "alice", "svc:chat", 5*time.Minute)
 			assert.Equal(t, []any{"read", "write"}, claims["scope"])
 			c.Site().Get(t, "/", h.Bearer(token)).Passes()
@@ -35,7 +35,7 @@ func TestCLI(t *testing.T) {
 
 		t.Run("--config finds the server", func(t *testing.T) {
 			result := c.Exec(t, "tidepool", "mint", "--sub", "alice", "--aud", "svc:chat", "--config", "Caddyfile")
-			assertMinted(t, verifiedClaims(t, strings.TrimSuffix(result.Succeeds(), "\n"), secret), "alice", "svc:chat", time.Hour)
+			assertMinted(t, h.VerifiedClaims(t, strings.TrimSuffix(result.Succeeds(), "\n"), h.Secret), "alice", "svc:chat", time.Hour)
 			assert.Empty(t, result.Stderr)
 		})
 
@@ -50,11 +50,11 @@ func TestCLI(t *testing.T) {
 		})
 
 		t.Run("explain decodes a good token", func(t *testing.T) {
-			output := c.CLI(t, "explain", signer.Sign(chat("alice")), "--aud", "svc:chat").Succeeds()
+			output := c.CLI(t, "explain", h.SharedKey.Sign(h.Chat("alice")), "--aud", "svc:chat").Succeeds()
 			for _, part := range []string{"HS256", "alice", "svc:chat"} {
 				assert.Contains(t, output, part)
 			}
-			c.CLI(t, "explain", signer.Sign(chat("alice"))).Succeeds()
+			c.CLI(t, "explain", h.SharedKey.Sign(h.Chat("alice"))).Succeeds()
 		})
 
 		t.Run("explain knows a block's own keys", func(t *testing.T) {
@@ -63,9 +63,9 @@ func TestCLI(t *testing.T) {
 
 		t.Run("explain names the check that fails", func(t *testing.T) {
 			for code, token := range map[string]string{
-				"expired":        signer.Sign(chat("alice").With("exp", 1)),
-				"bad_signature":  stranger.Sign(chat("alice")),
-				"wrong_audience": signer.Sign(h.Claims("alice", "svc:mail")),
+				"expired":        h.SharedKey.Sign(h.Chat("alice").With("exp", 1)),
+				"bad_signature":  h.Stranger.Sign(h.Chat("alice")),
+				"wrong_audience": h.SharedKey.Sign(h.Claims("alice", "svc:mail")),
 			} {
 				result := c.CLI(t, "explain", token, "--aud", "svc:chat")
 				result.Fails(code)
@@ -75,9 +75,9 @@ func TestCLI(t *testing.T) {
 		})
 
 		t.Run("explain keeps the token out of the server's log", func(t *testing.T) {
-			token := signer.Sign(chat("secretive"))
+			token := h.SharedKey.Sign(h.Chat("secretive"))
 			c.CLI(t, "explain", token).Succeeds()
-			assert.NotContains(t, c.Log(), signatureOf(token))
+			assert.NotContains(t, c.Log(), h.SignatureOf(token))
 		})
 
 		t.Run("status", func(t *testing.T) {

@@ -18,39 +18,38 @@ type mistake struct {
 	hint            string // what the message must name for the operator to fix it
 }
 
-func inAuth(lines ...string) string { return oneSite(globalSecret, chatAuthWith(lines...)) }
-func inSite(lines ...string) string { return oneSite(globalSecret, strings.Join(lines, "\n")) }
-func inGlobal(line string) string   { return oneSite("tidepool {\n"+line+"\n}", chatAuth) }
+func inSite(lines ...string) string { return h.OneSite(h.GlobalSecret, strings.Join(lines, "\n")) }
+func inGlobal(line string) string   { return h.OneSite("tidepool {\n"+line+"\n}", h.ChatAuth) }
 
 var mistakes = []mistake{
-	{"unknown option", inAuth("audiense svc:chat" + here), "audiense"},
+	{"unknown option", h.GuardedChat("audiense svc:chat" + here), "audiense"},
 	{"unknown inline option", inSite("tidepool_auth svc:chat" + here), "audience"},
 	{"audience without a value", inSite("tidepool_auth audience" + here), "audience"},
 	{"a block that accepts nothing", inSite("tidepool_auth" + here), "audience"},
 	{"keys but no audience", inSite("tidepool_auth {"+here, "public_key good.pem", "}"), "audience"},
-	{"empty secret", inAuth(`secret ""` + here), "empty"},
-	{"PEM as a secret", inAuth("secret `" + strings.ReplaceAll(p256Key.PEM(), "\n", " ") + "`" + here), "public_key"},
-	{"bad base64", inAuth("secret_base64 not*base64" + here), "base64"},
-	{"derived secret without a label", inAuth("secret_derived text" + here), "LABEL"},
-	{"bad leeway", inAuth("leeway soon" + here), "soon"},
-	{"negative leeway", inAuth("leeway -5s" + here), "leeway"},
-	{"unknown source", inAuth("from body" + here), "bearer"},
-	{"source without a name", inAuth("from header" + here), "name"},
-	{"claim without a name", inAuth("claim role" + here), "NAME"},
-	{"require_claim without a value", inAuth("require_claim role" + here), "VALUE"},
-	{"relative public path", inAuth("public health" + here), "health"},
-	{"star inside a public path", inAuth("public /a/*/b" + here), "/a/*/b"},
-	{"argument to a flag", inAuth("keep_credential no" + here), "keep_credential"},
-	{"rate without a period", inAuth("limit chat 300" + here), "/m"},
-	{"unknown period", inAuth("limit chat 300/fortnight" + here), "fortnight"},
-	{"zero rate", inAuth("limit chat 0/m" + here), "0/m"},
-	{"zero burst", inAuth("limit chat 1/m burst 0" + here), "burst"},
-	{"misspelt key", inAuth("limit chat 1/m by usr" + here), "user"},
+	{"empty secret", h.GuardedChat(`secret ""` + here), "empty"},
+	{"PEM as a secret", h.GuardedChat("secret `" + strings.ReplaceAll(p256Key.PEM(), "\n", " ") + "`" + here), "public_key"},
+	{"bad base64", h.GuardedChat("secret_base64 not*base64" + here), "base64"},
+	{"derived secret without a label", h.GuardedChat("secret_derived text" + here), "LABEL"},
+	{"bad leeway", h.GuardedChat("leeway soon" + here), "soon"},
+	{"negative leeway", h.GuardedChat("leeway -5s" + here), "leeway"},
+	{"unknown source", h.GuardedChat("from body" + here), "bearer"},
+	{"source without a name", h.GuardedChat("from header" + here), "name"},
+	{"claim without a name", h.GuardedChat("claim role" + here), "NAME"},
+	{"require_claim without a value", h.GuardedChat("require_claim role" + here), "VALUE"},
+	{"relative public path", h.GuardedChat("public health" + here), "health"},
+	{"star inside a public path", h.GuardedChat("public /a/*/b" + here), "/a/*/b"},
+	{"argument to a flag", h.GuardedChat("keep_credential no" + here), "keep_credential"},
+	{"rate without a period", h.GuardedChat("limit chat 300" + here), "/m"},
+	{"unknown period", h.GuardedChat("limit chat 300/fortnight" + here), "fortnight"},
+	{"zero rate", h.GuardedChat("limit chat 0/m" + here), "0/m"},
+	{"zero burst", h.GuardedChat("limit chat 1/m burst 0" + here), "burst"},
+	{"misspelt key", h.GuardedChat("limit chat 1/m by usr" + here), "user"},
 	{"limit without a name", inSite("tidepool_limit 300/m" + here), "NAME"},
 	{"unknown limit option", inSite("tidepool_limit chat 1/m gentle" + here), "[soft]"},
-	{"two definitions of a limit", inAuth("limit chat 1/m", "limit chat 2/m"+here), "chat"},
-	{"two definitions in two directives", inSite(chatAuthWith("limit chat 1/m"), "tidepool_limit chat 1/m by ip"+here), "chat"},
-	{"bad limit_failures", inAuth("limit_failures often" + here), "often"},
+	{"two definitions of a limit", h.GuardedChat("limit chat 1/m", "limit chat 2/m"+here), "chat"},
+	{"two definitions in two directives", inSite(h.ChatAuthWith("limit chat 1/m"), "tidepool_limit chat 1/m by ip"+here), "chat"},
+	{"bad limit_failures", h.GuardedChat("limit_failures often" + here), "often"},
 	{"unknown global option", inGlobal("secrets x" + here), "secrets"},
 	{"unknown header style", inGlobal("limit_headers draft-7" + here), "draft-10"},
 	{"bad max_ttl", inGlobal("max_ttl forever" + here), "forever"},
@@ -58,18 +57,18 @@ var mistakes = []mistake{
 	{"unknown log format", inSite("log {", "format tidepool xml"+here, "}"), "console"},
 
 	// These lie outside the Caddyfile, so the message names the variable or the file.
-	{"unset secret variable", inAuth("secret {env.UNSET}"), "UNSET"},
+	{"unset secret variable", h.GuardedChat("secret {env.UNSET}"), "UNSET"},
 	{"unset global secret variable", inGlobal("secret {env.UNSET}"), "UNSET"},
-	{"unset variable to derive from", inAuth("secret_derived {env.UNSET} label"), "UNSET"},
-	{"missing secret file", inAuth("secret {file.absent}"), "absent"},
-	{"blank secret file", inAuth("secret {file.blank}"), "blank"},
-	{"PEM file as a secret", inAuth("secret {file.good.pem}"), "public_key"},
-	{"missing key file", inAuth("public_key absent.pem"), "absent.pem"},
-	{"key file with no key", inAuth("public_key blank"), "blank"},
-	{"private key file", inAuth("public_key private.pem"), "private.pem"},
-	{"RSA key of 1024 bits", inAuth("public_key weak.pem"), "2048"},
-	{"short Ed25519 key", inAuth("public_key short.jwk"), "short.jwk"},
-	{"key set with no usable key", inAuth("public_key unusable.json"), "unusable.json"},
+	{"unset variable to derive from", h.GuardedChat("secret_derived {env.UNSET} label"), "UNSET"},
+	{"missing secret file", h.GuardedChat("secret {file.absent}"), "absent"},
+	{"blank secret file", h.GuardedChat("secret {file.blank}"), "blank"},
+	{"PEM file as a secret", h.GuardedChat("secret {file.good.pem}"), "public_key"},
+	{"missing key file", h.GuardedChat("public_key absent.pem"), "absent.pem"},
+	{"key file with no key", h.GuardedChat("public_key blank"), "blank"},
+	{"private key file", h.GuardedChat("public_key private.pem"), "private.pem"},
+	{"RSA key of 1024 bits", h.GuardedChat("public_key weak.pem"), "2048"},
+	{"short Ed25519 key", h.GuardedChat("public_key short.jwk"), "short.jwk"},
+	{"key set with no usable key", h.GuardedChat("public_key unusable.json"), "unusable.json"},
 }
 
 func writeKeyFiles(t *testing.T, c *h.Caddy) {
@@ -84,7 +83,7 @@ func writeKeyFiles(t *testing.T, c *h.Caddy) {
 func (m mistake) assertExplainedBy(t *testing.T, c *h.Caddy, message string) {
 	t.Helper()
 	assert.Contains(t, message, m.hint)
-	assert.NotContains(t, message, secret)
+	assert.NotContains(t, message, h.Secret)
 	if before, _, marked := strings.Cut(c.Render(m.caddyfile), here); marked {
 		assert.Regexp(t, fmt.Sprintf(`Caddyfile:%d\b`, strings.Count(before, "\n")+1), message)
 	}
@@ -93,7 +92,7 @@ func (m mistake) assertExplainedBy(t *testing.T, c *h.Caddy, message string) {
 func TestMistakesFailValidate(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
 		writeKeyFiles(t, c)
-		c.Validate(t, inAuth("public_key good.pem", "limit chat 1/m")).Succeeds()
+		c.Validate(t, h.GuardedChat("public_key good.pem", "limit chat 1/m")).Succeeds()
 
 		for _, each := range mistakes {
 			t.Run(each.name, func(t *testing.T) {
@@ -106,17 +105,17 @@ func TestMistakesFailValidate(t *testing.T) {
 func TestMistakesFailAReload(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		writeKeyFiles(t, c)
-		c.Start(t, inAuth())
+		c.Start(t, h.GuardedChat())
 
 		for _, each := range mistakes {
 			t.Run(each.name, func(t *testing.T) {
 				err := c.TryReload(t, each.caddyfile)
 				if !assert.Error(t, err) {
-					c.Reload(t, inAuth())
+					c.Reload(t, h.GuardedChat())
 					return
 				}
 				each.assertExplainedBy(t, c, err.Error())
-				c.Site().Get(t, "/", bearer(chat("alice"))).Passes()
+				c.Site().Get(t, "/", h.Signed(h.Chat("alice"))).Passes()
 			})
 		}
 	})

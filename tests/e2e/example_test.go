@@ -28,7 +28,7 @@ func TestExampleCaddyfileRunsAsItStands(t *testing.T) {
 
 		site.Get(t, "/").Refused(401, "missing")
 		site.Get(t, "/", h.Bearer(tokenFor("svc:mail"))).Refused(401, "wrong_audience")
-		assert.Positive(t, drain(t, site, "/?token="+token))
+		assert.Positive(t, h.Drain(t, site, "/?token="+token))
 
 		c.Stop(t)
 		assertNotLogged(t, c.Log(), token)

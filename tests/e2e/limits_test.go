@@ -30,15 +30,15 @@ func limitHeaders(reply *h.Reply) []string {
 }
 
 func TestLimitRates(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
-	alice := bearer(chat("alice"))
+	suite := h.Suite{Global: h.GlobalSecret}
+	alice := h.Signed(h.Chat("alice"))
 
-	suite.Case("100 parallel clients against 5 an hour", chatAuthWith("limit parallel 5/h"), func(t *testing.T, site h.Site) {
-		assert.Equal(t, map[int]int{200: 5, 429: 95}, statusesInParallel(t, site, 100, always(alice)))
+	suite.Case("100 parallel clients against 5 an hour", h.ChatAuthWith("limit parallel 5/h"), func(t *testing.T, site h.Site) {
+		assert.Equal(t, map[int]int{200: 5, 429: 95}, h.StatusesInParallel(t, site, 100, h.Always(alice)))
 	})
 
 	suite.Case("the same with tidepool_limit", "tidepool_limit parallel_alone 5/h", func(t *testing.T, site h.Site) {
-		assert.Equal(t, map[int]int{200: 5, 429: 95}, statusesInParallel(t, site, 100, always(alice)))
+		assert.Equal(t, map[int]int{200: 5, 429: 95}, h.StatusesInParallel(t, site, 100, h.Always(alice)))
 	})
 
 	for rate, interval := range map[string]time.Duration{
@@ -46,7 +46,7 @@ func TestLimitRates(t *testing.T) {
 	} {
 		suite.Case("Retry-After at "+rate, "tidepool_limit every_"+interval.String()+" "+rate, func(t *testing.T, site h.Site) {
 			start := time.Now()
-			assert.Equal(t, 2, drain(t, site, "/"))
+			assert.Equal(t, 2, h.Drain(t, site, "/"))
 			assertCountdown(t, site.Get(t, "/").Refused(429, "rate_limited").Number("Retry-After"), interval, start)
 		})
 	}
@@ -66,8 +66,8 @@ func TestLimitRates(t *testing.T) {
 	suite.Case("burst replaces the count", `
 		tidepool_limit /small small_burst 60/d burst 3
 		tidepool_limit /large large_burst 1/h by all burst 7`, func(t *testing.T, site h.Site) {
-		assert.Equal(t, 3, drain(t, site, "/small"))
-		assert.Equal(t, 7, drain(t, site, "/large"))
+		assert.Equal(t, 3, h.Drain(t, site, "/small"))
+		assert.Equal(t, 7, h.Drain(t, site, "/large"))
 		site.Get(t, "/unlimited").Passes()
 	})
 
@@ -87,45 +87,45 @@ func TestLimitRates(t *testing.T) {
 		assert.GreaterOrEqual(t, passed, 2)
 		assert.LessOrEqual(t, passed, 1+int(time.Since(start)/time.Second))
 
-		passed += drain(t, site, "/minute")
+		passed += h.Drain(t, site, "/minute")
 		assert.GreaterOrEqual(t, passed, 10)
 		assert.LessOrEqual(t, passed, 10+int(time.Since(start)/(6*time.Second)))
 	})
 
-	suite.Case("limits with different keys are charged all or none", chatAuthWith("limit everyone 5/h by all", "limit each 2/h"),
+	suite.Case("limits with different keys are charged all or none", h.ChatAuthWith("limit everyone 5/h by all", "limit each 2/h"),
 		func(t *testing.T, site h.Site) {
-			assert.Equal(t, map[int]int{200: 2, 429: 48}, statusesInParallel(t, site, 50, always(alice)))
-			assert.Equal(t, 2, drain(t, site, "/", bearer(chat("bob"))))
-			assert.Equal(t, 1, drain(t, site, "/", bearer(chat("carol"))))
+			assert.Equal(t, map[int]int{200: 2, 429: 48}, h.StatusesInParallel(t, site, 50, h.Always(alice)))
+			assert.Equal(t, 2, h.Drain(t, site, "/", h.Signed(h.Chat("bob"))))
+			assert.Equal(t, 1, h.Drain(t, site, "/", h.Signed(h.Chat("carol"))))
 		})
 
 	suite.Case("one name is one set of counters", `
 		handle /auth {
-			`+chatAuthWith("limit shared 5/h by all")+`
+			`+h.ChatAuthWith("limit shared 5/h by all")+`
 		}
 		tidepool_limit /alone shared 5/h by all
 		tidepool_limit /other unshared 5/h by all`, func(t *testing.T, site h.Site) {
 		site.Get(t, "/auth", alice).Passes()
 		site.Get(t, "/auth", alice).Passes()
-		assert.Equal(t, 3, drain(t, site, "/alone"))
-		assert.Equal(t, 0, drain(t, site, "/auth", alice))
-		assert.Equal(t, 5, drain(t, site, "/other"))
+		assert.Equal(t, 3, h.Drain(t, site, "/alone"))
+		assert.Equal(t, 0, h.Drain(t, site, "/auth", alice))
+		assert.Equal(t, 5, h.Drain(t, site, "/other"))
 	})
 
-	suite.Case("a request that fails authentication uses none", chatAuthWith("require_scope read", "limit after_auth 2/h by all"),
+	suite.Case("a request that fails authentication uses none", h.ChatAuthWith("require_scope read", "limit after_auth 2/h by all"),
 		func(t *testing.T, site h.Site) {
 			site.Get(t, "/").Refused(401, "missing")
-			site.Get(t, "/", h.Bearer(stranger.Sign(chat("alice")))).Refused(401, "bad_signature")
+			site.Get(t, "/", h.Bearer(h.Stranger.Sign(h.Chat("alice")))).Refused(401, "bad_signature")
 			site.Get(t, "/", alice).Refused(403, "insufficient_scope")
-			assert.Equal(t, 2, drain(t, site, "/", bearer(chat("alice").With("scope", "read"))))
+			assert.Equal(t, 2, h.Drain(t, site, "/", h.Signed(h.Chat("alice").With("scope", "read"))))
 		})
 
-	suite.Case("soft logs but never refuses", chatAuthWith("limit gentle 2/h soft", "limit firm 5/h"), func(t *testing.T, site h.Site) {
+	suite.Case("soft logs but never refuses", h.ChatAuthWith("limit gentle 2/h soft", "limit firm 5/h"), func(t *testing.T, site h.Site) {
 		assert.Equal(t, 5, site.Get(t, "/", alice).Is(200).Number("RateLimit-Limit"))
 		site.Get(t, "/", alice).Passes()
 		assert.Zero(t, site.Caddy.LogCount("soft limit exceeded"))
 
-		assert.Equal(t, 3, drain(t, site, "/", alice))
+		assert.Equal(t, 3, h.Drain(t, site, "/", alice))
 		site.Caddy.AwaitLog(t, "soft limit exceeded")
 		assert.Positive(t, site.Caddy.LogCount("gentle"))
 	})
@@ -136,10 +136,10 @@ func TestLimitRates(t *testing.T) {
 func TestLimitHeaders(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		styled := func(style, directives string) string {
-			return oneSite("tidepool {\nlimit_headers "+style+"\n}", directives)
+			return h.OneSite("tidepool {\nlimit_headers "+style+"\n}", directives)
 		}
-		site, alice := c.Site(), bearer(chat("alice"))
-		c.Start(t, oneSite(globalSecret, chatAuthWith("limit loose 100/h", "limit tight 60/h burst 3", "limit slack 50/d")))
+		site, alice := c.Site(), h.Signed(h.Chat("alice"))
+		c.Start(t, h.OneSite(h.GlobalSecret, h.ChatAuthWith("limit loose 100/h", "limit tight 60/h burst 3", "limit slack 50/d")))
 
 		t.Run("draft-6 is the default, for the tightest limit", func(t *testing.T) {
 			start := time.Now()
@@ -192,7 +192,7 @@ func TestLimitHeaders(t *testing.T) {
 		})
 
 		t.Run("none without a hard limit", func(t *testing.T) {
-			c.Reload(t, oneSite(globalSecret, chatAuthWith("limit only_soft 1/h soft")))
+			c.Reload(t, h.OneSite(h.GlobalSecret, h.ChatAuthWith("limit only_soft 1/h soft")))
 			for range 2 {
 				assert.Empty(t, limitHeaders(site.Get(t, "/", alice).Is(200)))
 			}

@@ -13,7 +13,7 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-var loggedSite = chatAuthWith("from bearer", "from websocket", "from query token", "from query ticket", "from header X-Chat-Token") +
+var loggedSite = h.ChatAuthWith("from bearer", "from websocket", "from query token", "from query ticket", "from header X-Chat-Token") +
 	"reverse_proxy /dead 127.0.0.1:{$PORT_CLOSED}\n"
 
 // sendByEverySource presents a token in each way that loggedSite takes one, and returns the number of requests.
@@ -26,7 +26,7 @@ func sendByEverySource(t *testing.T, site h.Site, path, token string, status int
 		site.Get(t, path, h.Bearer(token)),
 		site.Get(t, path, h.Header("X-Chat-Token", token)),
 		site.Get(t, path, h.Handshake(), h.Subprotocols(token)),
-		site.Get(t, path, h.Handshake(), h.Subprotocols(k8sPrefix+h.Base64URL(token))),
+		site.Get(t, path, h.Handshake(), h.Subprotocols(h.K8sPrefix+h.Base64URL(token))),
 	}
 	for _, reply := range replies {
 		if status != http.StatusOK || reply.Status != http.StatusSwitchingProtocols {
@@ -40,7 +40,7 @@ func assertNotLogged(t *testing.T, log string, tokens ...string) {
 	t.Helper()
 	for line := range strings.Lines(log) {
 		for _, token := range tokens {
-			assert.NotContains(t, line, signatureOf(token))
+			assert.NotContains(t, line, h.SignatureOf(token))
 			assert.NotContains(t, line, h.Base64URL(token))
 		}
 	}
@@ -48,9 +48,9 @@ func assertNotLogged(t *testing.T, log string, tokens ...string) {
 
 func TestLogsWithNoLogDirective(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite(globalSecret, loggedSite)+`
+		c.Start(t, h.OneSite(h.GlobalSecret, loggedSite)+`
 			http://:{$PORT_KEEPS} {
-				`+chatAuthWith("keep_credential")+`
+				`+h.ChatAuthWith("keep_credential")+`
 				reverse_proxy 127.0.0.1:{$PORT_CLOSED}
 			}
 			http://:{$PORT_HANDLES} {
@@ -59,8 +59,8 @@ func TestLogsWithNoLogDirective(t *testing.T) {
 					respond "sorry"
 				}
 			}`)
-		good := mint(t, c, "/tokens/route", `{"actor":"alice","service":"chat"}`).Token
-		refused := signer.Sign(h.Claims("alice", "svc:mail"))
+		good := c.MintAt(t, "/tokens/route", `{"actor":"alice","service":"chat"}`).Token
+		refused := h.SharedKey.Sign(h.Claims("alice", "svc:mail"))
 
 		sendByEverySource(t, c.Site(), "/", good, 200)
 		sendByEverySource(t, c.Site(), "/", refused, 401)
@@ -71,7 +71,7 @@ func TestLogsWithNoLogDirective(t *testing.T) {
 		c.Stop(t)
 
 		assertNotLogged(t, c.Log(), good, refused)
-		assert.NotContains(t, c.Log(), secret)
+		assert.NotContains(t, c.Log(), h.Secret)
 		assert.GreaterOrEqual(t, c.LogCount("connection refused"), failures, "the errors themselves are still logged")
 		assert.Positive(t, c.LogCount("page=7"))
 		assert.Zero(t, c.LogCount("32 bytes"))
@@ -83,7 +83,7 @@ func TestLogFormat(t *testing.T) {
 		"none": "", "json": "format json", "console": "format console", "filter": "format filter {\nrequest>remote_port delete\n}",
 		"ours": "format tidepool", "ours_json": "format tidepool json", "ours_console": "format tidepool console",
 	}
-	caddyfile := "{\n" + globalSecret + "}\n"
+	caddyfile := "{\n" + h.GlobalSecret + "}\n"
 	for format, line := range formats {
 		caddyfile += fmt.Sprintf(`http://:{$PORT_%[1]s} {
 			log {
@@ -99,7 +99,7 @@ func TestLogFormat(t *testing.T) {
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
-		good, refused := signer.Sign(chat("alice")), signer.Sign(h.Claims("alice", "svc:mail"))
+		good, refused := h.SharedKey.Sign(h.Chat("alice")), h.SharedKey.Sign(h.Claims("alice", "svc:mail"))
 		const apiKey = "sk_live_never_logged"
 
 		for format := range formats {
@@ -150,8 +150,8 @@ func TestEveryLoggerOfTheConfigRedacts(t *testing.T) {
 			log
 		}`
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite("debug\n"+globalSecret, "rewrite /old /new\n"+chatAuthWith("keep_credential"))+others)
-		token := signer.Sign(chat("alice"))
+		c.Start(t, h.OneSite("debug\n"+h.GlobalSecret, "rewrite /old /new\n"+h.ChatAuthWith("keep_credential"))+others)
+		token := h.SharedKey.Sign(h.Chat("alice"))
 		const key = "sk_live_never_logged"
 		for _, port := range []string{"PORT", "PORT_BARE", "PORT_NAMED"} {
 			for _, path := range []string{"/old", "/dead", "/proxied", "/index.php", "/invite/" + token} {
@@ -176,7 +176,7 @@ func TestALogKeepsItsOwnSettings(t *testing.T) {
 				output file a.log
 				level ERROR
 			}
-			` + chatAuth + `
+			` + h.ChatAuth + `
 			reverse_proxy 127.0.0.1:{$PORT_CLOSED}
 		}
 		http://b.test:{$PORT} {
@@ -185,8 +185,8 @@ func TestALogKeepsItsOwnSettings(t *testing.T) {
 			}
 		}`
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, "{\nservers {\nlog_credentials\n}\n"+globalSecret+"}\n"+sites)
-		token := signer.Sign(chat("alice"))
+		c.Start(t, "{\nservers {\nlog_credentials\n}\n"+h.GlobalSecret+"}\n"+sites)
+		token := h.SharedKey.Sign(h.Chat("alice"))
 		c.Site().Get(t, "/refused", h.Host("a.test")).Is(401)
 		c.Site().Get(t, "/failed?token="+token, h.Host("a.test")).Is(502)
 		c.Site().Get(t, "/other", h.Host("b.test"), h.Bearer("shown on request"))

@@ -14,7 +14,7 @@ import (
 // A back end whose variable for the audience is unset must not hand its user an operator's token.
 func TestMintingForAnEmptyAudience(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite(globalSecret, "tidepool_auth audience operator"))
+		c.Start(t, h.OneSite(h.GlobalSecret, "tidepool_auth audience operator"))
 
 		for _, audience := range []string{`""`, `null`, `" "`, `"\t\n"`, `[]`, `[""]`, `false`} {
 			t.Run(audience, func(t *testing.T) {
@@ -39,11 +39,11 @@ func TestMintingForAnEmptyAudience(t *testing.T) {
 
 		t.Run("with none named it is the operator's", func(t *testing.T) {
 			for _, token := range []string{
-				mint(t, c, "/tokens/mint", `{"actor":"alice"}`).Token,
-				mint(t, c, "/tokens/mint", `{"actor":"alice","audience":"operator"}`).Token,
+				c.MintAt(t, "/tokens/mint", `{"actor":"alice"}`).Token,
+				c.MintAt(t, "/tokens/mint", `{"actor":"alice","audience":"operator"}`).Token,
 				strings.TrimSpace(c.CLI(t, "mint", "--sub", "alice", "--aud", "operator").Succeeds()),
 			} {
-				assertMinted(t, verifiedClaims(t, token, secret), "alice", "operator", time.Hour)
+				assertMinted(t, h.VerifiedClaims(t, token, h.Secret), "alice", "operator", time.Hour)
 				c.Site().Get(t, "/", h.Bearer(token)).Passes()
 			}
 		})

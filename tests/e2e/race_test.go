@@ -20,8 +20,8 @@ func TestReloadsUnderLoadGiveNoWrongAnswer(t *testing.T) {
 	h.RunRace(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "key.pem", p256Key.PEM())
 		config := func(round int) string {
-			return oneSite(globalSecret, chatAuthWith(
-				fmt.Sprintf("secret %q", secret),
+			return h.OneSite(h.GlobalSecret, h.ChatAuthWith(
+				fmt.Sprintf("secret %q", h.Secret),
 				"public_key key.pem",
 				fmt.Sprintf("limit changing %d/m", 100_000+round),
 				"limit_failures 100000/m",
@@ -29,7 +29,7 @@ func TestReloadsUnderLoadGiveNoWrongAnswer(t *testing.T) {
 		}
 		c.Start(t, config(0))
 		site := c.Site()
-		stream := site.Stream(t, "/stream", bearer(chat("alice")))
+		stream := site.Stream(t, "/stream", h.Signed(h.Chat("alice")))
 
 		var answered, admitted atomic.Int64
 		ctx, stop := context.WithCancel(t.Context())
@@ -54,16 +54,16 @@ func TestReloadsUnderLoadGiveNoWrongAnswer(t *testing.T) {
 				}
 			})
 		}
-		repeat("/", always(bearer(chat("alice"))), 200)
-		repeat("/", func(i int) h.Option { return bearer(chat(fmt.Sprint("user", i))) }, 200)
-		repeat("/", func(i int) h.Option { return h.Bearer(p256Key.Sign(chat(fmt.Sprint("user", i)))) }, 200)
-		repeat("/", always(h.Bearer(stranger.Sign(chat("alice")))), 401)
-		repeat("/scarce", always(bearer(chat("bob"))), 200, 429)
-		repeat("/scarce", always(bearer(chat("carol"))), 200, 429)
+		repeat("/", h.Always(h.Signed(h.Chat("alice"))), 200)
+		repeat("/", func(i int) h.Option { return h.Signed(h.Chat(fmt.Sprint("user", i))) }, 200)
+		repeat("/", func(i int) h.Option { return h.Bearer(p256Key.Sign(h.Chat(fmt.Sprint("user", i)))) }, 200)
+		repeat("/", h.Always(h.Bearer(h.Stranger.Sign(h.Chat("alice")))), 401)
+		repeat("/scarce", h.Always(h.Signed(h.Chat("bob"))), 200, 429)
+		repeat("/scarce", h.Always(h.Signed(h.Chat("carol"))), 200, 429)
 
 		for round := 1; round <= reloads && !t.Failed(); round++ {
 			c.Reload(t, config(round))
-			mint(t, c, "/tokens/mint", `{"actor":"alice"}`)
+			c.MintAt(t, "/tokens/mint", `{"actor":"alice"}`)
 			enough := answered.Load() + 30
 			h.Await(t, "more answers", func() bool { return answered.Load() >= enough || t.Failed() })
 		}
@@ -72,6 +72,6 @@ func TestReloadsUnderLoadGiveNoWrongAnswer(t *testing.T) {
 		// This request ends in the first config's handlers, long after their cleanup.
 		stream.Close()
 
-		assert.Equal(t, quota, int(admitted.Load())+drain(t, site, "/scarce", bearer(chat("bob"))))
+		assert.Equal(t, quota, int(admitted.Load())+h.Drain(t, site, "/scarce", h.Signed(h.Chat("bob"))))
 	})
 }

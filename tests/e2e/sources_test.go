@@ -15,16 +15,16 @@ import (
 )
 
 func TestSources(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
-	alice, bob := signer.Sign(chat("alice")), signer.Sign(chat("bob"))
-	expired, forged := signer.Sign(chat("alice").With("exp", 1)), stranger.Sign(chat("alice"))
+	suite := h.Suite{Global: h.GlobalSecret}
+	alice, bob := h.SharedKey.Sign(h.Chat("alice")), h.SharedKey.Sign(h.Chat("bob"))
+	expired, forged := h.SharedKey.Sign(h.Chat("alice").With("exp", 1)), h.Stranger.Sign(h.Chat("alice"))
 
-	suite.Case("the bearer scheme in any case and spacing", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("the bearer scheme in any case and spacing", h.ChatAuth, func(t *testing.T, site h.Site) {
 		site.Get(t, "/", h.Header("authorization", "bearer  "+alice)).Passes()
 		site.Get(t, "/", h.Header("AUTHORIZATION", "BEARER "+alice+" ")).Passes()
 	})
 
-	suite.Case("nothing else is a credential by default", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("nothing else is a credential by default", h.ChatAuth, func(t *testing.T, site h.Site) {
 		site.Get(t, "/").Refused(401, "missing")
 		site.Get(t, "/?access_token="+alice).Refused(401, "missing")
 		site.Get(t, "/?mytoken="+alice).Refused(401, "missing")
@@ -34,18 +34,18 @@ func TestSources(t *testing.T) {
 		site.Do(t, http.MethodPost, "/", h.Body("application/x-www-form-urlencoded", "token="+alice)).Refused(401, "missing")
 	})
 
-	suite.Case("a query token may be percent-encoded", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("a query token may be percent-encoded", h.ChatAuth, func(t *testing.T, site h.Site) {
 		assert.Equal(t, "/", site.Get(t, "/?token="+strings.ReplaceAll(alice, ".", "%2E")).Passes().Target)
 	})
 
-	suite.Case("empty and broken values are refused", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("empty and broken values are refused", h.ChatAuth, func(t *testing.T, site h.Site) {
 		for _, query := range []string{"token", "token=", "token=%", "token=%zz", "token=%00%ff", "&&=&token=&"} {
 			site.Get(t, "/?"+query).Blocked().Is(401)
 		}
 		site.Get(t, "/", h.Header("Authorization", "Bearer")).Blocked().Is(401)
 	})
 
-	suite.Case("naming sources replaces the defaults", chatAuthWith("from header x-chat-token", "from query access_token"),
+	suite.Case("naming sources replaces the defaults", h.ChatAuthWith("from header x-chat-token", "from query access_token"),
 		func(t *testing.T, site h.Site) {
 			assert.NotContains(t, site.Get(t, "/", h.Header("X-Chat-Token", alice)).Passes().Header, "X-Chat-Token")
 			assert.Equal(t, "/?token=own", site.Get(t, "/?access_token="+alice+"&token=own").Passes().Target)
@@ -54,17 +54,17 @@ func TestSources(t *testing.T) {
 			site.Get(t, "/", h.Handshake(), h.Subprotocols(alice)).Refused(401, "missing")
 		})
 
-	suite.Case("the default order is bearer, websocket, query", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("the default order is bearer, websocket, query", h.ChatAuth, func(t *testing.T, site h.Site) {
 		assert.Equal(t, "alice", site.Get(t, "/?token="+bob, h.Bearer(alice)).Passes().User())
 		assert.Equal(t, "alice", site.With(h.Bearer(alice)).Dial(t, "/", bob).Arrival.User())
 		assert.Equal(t, "alice", site.Dial(t, "/?token="+bob, alice).Arrival.User())
 	})
 
-	suite.Case("named sources are tried as written", chatAuthWith("from query token", "from bearer"), func(t *testing.T, site h.Site) {
+	suite.Case("named sources are tried as written", h.ChatAuthWith("from query token", "from bearer"), func(t *testing.T, site h.Site) {
 		assert.Equal(t, "bob", site.Get(t, "/?token="+bob, h.Bearer(alice)).Passes().User())
 	})
 
-	suite.Case("the first valid credential wins, and the app's own arrives", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("the first valid credential wins, and the app's own arrives", h.ChatAuth, func(t *testing.T, site h.Site) {
 		for _, own := range []string{"opaque-app-key", forged, expired} {
 			arrival := site.Get(t, "/?token="+alice, h.Bearer(own)).Passes()
 			assert.Equal(t, "Bearer "+own, arrival.Header.Get("Authorization"))
@@ -73,12 +73,12 @@ func TestSources(t *testing.T) {
 		assert.Equal(t, "/?token=jupyter", site.Get(t, "/?token=jupyter", h.Bearer(alice)).Passes().Target)
 	})
 
-	suite.Case("with none valid, the first one's reason is reported", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("with none valid, the first one's reason is reported", h.ChatAuth, func(t *testing.T, site h.Site) {
 		site.Get(t, "/?token="+forged, h.Bearer(expired)).Refused(401, "expired")
 		site.Get(t, "/?token="+expired, h.Bearer(forged)).Refused(401, "bad_signature")
 	})
 
-	suite.Case("a multipart upload arrives whole", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("a multipart upload arrives whole", h.ChatAuth, func(t *testing.T, site h.Site) {
 		var body bytes.Buffer
 		form := multipart.NewWriter(&body)
 		require.NoError(t, form.WriteField("token", "the form's own"))
@@ -89,7 +89,7 @@ func TestSources(t *testing.T) {
 		assert.True(t, bytes.Equal(body.Bytes(), arrival.Body), "%d of %d bytes arrived", len(arrival.Body), body.Len())
 	})
 
-	suite.Case("a streamed reply is not held back", chatAuthWith("limit streams 10/h"), func(t *testing.T, site h.Site) {
+	suite.Case("a streamed reply is not held back", h.ChatAuthWith("limit streams 10/h"), func(t *testing.T, site h.Site) {
 		line, err := site.Stream(t, "/stream?token="+alice).Line()
 		require.NoError(t, err)
 		assert.Equal(t, "data: 0\n", line)
@@ -99,10 +99,10 @@ func TestSources(t *testing.T) {
 }
 
 func TestCredentialRemoval(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
-	alice := signer.Sign(chat("alice"))
+	suite := h.Suite{Global: h.GlobalSecret}
+	alice := h.SharedKey.Sign(h.Chat("alice"))
 
-	suite.Case("the rest of the query arrives byte for byte", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("the rest of the query arrives byte for byte", h.ChatAuth, func(t *testing.T, site h.Site) {
 		for sent, want := range map[string]string{
 			"/x?token=JWT":                             "/x",
 			"/x?token=JWT&z=1&a=2":                     "/x?z=1&a=2",
@@ -119,7 +119,7 @@ func TestCredentialRemoval(t *testing.T) {
 		}
 	})
 
-	suite.Case("the bearer goes, and other headers stay", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("the bearer goes, and other headers stay", h.ChatAuth, func(t *testing.T, site h.Site) {
 		const cookies = `b=2;a="1";  flag; b=3`
 		arrival := site.Get(t, "/", h.Bearer(alice), h.Header("Cookie", cookies), h.Header("X-Api-Key", "own")).Passes()
 		assert.NotContains(t, arrival.Header, "Authorization")
@@ -127,18 +127,18 @@ func TestCredentialRemoval(t *testing.T) {
 		assert.Equal(t, "own", arrival.Header.Get("X-Api-Key"))
 	})
 
-	suite.Case("every copy of the winning credential goes", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("every copy of the winning credential goes", h.ChatAuth, func(t *testing.T, site h.Site) {
 		arrival := site.Get(t, "/?token="+alice+"&a=1&token="+alice, h.Bearer(alice), h.Bearer(alice)).Passes()
 		assert.NotContains(t, arrival.Header, "Authorization")
 		assert.Equal(t, "/?a=1", arrival.Target)
 	})
 
-	suite.Case("later handlers do not see it", chatAuth+`respond "{uri}|{query}|{header.Authorization}"`, func(t *testing.T, site h.Site) {
+	suite.Case("later handlers do not see it", h.ChatAuth+`respond "{uri}|{query}|{header.Authorization}"`, func(t *testing.T, site h.Site) {
 		assert.Equal(t, "/x?a=1|a=1|", site.Get(t, "/x?token="+alice+"&a=1").Is(200).Body)
 		assert.Equal(t, "/x||", site.Get(t, "/x", h.Bearer(alice)).Is(200).Body)
 	})
 
-	suite.Case("keep_credential leaves it", chatAuthWith("keep_credential"), func(t *testing.T, site h.Site) {
+	suite.Case("keep_credential leaves it", h.ChatAuthWith("keep_credential"), func(t *testing.T, site h.Site) {
 		arrival := site.Get(t, "/", h.Bearer(alice)).Passes()
 		assert.Equal(t, "Bearer "+alice, arrival.Header.Get("Authorization"))
 		assert.Equal(t, "alice", arrival.User())
@@ -149,14 +149,14 @@ func TestCredentialRemoval(t *testing.T) {
 		assert.Equal(t, alice, socket.Subprotocol())
 	})
 
-	suite.Case("a second block still checks it", chatAuth+`
+	suite.Case("a second block still checks it", h.ChatAuth+`
 		handle /admin {
 			tidepool_auth {
 				audience svc:chat
 				require_scope admin
 			}
 		}`, func(t *testing.T, site h.Site) {
-		root := signer.Sign(chat("root").With("scope", "admin"))
+		root := h.SharedKey.Sign(h.Chat("root").With("scope", "admin"))
 		assert.NotContains(t, site.Get(t, "/admin", h.Bearer(root)).Passes().Header, "Authorization")
 		assert.Equal(t, "/admin?a=1", site.Get(t, "/admin?token="+root+"&a=1").Passes().Target)
 		assert.Equal(t, root, site.Dial(t, "/admin", root).Subprotocol())

@@ -13,8 +13,8 @@ import (
 )
 
 func TestAudiences(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
-	to := func(audience any) h.Option { return bearer(chat("alice").With("aud", audience)) }
+	suite := h.Suite{Global: h.GlobalSecret}
+	to := func(audience any) h.Option { return h.Signed(h.Chat("alice").With("aud", audience)) }
 
 	suite.Case("aud is a string or an array", `
 		tidepool_auth /a audience svc:a
@@ -32,7 +32,7 @@ func TestAudiences(t *testing.T) {
 		for _, audience := range []any{"svc:ab", "svc:", "SVC:A", "svc:a svc:b", "svc:a,svc:b", "svc:*", "*", "", []string{}} {
 			site.Get(t, "/", to(audience)).Refused(401, "wrong_audience")
 		}
-		site.Get(t, "/", bearer(chat("alice").Without("aud"))).Refused(401, "wrong_audience")
+		site.Get(t, "/", h.Signed(h.Chat("alice").Without("aud"))).Refused(401, "wrong_audience")
 	})
 
 	suite.Case("any one of several is enough", `
@@ -66,32 +66,32 @@ func TestAudiences(t *testing.T) {
 }
 
 func TestValidity(t *testing.T) {
-	suite := h.Suite{Global: globalSecret + "servers {\nmax_header_size 64KB\n}"}
-	with := func(claim string, value any) h.Option { return bearer(chat("alice").With(claim, value)) }
+	suite := h.Suite{Global: h.GlobalSecret + "servers {\nmax_header_size 64KB\n}"}
+	with := func(claim string, value any) h.Option { return h.Signed(h.Chat("alice").With(claim, value)) }
 
-	suite.Case("exp, nbf and iat are checked", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("exp, nbf and iat are checked", h.ChatAuth, func(t *testing.T, site h.Site) {
 		site.Get(t, "/", with("exp", h.In(-10*time.Second))).Refused(401, "expired")
 		site.Get(t, "/", with("exp", 0)).Refused(401, "expired")
 		site.Get(t, "/", with("nbf", h.In(time.Minute))).Refused(401, "not_yet_valid")
 		site.Get(t, "/", with("iat", h.In(time.Minute))).Refused(401, "not_yet_valid")
 		site.Get(t, "/", with("nbf", h.In(-time.Minute))).Passes()
-		site.Get(t, "/", bearer(chat("alice").Without("exp"))).Refused(401, "malformed")
+		site.Get(t, "/", h.Signed(h.Chat("alice").Without("exp"))).Refused(401, "malformed")
 	})
 
-	suite.Case("the default leeway is a few seconds", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("the default leeway is a few seconds", h.ChatAuth, func(t *testing.T, site h.Site) {
 		site.Get(t, "/", with("exp", h.In(0))).Passes()
 		site.Get(t, "/", with("nbf", h.In(4*time.Second))).Passes()
 		site.Get(t, "/", with("iat", h.In(4*time.Second))).Passes()
 	})
 
-	suite.Case("leeway widens all three", chatAuthWith("leeway 2m"), func(t *testing.T, site h.Site) {
+	suite.Case("leeway widens all three", h.ChatAuthWith("leeway 2m"), func(t *testing.T, site h.Site) {
 		site.Get(t, "/", with("exp", h.In(-time.Minute))).Passes()
 		site.Get(t, "/", with("nbf", h.In(time.Minute))).Passes()
 		site.Get(t, "/", with("iat", h.In(time.Minute))).Passes()
 		site.Get(t, "/", with("exp", h.In(-3*time.Minute))).Refused(401, "expired")
 	})
 
-	suite.Case("a token seen before is held to the clock", chatAuthWith("leeway 0s"), func(t *testing.T, site h.Site) {
+	suite.Case("a token seen before is held to the clock", h.ChatAuthWith("leeway 0s"), func(t *testing.T, site h.Site) {
 		turn := h.In(3 * time.Second)
 		ending, beginning := with("exp", turn), with("nbf", turn)
 		site.Get(t, "/", ending).Passes()
@@ -102,7 +102,7 @@ func TestValidity(t *testing.T) {
 		site.Get(t, "/", beginning).Passes()
 	})
 
-	suite.Case("times are any JSON number, and nothing else", chatAuth, func(t *testing.T, site h.Site) {
+	suite.Case("times are any JSON number, and nothing else", h.ChatAuth, func(t *testing.T, site h.Site) {
 		site.Get(t, "/", with("iat", json.RawMessage("1.7e9"))).Passes()
 		site.Get(t, "/", with("exp", json.RawMessage("4102444800.5"))).Passes()
 		for _, notNumber := range []any{"4102444800", nil, true, []int{4102444800}} {
@@ -113,33 +113,35 @@ func TestValidity(t *testing.T) {
 		site.Get(t, "/", with("exp", json.RawMessage("-1e300"))).Blocked().Is(401)
 	})
 
-	suite.Case("a forgery is reported before its claims", chatAuth, func(t *testing.T, site h.Site) {
-		forged := stranger.Sign(h.Claims("alice", "svc:other").With("exp", 1))
+	suite.Case("a forgery is reported before its claims", h.ChatAuth, func(t *testing.T, site h.Site) {
+		forged := h.Stranger.Sign(h.Claims("alice", "svc:other").With("exp", 1))
 		site.Get(t, "/", h.Bearer(forged)).Refused(401, "bad_signature")
 	})
 
-	suite.Case("what is not a JWT is malformed", chatAuth, func(t *testing.T, site h.Site) {
-		good := signer.Sign(chat("alice"))
+	suite.Case("what is not a JWT is malformed", h.ChatAuth, func(t *testing.T, site h.Site) {
+		good := h.SharedKey.Sign(h.Chat("alice"))
 		for name, token := range map[string]string{
 			"one part":             "opaque",
-			"two parts":            strings.TrimSuffix(good, "."+signatureOf(good)),
+			"two parts":            strings.TrimSuffix(good, "."+h.SignatureOf(good)),
 			"five parts":           good + ".e30.e30",
 			"dots alone":           "..",
 			"not base64":           "!!!.???.***",
 			"not UTF-8":            "\xff\xfe.\xfd.\xfc",
 			"header not JSON":      h.Base64URL("header") + good[strings.Index(good, "."):],
-			"payload not JSON":     signer.SignPayload("payload"),
-			"payload not object":   signer.SignPayload(`["svc:chat"]`),
-			"payload empty":        signer.SignPayload(""),
-			"payload nested deep":  signer.SignPayload(`{"a":` + strings.Repeat("[", 10000)),
-			"a critical extension": signer.WithHeader("crit", []string{"b64"}).Sign(chat("alice")),
+			"payload not JSON":     h.SharedKey.SignPayload("payload"),
+			"payload not object":   h.SharedKey.SignPayload(`["svc:chat"]`),
+			"payload empty":        h.SharedKey.SignPayload(""),
+			"payload nested deep":  h.SharedKey.SignPayload(`{"a":` + strings.Repeat("[", 10000)),
+			"a critical extension": h.SharedKey.WithHeader("crit", []string{"b64"}).Sign(h.Chat("alice")),
 		} {
 			t.Run(name, func(t *testing.T) { site.Get(t, "/", h.Bearer(token)).Refused(401, "malformed") })
 		}
 	})
 
-	suite.Case("tokens end at 16 KiB", chatAuth, func(t *testing.T, site h.Site) {
-		padded := func(bytes int) string { return signer.Sign(chat("alice").With("pad", strings.Repeat("x", bytes))) }
+	suite.Case("tokens end at 16 KiB", h.ChatAuth, func(t *testing.T, site h.Site) {
+		padded := func(bytes int) string {
+			return h.SharedKey.Sign(h.Chat("alice").With("pad", strings.Repeat("x", bytes)))
+		}
 		under, over := padded(12100), padded(12200)
 		require.LessOrEqual(t, len(under), 16<<10)
 		require.Greater(t, len(over), 16<<10)

@@ -26,39 +26,39 @@ func TestFailedLoadLeavesRedisAlone(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		redis := h.StartRedis(t)
 		sharing := "redis " + redis.URL()
-		failing := global(sharing) + site("PORT_BUSY", workspaces)
-		occupy(t, c)
+		failing := h.Global(sharing) + h.SiteBlock("PORT_BUSY", h.Workspaces)
+		c.Occupy(t)
 
 		// On a folder of its own, this Caddy stands in for another node.
-		c.Start(t, edge(sharing, "state_dir other"))
-		tryPutRoute(t, c, "theirs").Is(201)
-		tryRevoke(t, c, "alice").Is(204)
-		c.Reload(t, edge())
-		tryPutRoute(t, c, "ours").Is(201)
-		tryRevoke(t, c, "bob").Is(204)
+		c.Start(t, h.Edge(sharing, "state_dir other"))
+		c.TryPutRoute(t, "theirs").Is(201)
+		c.TryRevoke(t, "alice").Is(204)
+		c.Reload(t, h.Edge())
+		c.TryPutRoute(t, "ours").Is(201)
+		c.TryRevoke(t, "bob").Is(204)
 		h.Await(t, "the health probe's bucket to expire", func() bool { return redis.Do(t, "KEYS", "tidepool:limit:*") == "" })
 		before := contentsOf(t, redis)
 
 		assertApart := func(t *testing.T) {
 			t.Helper()
 			assert.Equal(t, before, contentsOf(t, redis))
-			assert.Equal(t, []string{"ours"}, routeNames(t, c))
-			visitor(c, "alice", "ours").Get(t, "/ws/ours/").Passes()
+			assert.Equal(t, []string{"ours"}, c.RouteNames(t))
+			c.Visitor("alice", "ours").Get(t, "/ws/ours/").Passes()
 		}
 		assertJoined := func(t *testing.T) {
 			t.Helper()
-			visitor(c, "alice", "theirs").Get(t, "/ws/theirs/").Refused(401, "revoked")
-			visitor(c, "bob", "theirs").Get(t, "/ws/theirs/").Refused(401, "revoked")
-			visitor(c, "carol", "theirs").Get(t, "/ws/theirs/").Passes()
-			visitor(c, "carol", "ours").Get(t, "/ws/ours/").Passes()
+			c.Visitor("alice", "theirs").Get(t, "/ws/theirs/").Refused(401, "revoked")
+			c.Visitor("bob", "theirs").Get(t, "/ws/theirs/").Refused(401, "revoked")
+			c.Visitor("carol", "theirs").Get(t, "/ws/theirs/").Passes()
+			c.Visitor("carol", "ours").Get(t, "/ws/ours/").Passes()
 		}
 
 		t.Run("a failed reload", func(t *testing.T) {
 			for range failedLoads {
-				failReload(t, c, failing)
+				c.FailReload(t, failing)
 			}
 			// Later writes are still the node's own.
-			tryRevoke(t, c, "dave").Is(204)
+			c.TryRevoke(t, "dave").Is(204)
 			assertApart(t)
 		})
 
@@ -73,21 +73,21 @@ func TestFailedLoadLeavesRedisAlone(t *testing.T) {
 		})
 
 		t.Run("a reload that succeeds holds for the first request", func(t *testing.T) {
-			c.Reload(t, edge(sharing))
+			c.Reload(t, h.Edge(sharing))
 			assertJoined(t)
 		})
 
 		t.Run("a failed move to another database", func(t *testing.T) {
 			for range failedLoads {
-				failReload(t, c, global(sharing+"/1")+site("PORT_BUSY", workspaces))
+				c.FailReload(t, h.Global(sharing+"/1")+h.SiteBlock("PORT_BUSY", h.Workspaces))
 			}
-			tryPutRoute(t, c, "later").Is(201)
+			c.TryPutRoute(t, "later").Is(201)
 			assert.Contains(t, contentsOf(t, redis), "route/later")
 			assert.NotContains(t, redis.Do(t, "INFO", "keyspace"), "db1")
 		})
 
 		t.Run("a new node's start holds for the first request", func(t *testing.T) {
-			c.Start(t, edge(sharing, "state_dir new"))
+			c.Start(t, h.Edge(sharing, "state_dir new"))
 			assertJoined(t)
 		})
 	})

@@ -20,22 +20,22 @@ func listens(site h.Site) bool {
 func TestFailedReloadThatMovedAdmin(t *testing.T) {
 	const moved = "admin 127.0.0.1:{$PORT_MOVED}\n"
 	for name, failing := range map[string]string{
-		"with Tidepool":    "{\n" + moved + tidepoolOption() + "}\n" + site("PORT_BUSY", workspaces),
-		"without Tidepool": "{\n" + moved + "}\n" + site("PORT_BUSY", "respond 200"),
+		"with Tidepool":    "{\n" + moved + h.GlobalSecret + "}\n" + h.SiteBlock("PORT_BUSY", h.Workspaces),
+		"without Tidepool": "{\n" + moved + "}\n" + h.SiteBlock("PORT_BUSY", "respond 200"),
 	} {
 		t.Run(name, func(t *testing.T) {
 			h.Run(t, func(t *testing.T, c *h.Caddy) {
-				occupy(t, c)
-				c.Start(t, edge())
+				c.Occupy(t)
+				c.Start(t, h.Edge())
 				admin, port := c.SiteOn("PORT_MOVED"), c.Port("PORT_MOVED")
 				c.PutRoute(t, "early", h.To(admin.Address))
-				tryPutRoute(t, c, "app").Is(201)
+				c.TryPutRoute(t, "app").Is(201)
 
-				failReload(t, c, failing)
+				c.FailReload(t, failing)
 				h.Await(t, "the admin endpoint to move", func() bool { return listens(admin) && !listens(c.Admin()) })
 
 				// The admin endpoint answers only to its own name.
-				dialled := visitor(c, "alice", "early").Get(t, "/ws/early/tidepool/status", h.Host(admin.Address))
+				dialled := c.Visitor("alice", "early").Get(t, "/ws/early/tidepool/status", h.Host(admin.Address))
 				assert.Equal(t, 502, dialled.Status, "%v", dialled)
 				for _, route := range []h.Object{
 					h.To(admin.Address),
@@ -46,7 +46,7 @@ func TestFailedReloadThatMovedAdmin(t *testing.T) {
 					assert.Equal(t, 400, stored.Status, "%v", stored)
 					assert.Contains(t, stored.Body, "admin endpoint")
 				}
-				visitor(c, "alice", "app").Get(t, "/ws/app/").Passes()
+				c.Visitor("alice", "app").Get(t, "/ws/app/").Passes()
 			})
 		})
 	}
@@ -54,10 +54,10 @@ func TestFailedReloadThatMovedAdmin(t *testing.T) {
 
 func TestFailedReloadKeepsMetrics(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		occupy(t, c)
-		c.Start(t, edge())
-		tryPutRoute(t, c, "app").Is(201)
-		visitor(c, "alice", "app").Get(t, "/ws/app/").Passes()
+		c.Occupy(t)
+		c.Start(t, h.Edge())
+		c.TryPutRoute(t, "app").Is(201)
+		c.Visitor("alice", "app").Get(t, "/ws/app/").Passes()
 		assertMetrics := func(after string) {
 			metrics := c.Admin().Get(t, "/metrics").Is(200).Body
 			for _, series := range []string{"tidepool_routes", `tidepool_decisions_total\{handler="auth",reason="pass"\}`} {
@@ -65,11 +65,11 @@ func TestFailedReloadKeepsMetrics(t *testing.T) {
 			}
 		}
 
-		failReload(t, c, site("PORT_BUSY", "respond 200"))
+		c.FailReload(t, h.SiteBlock("PORT_BUSY", "respond 200"))
 		assertMetrics("a config without Tidepool")
-		failReload(t, c, global()+site("PORT_BUSY", workspaces))
+		c.FailReload(t, h.Global()+h.SiteBlock("PORT_BUSY", h.Workspaces))
 		assertMetrics("a config with Tidepool")
-		c.Reload(t, edge())
+		c.Reload(t, h.Edge())
 		assertMetrics("a reload that succeeds")
 	})
 }

@@ -17,32 +17,32 @@ func TestFullDiskWithRedis(t *testing.T) {
 		redis, peer := h.StartRedis(t), h.New(t, full.Bridge)
 		peer.Upstream = full.Upstream
 		for _, node := range []*h.Caddy{full, peer} {
-			node.Start(t, edge("redis "+redis.URL()))
+			node.Start(t, h.Edge("redis "+redis.URL()))
 		}
 		for _, name := range []string{"app", "doomed"} {
-			tryPutRoute(t, full, name).Is(201)
+			full.TryPutRoute(t, name).Is(201)
 		}
-		open := func(user, route string) *h.Socket { return visitor(full, user, route).Dial(t, "/ws/"+route+"/") }
+		open := func(user, route string) *h.Socket { return full.Visitor(user, route).Dial(t, "/ws/"+route+"/") }
 		alices, bobs, carols, doomed := open("alice", "app"), open("bob", "app"), open("carol", "app"), open("carol", "doomed")
 		require.Empty(t, stateError(t, full))
 		full.FillDisk(t)
 
 		t.Run("another node's changes hold", func(t *testing.T) {
-			tryRevoke(t, peer, "alice").Is(204)
+			peer.TryRevoke(t, "alice").Is(204)
 			peer.DeleteRoute(t, "doomed")
-			assertCloses(t, alices, "the revoked user's socket")
-			assertCloses(t, doomed, "the deleted route's socket")
-			visitor(full, "alice", "app").Get(t, "/ws/app/").Refused(401, "revoked")
-			visitor(full, "carol", "doomed").Get(t, "/ws/doomed/").Refused(404, "no_route")
+			h.AssertCloses(t, alices, "the revoked user's socket")
+			h.AssertCloses(t, doomed, "the deleted route's socket")
+			full.Visitor("alice", "app").Get(t, "/ws/app/").Refused(401, "revoked")
+			full.Visitor("carol", "doomed").Get(t, "/ws/doomed/").Refused(404, "no_route")
 		})
 
 		t.Run("a write that Redis took succeeds", func(t *testing.T) {
-			tryRevoke(t, full, "bob").Is(204)
-			visitor(full, "bob", "app").Get(t, "/ws/app/").Refused(401, "revoked")
-			assertCloses(t, bobs, "the revoked user's socket")
-			tryPutRoute(t, full, "added").Is(201)
-			visitor(full, "carol", "added").Get(t, "/ws/added/").Passes()
-			h.Await(t, "the route to reach the other node", func() bool { return slices.Contains(routeNames(t, peer), "added") })
+			full.TryRevoke(t, "bob").Is(204)
+			full.Visitor("bob", "app").Get(t, "/ws/app/").Refused(401, "revoked")
+			h.AssertCloses(t, bobs, "the revoked user's socket")
+			full.TryPutRoute(t, "added").Is(201)
+			full.Visitor("carol", "added").Get(t, "/ws/added/").Passes()
+			h.Await(t, "the route to reach the other node", func() bool { return slices.Contains(peer.RouteNames(t), "added") })
 		})
 
 		t.Run("the status gives the cause", func(t *testing.T) {
@@ -52,9 +52,9 @@ func TestFullDiskWithRedis(t *testing.T) {
 		})
 
 		t.Run("a reload forgets nothing", func(t *testing.T) {
-			full.Reload(t, edge("redis "+redis.URL()))
-			visitor(full, "alice", "app").Get(t, "/ws/app/").Refused(401, "revoked")
-			assert.Equal(t, []string{"added", "app"}, routeNames(t, full))
+			full.Reload(t, h.Edge("redis "+redis.URL()))
+			full.Visitor("alice", "app").Get(t, "/ws/app/").Refused(401, "revoked")
+			assert.Equal(t, []string{"added", "app"}, full.RouteNames(t))
 		})
 
 		t.Run("the records are stored once there is room", func(t *testing.T) {
@@ -64,9 +64,9 @@ func TestFullDiskWithRedis(t *testing.T) {
 			full.Kill(t)
 			redis.Kill()
 			full.Restart(t)
-			assert.Equal(t, []string{"added", "app"}, routeNames(t, full))
+			assert.Equal(t, []string{"added", "app"}, full.RouteNames(t))
 			for _, user := range []string{"alice", "bob"} {
-				visitor(full, user, "app").Get(t, "/ws/app/").Refused(401, "revoked")
+				full.Visitor(user, "app").Get(t, "/ws/app/").Refused(401, "revoked")
 			}
 		})
 	})

@@ -37,7 +37,7 @@ func TestImportInBatches(t *testing.T) {
 			assert.True(t, assert.ObjectsAreEqual(want, claimants(t, c)), "the table is not the expected one")
 		}
 		require.Greater(t, len(importBody(table(0))), 1<<20, "the file must not fit one request")
-		c.Start(t, edge())
+		c.Start(t, h.Edge())
 		outsider := claim(c, "stranger", 61000, "held.example.test")
 		importFile(t, c, append(table(0), outsider)).Succeeds()
 

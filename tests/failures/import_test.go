@@ -42,14 +42,14 @@ func claimants(t *testing.T, c *h.Caddy) []claimant {
 func TestImportJudgesTheTableThatItLeaves(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		const one, two, held = "one.example.test", "two.example.test", "held.example.test"
-		c.Start(t, global()+site("PORT", "tidepool_route host <name>.ws.test", "respond {tidepool.name}"))
+		c.Start(t, h.Global()+h.SiteBlock("PORT", "tidepool_route host <name>.ws.test", "respond {tidepool.name}"))
 		outsider := claim(c, "outsider", 20100, held)
 		start := []claimant{claim(c, "a", 20000, one), claim(c, "b", 20010, two), outsider}
 		post := func(t *testing.T, query string, routes []claimant) *h.Reply {
 			return c.API(t, http.MethodPost, "/imports"+query, importBody(routes))
 		}
 		reset := func(t *testing.T) {
-			for _, name := range routeNames(t, c) {
+			for _, name := range c.RouteNames(t) {
 				c.DeleteRoute(t, name)
 			}
 			post(t, "", start).Is(200)

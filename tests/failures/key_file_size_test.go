@@ -44,7 +44,7 @@ func TestEditsOfAKeyFileAtItsLimit(t *testing.T) {
 		t.Run("revoke leaves a file that Caddy reads", func(t *testing.T) {
 			status := func(key string) int { return c.Site().Get(t, "/", h.Bearer(key)).Status }
 			c.WriteFile(t, "keys.json", file)
-			c.Start(t, site("PORT", "tidepool_auth {\napi_keys keys.json\n}", "reverse_proxy {$UPSTREAM}"))
+			c.Start(t, h.SiteBlock("PORT", "tidepool_auth {\napi_keys keys.json\n}", "reverse_proxy {$UPSTREAM}"))
 			require.Equal(t, 200, status("sk_leaked"))
 
 			c.CLI(t, "keys", "revoke", "--file", "keys.json", "leaked").Succeeds()

@@ -15,8 +15,8 @@ func TestLoginWithNoAudience(t *testing.T) {
 	browser := func(site h.Site) h.Site {
 		return site.With(h.Header("Accept", "text/html"), h.Header("Sec-Fetch-Mode", "navigate"), h.Header("Sec-Fetch-Dest", "document"))
 	}
-	token := signer.Sign(h.Claims("alice", "svc:alice"))
-	suite := h.Suite{Global: tidepoolOption()}
+	token := h.SharedKey.Sign(h.Claims("alice", "svc:alice"))
+	suite := h.Suite{Global: h.GlobalSecret}
 
 	suite.Case("no pattern matches", pattern+auth("svc:<name>"), func(t *testing.T, site h.Site) {
 		browser(site).Get(t, "/ws/alice/").Is(302)

@@ -62,7 +62,7 @@ func testApply(t *testing.T, c *h.Caddy) {
 	})
 
 	t.Run("HTTP goes through Caddy to port 80", func(t *testing.T) {
-		reply := c.Site().Get(t, "/", h.Host("one.gw.test"), h.Bearer(h.HMAC(secret).Sign(h.Claims("alice", "svc:one"))))
+		reply := c.Site().Get(t, "/", h.Host("one.gw.test"), h.Bearer(h.SharedKey.Sign(h.Claims("alice", "svc:one"))))
 		assert.Equal(t, "<one tcp 80>", reply.Is(200).Body)
 	})
 

@@ -15,10 +15,7 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-const (
-	secret   = "the secret that the gateway tests share: 0123456789abcdef"
-	publicIP = "203.0.113.7"
-)
+const publicIP = "203.0.113.7"
 
 type block struct{ Base, Count int }
 
@@ -34,7 +31,7 @@ func gateway(options ...string) string {
 		tidepool_route host <name>.gw.test
 		tidepool_auth audience svc:<name>
 		tidepool_proxy
-	}`, secret, strings.Join(options, "\n"))
+	}`, h.Secret, strings.Join(options, "\n"))
 }
 
 func blockPath(name string) string {

@@ -70,7 +70,7 @@ func testOnlyAndMasquerade(t *testing.T, c *h.Caddy, apply func(arguments ...str
 	}
 	assert.Equal(t, "two tcp 22", n.one.reach(t, "tcp", publicIP, 20010), "a neighbour's public port is public")
 	assert.Equal(t, "one tcp 80", n.two.reach(t, "tcp", "10.0.1.5", 80), "replies pass")
-	assert.Equal(t, "<one tcp 80>", c.Site().Get(t, "/", h.Host("one.gw.test"), h.Bearer(h.HMAC(secret).Sign(h.Claims("alice", "svc:one")))).Body)
+	assert.Equal(t, "<one tcp 80>", c.Site().Get(t, "/", h.Host("one.gw.test"), h.Bearer(h.SharedKey.Sign(h.Claims("alice", "svc:one")))).Body)
 
 	apply()
 	assert.Equal(t, "office tcp 22", n.client.reach(t, "tcp", publicIP, 20020))

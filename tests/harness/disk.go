@@ -1,7 +1,12 @@
 package harness
 
 import (
+	"crypto/sha256"
+	"fmt"
+	"io/fs"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"testing"
 
@@ -27,4 +32,23 @@ func (c *Caddy) limitFileSize(t testing.TB, bytes string) {
 	// The colon leaves the hard limit alone, which could not be raised again.
 	out, err := exec.Command("prlimit", "--pid", strconv.Itoa(c.process.Process.Pid), "--fsize="+bytes+":").CombinedOutput()
 	require.NoError(t, err, "prlimit, from util-linux: %s", out)
+}
+
+// Snapshot describes every file under a folder.
+func Snapshot(t testing.TB, folder string) map[string]string {
+	t.Helper()
+	files := map[string]string{}
+	require.NoError(t, filepath.WalkDir(folder, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.IsDir() {
+			return err
+		}
+		info, err := entry.Info()
+		if err != nil {
+			return err
+		}
+		content, err := os.ReadFile(path)
+		files[path] = fmt.Sprintf("%v %v %x", info.Mode(), info.ModTime(), sha256.Sum256(content))
+		return err
+	}))
+	return files
 }

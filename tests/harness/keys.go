@@ -55,18 +55,18 @@ func newKeyPair(method jwt.SigningMethod, private crypto.Signer) KeyPair {
 
 // PEM is the public key as `openssl pkey -pubout` writes it.
 func (k KeyPair) PEM() string {
-	return encodePEM("PUBLIC KEY", must(x509.MarshalPKIXPublicKey(k.private.Public())))
+	return EncodePEM("PUBLIC KEY", must(x509.MarshalPKIXPublicKey(k.private.Public())))
 }
 
 // PrivatePEM is the private key, in PKCS #8.
 func (k KeyPair) PrivatePEM() string {
-	return encodePEM("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(k.private)))
+	return EncodePEM("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(k.private)))
 }
 
 // Certificate is a self-signed certificate for the public key.
 func (k KeyPair) Certificate() string {
 	template := &x509.Certificate{DNSNames: []string{"issuer.test"}, NotBefore: time.Now(), NotAfter: time.Now().Add(time.Hour)}
-	return encodePEM("CERTIFICATE", must(x509.CreateCertificate(rand.Reader, template, template, k.private.Public(), k.private)))
+	return EncodePEM("CERTIFICATE", must(x509.CreateCertificate(rand.Reader, template, template, k.private.Public(), k.private)))
 }
 
 // JWK is the public key with no kid, alg or use.
@@ -82,6 +82,7 @@ func KeySet(keys ...Object) string {
 	return Object{"keys": append([]Object{}, keys...)}.JSON()
 }
 
-func encodePEM(kind string, der []byte) string {
+// EncodePEM makes one PEM block.
+func EncodePEM(kind string, der []byte) string {
 	return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
 }

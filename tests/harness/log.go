@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"fmt"
 	"regexp"
 	"strings"
 	"sync"
@@ -55,4 +56,20 @@ func assertNoCrash(t testing.TB, log string) {
 
 func tail(log string) string {
 	return log[max(0, len(log)-excerptBytes):]
+}
+
+// AwaitError waits for an error in the log that names both a place and a cause.
+func (c *Caddy) AwaitError(t testing.TB, place, cause string) {
+	t.Helper()
+	Await(t, fmt.Sprintf("an error with %q and %q", place, cause), func() bool { return c.CountErrors(place, cause) > 0 })
+}
+
+// CountErrors counts the errors in the log that name both a place and a cause.
+func (c *Caddy) CountErrors(place, cause string) (count int) {
+	for line := range strings.Lines(c.Log()) {
+		if strings.Contains(line, `"level":"error"`) && strings.Contains(line, place) && strings.Contains(line, cause) {
+			count++
+		}
+	}
+	return count
 }

@@ -105,3 +105,10 @@ func (r *Reply) Number(header string) int {
 	require.NoError(r.t, err, "%s of %v", header, r)
 	return number
 }
+
+// DecodeResponse asserts that net/http got a 200, and decodes its JSON.
+func DecodeResponse(t testing.TB, response *http.Response, into any) {
+	defer func() { _ = response.Body.Close() }()
+	require.Equal(t, http.StatusOK, response.StatusCode)
+	require.NoError(t, json.NewDecoder(response.Body).Decode(into))
+}

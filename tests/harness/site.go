@@ -131,3 +131,8 @@ func (s Site) send(method, target string, r *request) (net.Conn, *http.Response,
 	}
 	return conn, response, nil
 }
+
+// JSONBody sets a body of JSON.
+func JSONBody(body string) Option {
+	return Body("application/json", body)
+}

@@ -49,7 +49,7 @@ var forSharedCaches = lines{
 }
 
 func startCachedSite(t *testing.T, c *h.Caddy) {
-	puppet := newPuppet(t)
+	puppet := h.NewPuppet(t)
 	c.Setenv("PUPPET", puppet)
 	c.WriteFile(t, "keys.json", h.Object{apiKey: h.Object{"name": "alice"}}.JSON())
 	c.Start(t, global("", "")+cachedSite)
@@ -68,8 +68,8 @@ func cacheControl(reply *h.Reply) string {
 func assertUntouched(t *testing.T, site h.Site, target string) {
 	t.Helper()
 	sent := slices.Concat(forSharedCaches, lines{"Cache-Control: public, s-maxage=60"})
-	reply := replying(site, sent...).Get(t, target).Is(200)
-	for name, values := range headerOf(sent) {
+	reply := h.Replying(site, sent...).Get(t, target).Is(200)
+	for name, values := range h.HeaderOf(sent) {
 		assert.Equal(t, values, reply.Header.Values(name), name)
 	}
 	assert.Empty(t, cacheControl(site.Get(t, target).Is(200)))
@@ -94,19 +94,19 @@ func TestAdmittedRepliesArePrivate(t *testing.T) {
 				"no-store":                              "private,no-store",
 				"publicity, stale-while-revalidate=30":  "private,publicity,stale-while-revalidate=30",
 			} {
-				assert.Equal(t, want, cacheControl(replying(alice, "Cache-Control: "+sent).Get(t, "/").Is(200)), sent)
+				assert.Equal(t, want, cacheControl(h.Replying(alice, "Cache-Control: "+sent).Get(t, "/").Is(200)), sent)
 			}
-			twoLines := replying(alice, "Cache-Control: max-age=60", "Cache-Control: public, no-transform")
+			twoLines := h.Replying(alice, "Cache-Control: max-age=60", "Cache-Control: public, no-transform")
 			assert.Equal(t, "private,max-age=60,no-transform", cacheControl(twoLines.Get(t, "/").Is(200)))
 		})
 
 		t.Run("the headers for shared caches go", func(t *testing.T) {
 			kept := lines{farFuture, `Etag: "1"`, "Vary: Accept"}
-			reply := replying(alice, slices.Concat(forSharedCaches, kept)...).Get(t, "/").Is(200)
-			for name := range headerOf(forSharedCaches) {
+			reply := h.Replying(alice, slices.Concat(forSharedCaches, kept)...).Get(t, "/").Is(200)
+			for name := range h.HeaderOf(forSharedCaches) {
 				assert.NotContains(t, reply.Header, name)
 			}
-			for name, values := range headerOf(kept) {
+			for name, values := range h.HeaderOf(kept) {
 				assert.Equal(t, values, reply.Header.Values(name))
 			}
 		})
@@ -134,9 +134,9 @@ func TestAdmittedRepliesArePrivate(t *testing.T) {
 				user := site.With(h.Header("Authorization", credential))
 				assert.Equal(t, "private", cacheControl(user.Get(t, "/").Is(200)))
 				for _, line := range slices.Concat(forSharedCaches, lines{"Cache-Control: public", farFuture}) {
-					reply := replying(user, line).Get(t, "/").Is(200)
+					reply := h.Replying(user, line).Get(t, "/").Is(200)
 					assert.Equal(t, "private", cacheControl(reply), line)
-					for name := range headerOf(forSharedCaches) {
+					for name := range h.HeaderOf(forSharedCaches) {
 						assert.NotContains(t, reply.Header, name)
 					}
 				}
@@ -150,7 +150,7 @@ func TestAdmittedRepliesArePrivate(t *testing.T) {
 
 		t.Run("under any status", func(t *testing.T) {
 			for _, status := range []int{204, 301, 304, 404, 500} {
-				reply := replying(alice, "Cache-Control: public, max-age=60").Get(t, "/", withStatus(status)).Is(status)
+				reply := h.Replying(alice, "Cache-Control: public, max-age=60").Get(t, "/", h.WithStatus(status)).Is(status)
 				assert.Equal(t, "private,max-age=60", cacheControl(reply), status)
 			}
 		})
@@ -159,7 +159,7 @@ func TestAdmittedRepliesArePrivate(t *testing.T) {
 			// The harness's client would take the 103 for the reply.
 			request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+site.Address, nil)
 			require.NoError(t, err)
-			request.Header = headerOf(lines{"Cookie: jwt=" + token, "X-Status: 103", "X-Reply: Cache-Control: public"})
+			request.Header = h.HeaderOf(lines{"Cookie: jwt=" + token, "X-Status: 103", "X-Reply: Cache-Control: public"})
 			response, err := http.DefaultClient.Do(request)
 			require.NoError(t, err)
 			require.NoError(t, response.Body.Close())
@@ -174,7 +174,7 @@ func TestAdmittedRepliesArePrivate(t *testing.T) {
 
 func TestAllowSharedCache(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global("", "")+"http://:{$PORT} {\n"+auth("from cookie jwt", "allow_shared_cache")+"\nreverse_proxy "+newPuppet(t)+"\n}")
+		c.Start(t, global("", "")+"http://:{$PORT} {\n"+auth("from cookie jwt", "allow_shared_cache")+"\nreverse_proxy "+h.NewPuppet(t)+"\n}")
 		assertUntouched(t, c.Site().With(cookieOf("alice")), "/")
 
 		config := c.Admin().Get(t, "/config/").Is(200).Body
@@ -193,9 +193,9 @@ func TestAnErrorRoutesReplyToAUserIsPrivate(t *testing.T) {
 		}
 	}`
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Setenv("PUPPET", newPuppet(t))
+		c.Setenv("PUPPET", h.NewPuppet(t))
 		c.Start(t, global("", "")+site)
-		fallback := replying(c.Site(), "Cache-Control: public, max-age=60", "X-Accel-Expires: 60")
+		fallback := h.Replying(c.Site(), "Cache-Control: public, max-age=60", "X-Accel-Expires: 60")
 		for _, reply := range []*h.Reply{fallback.Get(t, "/", h.Bearer(tokenOf("alice"))), fallback.Get(t, "/?token="+tokenOf("alice"))} {
 			assert.Equal(t, "private,max-age=60", cacheControl(reply.Is(200)))
 			assert.NotContains(t, reply.Header, "X-Accel-Expires")

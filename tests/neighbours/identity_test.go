@@ -68,11 +68,11 @@ func forging(site h.Site, marks string, names ...string) h.Site {
 func TestForgedIdentityHeaders(t *testing.T) {
 	// All that a header's name may hold. Some CGI servers turn each into "_".
 	const punctuation = "-!#$%&'*+.^_`|~"
-	owned := lines{"X-Authenticated-User", "x-authenticated-scopes", "X-AUTHENTICATED-METHOD", "X-Key-Name", "X-Key-Scopes", "X-Team"}
-	alice := h.Bearer(sign(h.Claims("alice", "api").With("org", "acme")))
+	owned := []string{"X-Authenticated-User", "x-authenticated-scopes", "X-AUTHENTICATED-METHOD", "X-Key-Name", "X-Key-Scopes", "X-Team"}
+	alice := h.Bearer(h.SharedKey.Sign(h.Claims("alice", "api").With("org", "acme")))
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global("", "")+identitySites)
+		c.Start(t, h.Global()+identitySites)
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
 
 		t.Run("any punctuation counts as a hyphen", func(t *testing.T) {
@@ -92,14 +92,14 @@ func TestForgedIdentityHeaders(t *testing.T) {
 		t.Run("a route keeps what the block before it set", func(t *testing.T) {
 			arrival := forging(c.SiteOn("PORT_OWN_CLAIM"), "-", "X-Team", "X-Org").Get(t, "/ws/alice/", alice).Passes()
 			assert.NotContains(t, fmt.Sprint(arrival.Header), "forged")
-			assert.Equal(t, lines{"acme"}, arrival.Header.Values("X-Org"))
+			assert.Equal(t, []string{"acme"}, arrival.Header.Values("X-Org"))
 			assert.Equal(t, "alice", arrival.User())
 		})
 
 		t.Run("a block removes the other blocks', and keeps what an earlier one set", func(t *testing.T) {
 			arrival := forging(c.SiteOn("PORT_TWO_BLOCKS"), "-", "X-Team", "X-Org").Get(t, "/", alice).Passes()
 			assert.NotContains(t, fmt.Sprint(arrival.Header), "forged")
-			assert.Equal(t, lines{"acme"}, arrival.Header.Values("X-Org"))
+			assert.Equal(t, []string{"acme"}, arrival.Header.Values("X-Org"))
 		})
 
 		t.Run("a route's refusal brings none to the error page's upstream", func(t *testing.T) {

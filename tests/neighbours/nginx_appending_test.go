@@ -13,7 +13,7 @@ import (
 
 func TestBehindAnAppendingProxy(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global("", "")+service(""))
+		c.Start(t, global("", "")+h.Service("PORT", ""))
 		front := h.Site{Caddy: c, Address: h.StartNginx(t, fmt.Sprintf(`location / {
 			proxy_bind 127.0.0.2;
 			proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;
@@ -28,11 +28,11 @@ func TestBehindAnAppendingProxy(t *testing.T) {
 			return passes
 		}
 
-		c.Reload(t, global(laxTrust, "")+service("tidepool_limit lax 3/h by ip"))
+		c.Reload(t, global(laxTrust, "")+h.Service("PORT", "tidepool_limit lax 3/h by ip"))
 		c.AwaitOldListeners(t)
 		assert.Equal(t, 3, passesOfEight())
 
-		c.Reload(t, global(strictTrust, "")+service("tidepool_limit strict 3/h by ip"))
+		c.Reload(t, global(strictTrust, "")+h.Service("PORT", "tidepool_limit strict 3/h by ip"))
 		c.AwaitOldListeners(t)
 		assert.Equal(t, 3, passesOfEight())
 	})

@@ -44,13 +44,13 @@ func TestNginxCachesNoUsersPage(t *testing.T) {
 			{"/bearer/accel", bearer, lines{"X-Accel-Expires: 60"}},
 		} {
 			t.Run(each.target[1:], func(t *testing.T) {
-				assert.Equal(t, "the page of alice", replying(front, each.reply...).Get(t, each.target, each.credential).Is(200).Body)
+				assert.Equal(t, "the page of alice", h.Replying(front, each.reply...).Get(t, each.target, each.credential).Is(200).Body)
 				front.Get(t, each.target).Refused(401, "missing")
 			})
 		}
 
 		t.Run("a public page is cached", func(t *testing.T) {
-			replying(front, "Cache-Control: max-age=60").Get(t, "/open").Is(200)
+			h.Replying(front, "Cache-Control: max-age=60").Get(t, "/open").Is(200)
 			assert.Equal(t, "HIT", front.Get(t, "/open").Is(200).Header.Get("X-Cache"))
 		})
 	})
@@ -58,7 +58,7 @@ func TestNginxCachesNoUsersPage(t *testing.T) {
 
 func TestNginxGivesNoDefaultLifetimeToABearersReply(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global("", "")+service(auth()))
+		c.Start(t, global("", "")+h.Service("PORT", auth()))
 		front := h.Site{Caddy: c, Address: h.StartNginx(t, fmt.Sprintf(`location / {
 			proxy_cache pages;
 			proxy_cache_valid 1m;

@@ -22,27 +22,27 @@ func TestTheRecipesForOtherProxiesOverwriteEveryIdentityHeader(t *testing.T) {
 		require.NotNil(t, found, language)
 		return string(found[1])
 	}
-	identity := forgeable[:5]
+	identity := h.Forgeable[:5]
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		local := strings.NewReplacer("127.0.0.1:8090", c.Site().Address, "127.0.0.1:3008", c.Upstream.Address,
 			"chat.example.com", "http://:{$PORT_FRONT}")
 		c.Start(t, global("", "")+"http://:{$PORT} {\ntidepool_api {\nadmin_token "+apiKey+"\n}\n}\n"+local.Replace(recipe("caddyfile")))
-		token := h.Bearer(sign(h.Claims("alice", "svc:chat")))
+		token := h.Bearer(h.SharedKey.Sign(h.Claims("alice", "svc:chat")))
 
 		nginx := h.Site{Caddy: c, Address: h.StartNginx(t, local.Replace(recipe("nginx")))}
 		for _, front := range []h.Site{nginx, c.SiteOn("PORT_FRONT")} {
-			arrival := asRoot(front).Get(t, "/", token).Passes()
+			arrival := h.AsRoot(front).Get(t, "/", token).Passes()
 			assert.Equal(t, "alice", arrival.User())
 			assert.Equal(t, "jwt", arrival.Header.Get("X-Authenticated-Method"))
 			for _, name := range identity {
 				assert.NotContains(t, arrival.Header.Values(name), "root", name)
 			}
-			asRoot(front).Get(t, "/").Blocked().Is(401)
+			h.AsRoot(front).Get(t, "/").Blocked().Is(401)
 		}
 
 		// Traefik replaces the headers that the recipe lists with those of the answer.
-		answer := asRoot(c.Site()).Get(t, "/edge/verify?service=chat", token).Is(200)
+		answer := h.AsRoot(c.Site()).Get(t, "/edge/verify?service=chat", token).Is(200)
 		for _, name := range identity {
 			assert.Contains(t, recipe("yaml"), name)
 			assert.Len(t, answer.Header.Values(name), 1, name)

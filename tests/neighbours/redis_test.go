@@ -13,18 +13,13 @@ import (
 )
 
 func node(redisURL string) string {
-	return global("", "redis "+redisURL) + service(auth("limit shared 1000/100d"))
-}
-
-func revoke(t *testing.T, c *h.Caddy, user string) *h.Reply {
-	t.Helper()
-	return c.API(t, "POST", "/revocations", h.Object{"sub": user}.JSON())
+	return h.Global("redis "+redisURL) + h.Service("PORT", h.Auth("audience api", "limit shared 1000/100d"))
 }
 
 // remaining charges one request to the user.
 func remaining(t *testing.T, c *h.Caddy, user string) int {
 	t.Helper()
-	return c.Site().Get(t, "/", h.Bearer(tokenOf(user))).Is(200).Number("RateLimit-Remaining")
+	return c.Site().Get(t, "/", h.Bearer(h.SharedKey.Sign(h.Claims(user, "api")))).Is(200).Number("RateLimit-Remaining")
 }
 
 func awaitRedis(t *testing.T, c *h.Caddy) {
@@ -52,7 +47,7 @@ func TestRedisThatClosesIdleConnections(t *testing.T) {
 		const rounds = 4
 		for round := range rounds {
 			time.Sleep(4 * time.Second)
-			assert.Equal(t, 204, revoke(t, writer, fmt.Sprint("user", round)).Status, "round %d", round)
+			assert.Equal(t, 204, writer.TryRevoke(t, fmt.Sprint("user", round)).Status, "round %d", round)
 			remaining(t, counter, "alice")
 		}
 		assert.Equal(t, 1000-rounds-1, remaining(t, writer, "alice"), "a request was counted on its node alone, or twice")
@@ -65,7 +60,7 @@ func TestRedisNameIsFollowed(t *testing.T) {
 		name := h.NewRelay(t, former.Address)
 		c.Start(t, node("redis://"+name.Address))
 		awaitRedis(t, c)
-		revoke(t, c, "before").Is(204)
+		c.TryRevoke(t, "before").Is(204)
 		remaining(t, c, "alice")
 
 		// The former primary stays up and writable, so nothing fails.
@@ -73,10 +68,10 @@ func TestRedisNameIsFollowed(t *testing.T) {
 		peer := h.New(t, c.Bridge)
 		peer.Start(t, node("redis://"+name.Address))
 		awaitRedis(t, peer)
-		revoke(t, peer, "after").Is(204)
+		peer.TryRevoke(t, "after").Is(204)
 		awaitRefusal := func(node *h.Caddy, user string) {
 			// With no iat, a token counts as older than any revocation.
-			token := h.Bearer(tokenOf(user))
+			token := h.Bearer(h.SharedKey.Sign(h.Claims(user, "api")))
 			h.Await(t, "the revocation of "+user, func() bool {
 				time.Sleep(250 * time.Millisecond)
 				return node.Site().Get(t, "/", token).Status == 401
@@ -85,7 +80,7 @@ func TestRedisNameIsFollowed(t *testing.T) {
 		awaitRefusal(c, "after")
 		awaitRefusal(peer, "before")
 
-		revoke(t, c, "last").Is(204)
+		c.TryRevoke(t, "last").Is(204)
 		awaitRefusal(peer, "last")
 		assert.Equal(t, []int{999, 998}, []int{remaining(t, c, "bob"), remaining(t, peer, "bob")})
 	})

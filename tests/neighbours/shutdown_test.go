@@ -32,13 +32,13 @@ http://:{$PORT_DELAYED} {
 
 func TestStoppingSaysGoingAway(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		caddyfile := global("", "") + socketSites
+		caddyfile := h.Global() + socketSites
 		c.Start(t, caddyfile)
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
 		sockets := map[string]*h.Socket{}
 		open := func(when string) {
-			for _, port := range (lines{"PORT_OPEN", "PORT_GUARDED", "PORT_DELAYED"}) {
-				sockets[port+" "+when] = c.SiteOn(port).With(h.Bearer(tokenOf("alice"))).Dial(t, "/ws/alice/")
+			for _, port := range []string{"PORT_OPEN", "PORT_GUARDED", "PORT_DELAYED"} {
+				sockets[port+" "+when] = c.SiteOn(port).With(h.Bearer(h.SharedKey.Sign(h.Claims("alice", "api")))).Dial(t, "/ws/alice/")
 			}
 		}
 		open("before two reloads")

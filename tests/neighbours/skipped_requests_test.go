@@ -9,18 +9,9 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-var forgeable = lines{"X-Authenticated-User", "X-Authenticated-Scopes", "X-Authenticated-Method", "X-Key-Name", "X-Key-Scopes", "X-Org"}
-
-func asRoot(site h.Site) h.Site {
-	for _, name := range forgeable {
-		site = site.With(h.Header(name, "root"))
-	}
-	return site
-}
-
 func assertNoForgery(t *testing.T, arrival *h.Arrival) {
 	t.Helper()
-	for _, name := range forgeable {
+	for _, name := range h.Forgeable {
 		assert.NotContains(t, arrival.Header.Values(name), "root", name)
 	}
 }
@@ -91,13 +82,13 @@ http://other.test:{$PORT_HOSTS} {
 
 func TestRequestsThatSkipTheDirectiveForgeNothing(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global("", "")+partialSites)
+		c.Start(t, h.Global()+partialSites)
 
-		for _, layout := range (lines{"MATCHER", "HANDLE", "ROUTE", "NAMED", "ERRORS", "HOSTS"}) {
+		for _, layout := range []string{"MATCHER", "HANDLE", "ROUTE", "NAMED", "ERRORS", "HOSTS"} {
 			t.Run(layout, func(t *testing.T) {
-				site := asRoot(c.SiteOn("PORT_" + layout)).With(h.Host("app.test"))
+				site := h.AsRoot(c.SiteOn("PORT_" + layout)).With(h.Host("app.test"))
 				assertNoForgery(t, site.Get(t, "/profile").Passes())
-				admitted := site.Get(t, "/api/me", h.Bearer(tokenOf("alice"))).Passes()
+				admitted := site.Get(t, "/api/me", h.Bearer(h.SharedKey.Sign(h.Claims("alice", "api")))).Passes()
 				assertNoForgery(t, admitted)
 				assert.Equal(t, "alice", admitted.User())
 			})
@@ -110,24 +101,24 @@ func TestRequestsThatSkipTheDirectiveForgeNothing(t *testing.T) {
 			assert.NoError(t, site.Dial(t, "/profile").Echo())
 		})
 		t.Run("one that Caddy refuses before any route", func(t *testing.T) {
-			for _, port := range (lines{"PORT_ERRORS", "PORT_NAMED"}) {
-				assertNoForgery(t, asRoot(c.SiteOn(port)).Do(t, strings.Repeat("A", 40), "/").Passes())
+			for _, port := range []string{"PORT_ERRORS", "PORT_NAMED"} {
+				assertNoForgery(t, h.AsRoot(c.SiteOn(port)).Do(t, strings.Repeat("A", 40), "/").Passes())
 			}
 		})
 		t.Run("a block still reads a header that it then replaces", func(t *testing.T) {
-			tenant := c.SiteOn("PORT_TENANTS").With(h.Bearer(sign(h.Claims("alice", "org:acme").With("org", "Acme"))))
-			assert.Equal(t, lines{"Acme"}, tenant.Get(t, "/", h.Header("X-Org", "acme")).Passes().Header.Values("X-Org"))
+			tenant := c.SiteOn("PORT_TENANTS").With(h.Bearer(h.SharedKey.Sign(h.Claims("alice", "org:acme").With("org", "Acme"))))
+			assert.Equal(t, []string{"Acme"}, tenant.Get(t, "/", h.Header("X-Org", "acme")).Passes().Header.Values("X-Org"))
 			tenant.Get(t, "/", h.Header("X-Org", "other")).Refused(401, "wrong_audience")
 		})
 		t.Run("the config's own header stays", func(t *testing.T) {
-			assert.Equal(t, "operator", asRoot(site).Get(t, "/ours").Passes().User())
+			assert.Equal(t, "operator", h.AsRoot(site).Get(t, "/ours").Passes().User())
 		})
 		t.Run("a site with no tidepool_auth is left alone", func(t *testing.T) {
-			assert.Equal(t, "root", asRoot(c.SiteOn("PORT_HOSTS")).Get(t, "/profile", h.Host("other.test")).Passes().User())
+			assert.Equal(t, "root", h.AsRoot(c.SiteOn("PORT_HOSTS")).Get(t, "/profile", h.Host("other.test")).Passes().User())
 		})
 		t.Run("in JSON too", func(t *testing.T) {
 			c.ReloadJSON(t, c.Admin().Get(t, "/config/").Is(200).Body)
-			assertNoForgery(t, asRoot(site).Get(t, "/profile").Passes())
+			assertNoForgery(t, h.AsRoot(site).Get(t, "/profile").Passes())
 		})
 	})
 }

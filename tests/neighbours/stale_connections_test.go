@@ -76,7 +76,7 @@ func TestKeySetRecoversFromASilentConnection(t *testing.T) {
 			w.Header().Set("Cache-Control", "max-age=5")
 			_, _ = io.WriteString(w, keySet.Load().(string))
 		}))
-		c.Start(t, service(auth("jwks https://"+network.Address+"/keys")))
+		c.Start(t, h.Service("PORT", auth("jwks https://"+network.Address+"/keys")))
 		holder := c.Site().With(h.Bearer(withdrawn.Sign(h.Claims("alice", "api"))))
 		h.Await(t, "the first keys", func() bool { return holder.Get(t, "/").Status == 200 })
 

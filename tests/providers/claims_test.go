@@ -9,8 +9,6 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-var signer = h.HMAC(secret)
-
 func sessionOf(t *testing.T, site h.Site, token string) h.Option {
 	t.Helper()
 	pair, _, _ := strings.Cut(site.Get(t, "/?token="+token, h.Header("Sec-Fetch-Mode", "navigate")).Is(303).Header.Get("Set-Cookie"), ";")
@@ -19,12 +17,12 @@ func sessionOf(t *testing.T, site h.Site, token string) h.Option {
 
 func TestTheClaimOptionsHoldForTokensAndSessions(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, config(
+		c.Start(t, h.Config(
 			site("PORT", "audience api", "session", "audience_claim client_id azp", "scope_claim scope roles realm.roles",
 				"require_type at+jwt", "require_claim_prefix sub team/ ops/"),
 			site("PORT_PLAIN", "audience api", "session"),
 		))
-		access := signer.WithHeader("typ", "Application/AT+JWT")
+		access := h.SharedKey.WithHeader("typ", "Application/AT+JWT")
 		claims := h.Claims("team/alice", "account").With("azp", "api").With("uti", "first").With("scope", "a b").With("roles", []string{"b", "read all"}).
 			With("realm", h.Object{"roles": h.Object{"c": h.Object{"org": "x"}, "d": true, "no": false, "null": nil, "empty": h.Object{}, "text": ""}})
 		token := access.Sign(claims)
@@ -36,8 +34,8 @@ func TestTheClaimOptionsHoldForTokensAndSessions(t *testing.T) {
 		c.Site().Get(t, "/", h.Bearer(access.Sign(claims.With("client_id", "other")))).Refused(401, "wrong_audience")
 		c.Site().Get(t, "/", h.Bearer(access.Sign(claims.Without("azp").With("aud", "api")))).Refused(401, "wrong_audience")
 		c.Site().Get(t, "/", h.Bearer(access.Sign(claims.With("sub", "teams/alice")))).Refused(403, "claim_mismatch")
-		c.Site().Get(t, "/", h.Bearer(signer.Sign(claims))).Refused(401, "wrong_type")
-		untyped := signer.WithHeader("typ", nil).Sign(claims.With("aud", "api").With("tpt", "at+jwt"))
+		c.Site().Get(t, "/", h.Bearer(h.SharedKey.Sign(claims))).Refused(401, "wrong_type")
+		untyped := h.SharedKey.WithHeader("typ", nil).Sign(claims.With("aud", "api").With("tpt", "at+jwt"))
 		c.Site().Get(t, "/", sessionOf(t, c.SiteOn("PORT_PLAIN"), untyped)).Refused(401, "wrong_type")
 
 		c.CLI(t, "revoke", "--jti", "first").Succeeds()
@@ -52,12 +50,12 @@ func TestTheClaimOptionsHoldForTokensAndSessions(t *testing.T) {
 
 func TestALogoutTokenIsNoCredential(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, config(site("PORT", "audience api")))
+		c.Start(t, h.Config(site("PORT", "audience api")))
 		claims := h.Claims("alice", "api")
 		for _, token := range []string{
-			signer.WithHeader("typ", "logout+jwt").Sign(claims),
-			signer.WithHeader("typ", "application/Logout+JWT").Sign(claims),
-			signer.Sign(claims.With("events", h.Object{"http://schemas.openid.net/event/backchannel-logout": h.Object{}})),
+			h.SharedKey.WithHeader("typ", "logout+jwt").Sign(claims),
+			h.SharedKey.WithHeader("typ", "application/Logout+JWT").Sign(claims),
+			h.SharedKey.Sign(claims.With("events", h.Object{"http://schemas.openid.net/event/backchannel-logout": h.Object{}})),
 		} {
 			c.Site().Get(t, "/", h.Bearer(token)).Refused(401, "wrong_type")
 		}
@@ -66,17 +64,17 @@ func TestALogoutTokenIsNoCredential(t *testing.T) {
 
 func TestExplainNamesTheOption(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, config(site("PORT", "audience api", "issuer https://id.test", "require_type JWT", "require_scope admin", "require_claim tid one")))
+		c.Start(t, h.Config(site("PORT", "audience api", "issuer https://id.test", "require_type JWT", "require_scope admin", "require_claim tid one")))
 		good := issuedBy("https://id.test").With("scope", "admin").With("tid", "one")
 		for token, want := range map[string]string{
-			signer.Sign(good): "the token is valid",
-			signer.Sign(good.Without("aud").With("client_id", "api")):                              "audience_claim client_id",
-			signer.Sign(good.With("aud", "account").With("azp", "api")):                            "audience_claim azp",
-			signer.Sign(good.Without("scope").With("realm", h.Object{"roles": []string{"admin"}})): "scope_claim realm.roles",
-			signer.Sign(good.Without("scope").With("name", "Site admin").With("roles", "admin")):   "scope_claim roles",
-			signer.WithHeader("typ", "at+jwt").Sign(good):                                          "require_type at+jwt",
-			signer.Sign(good.With("tid", "two\n}")):                                                `"two\n" among the values of require_claim tid`,
-			key.Sign(good.With("iss", "https://other.test")):                                       "oidc https://other.test",
+			h.SharedKey.Sign(good): "the token is valid",
+			h.SharedKey.Sign(good.Without("aud").With("client_id", "api")):                              "audience_claim client_id",
+			h.SharedKey.Sign(good.With("aud", "account").With("azp", "api")):                            "audience_claim azp",
+			h.SharedKey.Sign(good.Without("scope").With("realm", h.Object{"roles": []string{"admin"}})): "scope_claim realm.roles",
+			h.SharedKey.Sign(good.Without("scope").With("name", "Site admin").With("roles", "admin")):   "scope_claim roles",
+			h.SharedKey.WithHeader("typ", "at+jwt").Sign(good):                                          "require_type at+jwt",
+			h.SharedKey.Sign(good.With("tid", "two\n}")):                                                `"two\n" among the values of require_claim tid`,
+			key.Sign(good.With("iss", "https://other.test")):                                            "oidc https://other.test",
 		} {
 			var explanation struct{ Message string }
 			c.API(t, "POST", "/tokens/explain", h.Object{"token": token}.JSON()).Is(200).Decode(&explanation)
@@ -88,7 +86,7 @@ func TestExplainNamesTheOption(t *testing.T) {
 func TestExplainBlamesTheAudienceWhereABlocksOwnKeyFits(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "own.pem", key.PEM())
-		c.Start(t, config(site("PORT", "audience api", "public_key own.pem")))
+		c.Start(t, h.Config(site("PORT", "audience api", "public_key own.pem")))
 		var explanation struct{ Code, Message string }
 		c.API(t, "POST", "/tokens/explain", h.Object{"token": key.Sign(h.Claims("alice", "account"))}.JSON()).Is(200).Decode(&explanation)
 		assert.Equal(t, "wrong_audience", explanation.Code)
@@ -98,7 +96,7 @@ func TestExplainBlamesTheAudienceWhereABlocksOwnKeyFits(t *testing.T) {
 
 func TestChallengesGuideAClient(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, config(strings.Replace(site("PORT", "audience api", "resource_metadata https://<name>.test/metadata", "require_scope base",
+		c.Start(t, h.Config(strings.Replace(site("PORT", "audience api", "resource_metadata https://<name>.test/metadata", "require_scope base",
 			"allow POST /mcp/* tools:call base", "graphql /graphql", "allow mutation wipe danger"), "tidepool_auth", "tidepool_route host <name>.test\ntidepool_auth", 1)))
 		site := c.Site().With(h.Host("alice.test"))
 		const metadata = `, resource_metadata="https://alice.test/metadata"`
@@ -106,7 +104,7 @@ func TestChallengesGuideAClient(t *testing.T) {
 		assert.Equal(t, `Bearer realm="tidepool"`+metadata, challenge(site.Get(t, "/").Refused(401, "missing")))
 		assert.Contains(t, challenge(site.Get(t, "/", h.Bearer("a.b.c")).Is(401)), metadata)
 
-		site = site.With(h.Bearer(signer.Sign(h.Claims("alice", "api").With("scope", "base"))))
+		site = site.With(h.Bearer(h.SharedKey.Sign(h.Claims("alice", "api").With("scope", "base"))))
 		assert.Contains(t, challenge(site.Do(t, "POST", "/mcp/x").Refused(403, "insufficient_scope")), `, scope="base tools:call"`+metadata)
 		mutation := h.Body("application/json", `{"query":"mutation { wipe }"}`)
 		assert.Contains(t, challenge(site.Do(t, "POST", "/graphql", mutation).Is(403)), `, scope="base danger"`)

@@ -20,7 +20,7 @@ func TestABadDocumentLetsNobodyIn(t *testing.T) {
 		provider.serve("/keys", h.KeySet(key.JWK()))
 		plain.serve("/keys", h.KeySet(key.JWK()))
 		c.WriteFile(t, "ca.pem", provider.authority)
-		c.Start(t, config())
+		c.Start(t, h.Config())
 		for index, each := range []struct{ cause, document string }{
 			{"not a JSON object", "<html>"},
 			{"missing field `jwks_uri`", `{"issuer":"ISSUER"}`},
@@ -32,7 +32,7 @@ func TestABadDocumentLetsNobodyIn(t *testing.T) {
 		} {
 			path := fmt.Sprint("/", index)
 			provider.serve(path+discovery, strings.ReplaceAll(each.document, "ISSUER", provider.URL+path))
-			c.Reload(t, config(site("PORT", "audience api", "jwks_ca ca.pem", "oidc "+provider.URL+path)))
+			c.Reload(t, h.Config(site("PORT", "audience api", "jwks_ca ca.pem", "oidc "+provider.URL+path)))
 			c.AwaitOldListeners(t)
 			awaitError(t, c, each.cause)
 			c.AwaitLog(t, each.cause)
@@ -47,7 +47,7 @@ func TestGoodKeysOutlastABadDocumentAndFollowAMove(t *testing.T) {
 		provider.serve(discovery, discoveryOf(provider.URL, provider.URL+"/keys"))
 		provider.serve("/keys", h.KeySet(key.JWK()))
 		provider.serve("/moved", h.KeySet(next.JWK()))
-		c.Start(t, config(site("PORT", "audience api", "oidc "+provider.URL)))
+		c.Start(t, h.Config(site("PORT", "audience api", "oidc "+provider.URL)))
 		old, fresh := h.Bearer(key.Sign(issuedBy(provider.URL))), h.Bearer(next.Sign(issuedBy(provider.URL)))
 		c.Site().Get(t, "/", old).Passes()
 		c.Site().Get(t, "/", h.Bearer(key.Sign(issuedBy(provider.URL+"/")))).Refused(401, "wrong_issuer")
@@ -68,7 +68,7 @@ func TestASlowDocumentIsGivenUp(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
 		provider := startWeb(t)
 		provider.handle(discovery, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
-		c.Start(t, config(site("PORT", "audience api", "oidc "+provider.URL)))
+		c.Start(t, h.Config(site("PORT", "audience api", "oidc "+provider.URL)))
 		awaitError(t, c, "Timeout exceeded")
 		c.Stop(t)
 	})
@@ -83,7 +83,7 @@ func TestRetryAfterIsHonoured(t *testing.T) {
 			w.Header().Set("Retry-After", "25")
 			w.WriteHeader(http.StatusTooManyRequests)
 		})
-		c.Start(t, config(site("PORT", "audience api", "jwks "+provider.URL+"/keys")))
+		c.Start(t, h.Config(site("PORT", "audience api", "jwks "+provider.URL+"/keys")))
 		awaitError(t, c, "429")
 		time.Sleep(2 * time.Second)
 		c.Site().Get(t, "/", h.Bearer(key.Sign(issuedBy("any")))).Refused(503, "unavailable")
@@ -106,12 +106,12 @@ func TestABearerRotatesAndStaysAtItsOrigin(t *testing.T) {
 			sentElsewhere.Store(r.Header.Get("Authorization"))
 			_, _ = io.WriteString(w, h.KeySet(key.JWK()))
 		})
-		c.Start(t, config(site("PORT", "audience api", "oidc "+cluster.URL)))
+		c.Start(t, h.Config(site("PORT", "audience api", "oidc "+cluster.URL)))
 		awaitError(t, c, "certificate")
 
 		c.WriteFile(t, "ca.pem", "\ufeff"+strings.ReplaceAll(cluster.authority+elsewhere.authority, "\n", "\r\n"))
 		c.WriteFile(t, "token", "first-bearer\n")
-		c.Reload(t, config(site("PORT", "audience api", "oidc "+cluster.URL, "jwks_ca ca.pem", "jwks_bearer {file.token}")))
+		c.Reload(t, h.Config(site("PORT", "audience api", "oidc "+cluster.URL, "jwks_ca ca.pem", "jwks_bearer {file.token}")))
 		c.AwaitOldListeners(t)
 		awaitError(t, c, "401")
 		c.WriteFile(t, "token", "second\r\n")
@@ -124,7 +124,7 @@ func TestABearerRotatesAndStaysAtItsOrigin(t *testing.T) {
 
 func TestBadOptions(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, config())
+		c.Start(t, h.Config())
 		c.WriteFile(t, "key.pem", key.PEM())
 		for lines, fix := range map[string]string{
 			"oidc id.test":                                                 "such as https://id.example.com",
@@ -139,7 +139,7 @@ func TestBadOptions(t *testing.T) {
 			"require_type logout+jwt":                                      "such as at+jwt",
 			"resource_metadata /metadata":                                  "give a URL",
 		} {
-			c.WriteFile(t, "bad.caddyfile", c.Render(config(site("PORT", "audience api", lines))))
+			c.WriteFile(t, "bad.caddyfile", c.Render(h.Config(site("PORT", "audience api", lines))))
 			result := c.Exec(t, "validate", "--config", "bad.caddyfile", "--adapter", "caddyfile")
 			assert.Contains(t, result.Stderr, fix)
 			assert.Contains(t, result.Stderr, "bad.caddyfile:", fix)

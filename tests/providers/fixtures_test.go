@@ -8,7 +8,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
-	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -23,19 +22,12 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-const (
-	secret    = "the secret that the provider tests share: 0123456789abcdef"
-	discovery = "/.well-known/openid-configuration"
-)
+const discovery = "/.well-known/openid-configuration"
 
 var key = h.NewRSA(2048)
 
 func site(port string, lines ...string) string {
-	return fmt.Sprintf("http://:{$%s} {\ntidepool_auth {\n%s\n}\nreverse_proxy {$UPSTREAM}\n}\n", port, strings.Join(lines, "\n"))
-}
-
-func config(sites ...string) string {
-	return fmt.Sprintf("{\ntidepool {\nsecret %q\n}\n}\n%s", secret, strings.Join(sites, ""))
+	return h.Service(port, h.Auth(lines...))
 }
 
 func issuedBy(issuer string) h.Object { return h.Claims("alice", "api").With("iss", issuer) }

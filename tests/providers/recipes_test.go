@@ -68,7 +68,7 @@ func TestRecipes(t *testing.T) {
 			sites = append(sites, fmt.Sprintf("http://:{$PORT_%d} %s", index, local.Replace(recipe[2])))
 		}
 		impersonate(t, c)
-		c.Start(t, config(sites...))
+		c.Start(t, h.Config(sites...))
 
 		for index, each := range lookalikes {
 			t.Run(each.heading, func(t *testing.T) {

@@ -23,7 +23,7 @@ func fromFile(issuer string) string {
 }
 
 func withGlobal(option string, sites ...string) string {
-	return fmt.Sprintf("{\ntidepool {\nsecret %q\n%s\n}\n}\n%s", secret, option, strings.Join(sites, ""))
+	return h.Global(option) + strings.Join(sites, "")
 }
 
 // These configs name the providers' own addresses, so they are never started.
@@ -38,12 +38,12 @@ func TestSharedIssuersFailValidate(t *testing.T) {
 			{"jwks https://www.googleapis.com/oauth2/v3/certs", "hd"},
 		} {
 			t.Run(each.trust, func(t *testing.T) {
-				complaint := c.Validate(t, config(site("PORT", "audience api", each.trust))).Complaint()
+				complaint := c.Validate(t, h.Config(site("PORT", "audience api", each.trust))).Complaint()
 				assert.Contains(t, complaint, "require_claim")
 				assert.Contains(t, complaint, each.claim)
 			})
 		}
-		c.Validate(t, config(
+		c.Validate(t, h.Config(
 			site("PORT_GITHUB", "audience api", "oidc "+github, "require_claim repository_id 1"),
 			site("PORT_GITLAB", "audience api", "oidc "+gitlab, "require_claim project_id 1"),
 			site("PORT_GOOGLE", "audience api", "oidc "+google, "require_claim hd example.test"),
@@ -55,29 +55,29 @@ func TestSharedIssuersFailValidate(t *testing.T) {
 func TestSharedIssuersNeedARuleThatNamesAnOwner(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "key.pem", key.PEM())
-		c.Start(t, config())
+		c.Start(t, h.Config())
 		block := func(lines ...string) string { return site("PORT", append(lines, "audience api")...) }
 
 		for name, refused := range map[string]string{
-			"GitHub":                       config(block(fromFile(github))),
-			"GitLab":                       config(block(fromFile(gitlab))),
-			"Google":                       config(block(fromFile(google))),
-			"Google's older name":          config(block(fromFile("accounts.google.com"))),
-			"a plain issuer line":          config(block("issuer "+github, "public_key key.pem")),
-			"the second of two":            config(block("issuer https://id.example.test", "issuer "+gitlab, "public_key key.pem")),
+			"GitHub":                       h.Config(block(fromFile(github))),
+			"GitLab":                       h.Config(block(fromFile(gitlab))),
+			"Google":                       h.Config(block(fromFile(google))),
+			"Google's older name":          h.Config(block(fromFile("accounts.google.com"))),
+			"a plain issuer line":          h.Config(block("issuer "+github, "public_key key.pem")),
+			"the second of two":            h.Config(block("issuer https://id.example.test", "issuer "+gitlab, "public_key key.pem")),
 			"a global issuer":              withGlobal(fromFile(github), block()),
 			"a rule in another block":      withGlobal(fromFile(github), block(), site("PORT_OTHER", "audience api", "require_claim repository_id 1")),
-			"a scope":                      config(block(fromFile(github), "require_scope deploy")),
-			"any repository's branch":      config(block(fromFile(github), "require_claim ref refs/heads/main")),
-			"any project's branch":         config(block(fromFile(gitlab), "require_claim ref_protected true")),
-			"any verified address":         config(block(fromFile(google), "require_claim email_verified true")),
-			"the audience again":           config(block(fromFile(github), "require_claim aud api")),
-			"a prefix that all have":       config(block(fromFile(github), "require_claim_prefix sub repo:")),
-			"the start of a name":          config(block(fromFile(github), "require_claim_prefix sub repo:acme")),
-			"the start of an address":      config(block(fromFile(google), "require_claim_prefix email alice@")),
-			"a workflow that all may call": config(block(fromFile(github), "require_claim job_workflow_ref acme/app/ci.yml@main")),
-			"GitLab's prefix for all":      config(block(fromFile(gitlab), "require_claim_prefix sub project_path:")),
-			"every repository's issuer":    config(block(fromFile(github), "require_claim iss "+github)),
+			"a scope":                      h.Config(block(fromFile(github), "require_scope deploy")),
+			"any repository's branch":      h.Config(block(fromFile(github), "require_claim ref refs/heads/main")),
+			"any project's branch":         h.Config(block(fromFile(gitlab), "require_claim ref_protected true")),
+			"any verified address":         h.Config(block(fromFile(google), "require_claim email_verified true")),
+			"the audience again":           h.Config(block(fromFile(github), "require_claim aud api")),
+			"a prefix that all have":       h.Config(block(fromFile(github), "require_claim_prefix sub repo:")),
+			"the start of a name":          h.Config(block(fromFile(github), "require_claim_prefix sub repo:acme")),
+			"the start of an address":      h.Config(block(fromFile(google), "require_claim_prefix email alice@")),
+			"a workflow that all may call": h.Config(block(fromFile(github), "require_claim job_workflow_ref acme/app/ci.yml@main")),
+			"GitLab's prefix for all":      h.Config(block(fromFile(gitlab), "require_claim_prefix sub project_path:")),
+			"every repository's issuer":    h.Config(block(fromFile(github), "require_claim iss "+github)),
 		} {
 			assert.ErrorContains(t, c.TryReload(t, refused), "require_claim", name)
 		}
@@ -93,14 +93,14 @@ func TestSharedIssuersNeedARuleThatNamesAnOwner(t *testing.T) {
 			{google, "require_claim email alice@example.test", "email", "alice@example.test", "mallory@example.test"},
 		} {
 			t.Run(each.rule, func(t *testing.T) {
-				c.Reload(t, config(block(fromFile(each.issuer), each.rule)))
+				c.Reload(t, h.Config(block(fromFile(each.issuer), each.rule)))
 				c.Site().Get(t, "/", h.Bearer(key.Sign(issuedBy(each.issuer).With(each.claim, each.own)))).Passes()
 				c.Site().Get(t, "/", h.Bearer(key.Sign(issuedBy(each.issuer).With(each.claim, each.strangers)))).Refused(403, "claim_mismatch")
 			})
 		}
 
 		t.Run("every Google account, if the config says so", func(t *testing.T) {
-			c.Reload(t, config(block(fromFile(google), "require_claim iss "+google)))
+			c.Reload(t, h.Config(block(fromFile(google), "require_claim iss "+google)))
 			c.Site().Get(t, "/", h.Bearer(key.Sign(issuedBy(google)))).Passes()
 		})
 

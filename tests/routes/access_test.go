@@ -25,8 +25,8 @@ func drain(t *testing.T, site h.Site, target string, options ...h.Option) int {
 
 func TestPublicRoutes(t *testing.T) {
 	caddyfile := edge() +
-		site("PORT_STAFF", pathPatterns, "tidepool_auth audience staff", proxy) +
-		site("PORT_LIMITED", pathPatterns, ownerAuthWith("limit guests 2/h"), proxy)
+		h.SiteBlock("PORT_STAFF", pathPatterns, "tidepool_auth audience staff", proxy) +
+		h.SiteBlock("PORT_LIMITED", pathPatterns, ownerAuthWith("limit guests 2/h"), proxy)
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
@@ -55,10 +55,10 @@ func TestPublicRoutes(t *testing.T) {
 		})
 
 		t.Run("an owner is still recognised, and a stranger is a guest", func(t *testing.T) {
-			arrival := byPath.Get(t, "/ws/blog/", owner("blog")).Passes()
+			arrival := byPath.Get(t, "/ws/blog/", h.Owner("blog")).Passes()
 			assert.Equal(t, "blog", arrival.User())
 			assert.Empty(t, arrival.Header.Values("Authorization"))
-			assert.Empty(t, byPath.Get(t, "/ws/blog/", owner("demo")).Passes().User())
+			assert.Empty(t, byPath.Get(t, "/ws/blog/", h.Owner("demo")).Passes().User())
 		})
 
 		t.Run("limits still hold", func(t *testing.T) {
@@ -84,35 +84,35 @@ func TestPublicRoutes(t *testing.T) {
 
 func TestRouteLimits(t *testing.T) {
 	caddyfile := edge() +
-		site("PORT_OPEN", pathPatterns, proxy) +
-		site("PORT_BY_ROUTE", pathPatterns, ownerAuthWith("limit each 3/h by route"), proxy) +
-		site("PORT_METER", pathPatterns, "tidepool_limit metered 3/h by route", proxy) +
-		site("PORT_BOTH", pathPatterns, ownerAuthWith("limit user 4/h"), "tidepool_limit wide 1000/h by all", proxy)
+		h.SiteBlock("PORT_OPEN", pathPatterns, proxy) +
+		h.SiteBlock("PORT_BY_ROUTE", pathPatterns, ownerAuthWith("limit each 3/h by route"), proxy) +
+		h.SiteBlock("PORT_METER", pathPatterns, "tidepool_limit metered 3/h by route", proxy) +
+		h.SiteBlock("PORT_BOTH", pathPatterns, ownerAuthWith("limit user 4/h"), "tidepool_limit wide 1000/h by all", proxy)
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
 		preview := c.Upstream.Branch(t)
 		route := h.To(c.Upstream.Address).With("ports", []int{preview.Port})
-		colleague := func(name string) h.Option { return h.Bearer(signer.Sign(h.Claims("colleague", "svc:"+name))) }
+		colleague := func(name string) h.Option { return h.Bearer(h.SharedKey.Sign(h.Claims("colleague", "svc:"+name))) }
 
 		t.Run("a route's limit covers all its callers and ports, and no other route", func(t *testing.T) {
 			c.PutRoute(t, "a", route.With("limit", "5/h").With("public", true))
 			c.PutRoute(t, "b", route.With("limit", "5/h"))
-			reply := c.Site().Get(t, "/ws/a/", owner("a")).Is(200)
+			reply := c.Site().Get(t, "/ws/a/", h.Owner("a")).Is(200)
 			assert.Equal(t, 5, reply.Number("RateLimit-Limit"))
 			assert.Equal(t, 4, reply.Number("RateLimit-Remaining"))
 			c.Site().Get(t, portPath("a", preview.Port), colleague("a")).Passes()
 			c.SiteOn("PORT_HOST").Get(t, "/", h.Host("a.ws.test")).Passes()
 			assert.Equal(t, 2, drain(t, c.Site(), "/ws/a/"))
-			assert.Equal(t, 5, drain(t, c.Site(), "/ws/b/", owner("b")))
+			assert.Equal(t, 5, drain(t, c.Site(), "/ws/b/", h.Owner("b")))
 		})
 
 		t.Run("refused requests do not use it up", func(t *testing.T) {
 			c.PutRoute(t, "c", route.With("limit", "2/h"))
 			for range 5 {
-				c.Site().Get(t, "/ws/c/", owner("b")).Refused(401, "wrong_audience")
+				c.Site().Get(t, "/ws/c/", h.Owner("b")).Refused(401, "wrong_audience")
 			}
-			assert.Equal(t, 2, drain(t, c.Site(), "/ws/c/", owner("c")))
+			assert.Equal(t, 2, drain(t, c.Site(), "/ws/c/", h.Owner("c")))
 		})
 
 		t.Run("it holds with no tidepool_auth", func(t *testing.T) {
@@ -122,17 +122,17 @@ func TestRouteLimits(t *testing.T) {
 
 		t.Run("it is charged once, and all or none with the block's limits", func(t *testing.T) {
 			c.PutRoute(t, "e", route.With("limit", "3/h"))
-			assert.Equal(t, 3, drain(t, c.SiteOn("PORT_BOTH"), "/ws/e/", owner("e")))
+			assert.Equal(t, 3, drain(t, c.SiteOn("PORT_BOTH"), "/ws/e/", h.Owner("e")))
 			c.PutRoute(t, "e", route)
-			assert.Equal(t, 1, drain(t, c.SiteOn("PORT_BOTH"), "/ws/e/", owner("e")))
+			assert.Equal(t, 1, drain(t, c.SiteOn("PORT_BOTH"), "/ws/e/", h.Owner("e")))
 		})
 
 		t.Run("its usage outlives an edit and a reload", func(t *testing.T) {
 			c.PutRoute(t, "f", route.With("limit", "2/h"))
-			assert.Equal(t, 2, drain(t, c.Site(), "/ws/f/", owner("f")))
+			assert.Equal(t, 2, drain(t, c.Site(), "/ws/f/", h.Owner("f")))
 			c.PutRoute(t, "f", route.With("limit", "5/h"))
 			c.Reload(t, caddyfile)
-			assert.Equal(t, 3, drain(t, c.Site(), "/ws/f/", owner("f")))
+			assert.Equal(t, 3, drain(t, c.Site(), "/ws/f/", h.Owner("f")))
 		})
 
 		t.Run("by route gives each route one bucket", func(t *testing.T) {
@@ -140,7 +140,7 @@ func TestRouteLimits(t *testing.T) {
 			c.PutRoute(t, "h", route)
 			for _, site := range []h.Site{c.SiteOn("PORT_BY_ROUTE"), c.SiteOn("PORT_METER")} {
 				site.Get(t, portPath("g", preview.Port), colleague("g")).Passes()
-				assert.Equal(t, 2, drain(t, site, "/ws/g/", owner("g")))
+				assert.Equal(t, 2, drain(t, site, "/ws/g/", h.Owner("g")))
 				assert.Equal(t, 3, drain(t, site, "/ws/h/", colleague("h")))
 			}
 		})

@@ -27,7 +27,7 @@ func TestRouteCalls(t *testing.T) {
 		})
 
 		t.Run("each change holds for the next request", func(t *testing.T) {
-			alice := c.Site().With(owner("alice"))
+			alice := c.Site().With(h.Owner("alice"))
 			c.API(t, http.MethodPut, "/routes/alice", plain).Is(201)
 			assert.Equal(t, app.Address, alice.Get(t, "/ws/alice/").Passes().Address)
 			c.API(t, http.MethodPut, "/routes/alice", h.To(other.Address).JSON()).Is(200)
@@ -63,26 +63,26 @@ func TestRouteCalls(t *testing.T) {
 		t.Run("every legal name works", func(t *testing.T) {
 			for _, name := range []string{"0", "a_b-c-", "routes", strings.Repeat("z", 63)} {
 				c.API(t, http.MethodPut, "/routes/"+name, plain).Is(201)
-				c.Site().Get(t, "/ws/"+name+"/", owner(name)).Passes()
-				c.SiteOn("PORT_HOST").Get(t, "/", h.Host(name+".ws.test"), owner(name)).Passes()
+				c.Site().Get(t, "/ws/"+name+"/", h.Owner(name)).Passes()
+				c.SiteOn("PORT_HOST").Get(t, "/", h.Host(name+".ws.test"), h.Owner(name)).Passes()
 			}
 		})
 
 		t.Run("POST picks a new name of six characters", func(t *testing.T) {
 			for range 10 {
 				var route h.Route
-				before := namesOf(c.RouteTable(t))
+				before := c.RouteNames(t)
 				reply := c.API(t, http.MethodPost, "/routes", plain).Is(201)
 				reply.Decode(&route)
 				assert.Regexp(t, `^[a-z0-9]{6}$`, route.Name)
 				assert.NotContains(t, before, route.Name)
 				assert.Equal(t, "routes/"+route.Name, reply.Header.Get("Location"))
-				c.Site().Get(t, "/ws/"+route.Name+"/", owner(route.Name)).Passes()
+				c.Site().Get(t, "/ws/"+route.Name+"/", h.Owner(route.Name)).Passes()
 			}
 		})
 
 		t.Run("ports come and go", func(t *testing.T) {
-			dev, path := c.Site().With(owner("dev")), portPath("dev", other.Port)
+			dev, path := c.Site().With(h.Owner("dev")), portPath("dev", other.Port)
 			c.PutRoute(t, "dev", h.To(app.Address))
 			c.API(t, http.MethodPut, portCall("dev", other.Port), "").Is(201)
 			c.API(t, http.MethodPut, portCall("dev", other.Port), "").Is(200)
@@ -118,7 +118,7 @@ func TestRouteCalls(t *testing.T) {
 		})
 
 		t.Run("a long table lists whole, in order of name", func(t *testing.T) {
-			want := namesOf(c.RouteTable(t))
+			want := c.RouteNames(t)
 			var routes []h.Object
 			for i := range 700 {
 				name := "bulk" + strconv.Itoa(i)
@@ -126,8 +126,8 @@ func TestRouteCalls(t *testing.T) {
 			}
 			assert.JSONEq(t, `{"routes":700}`, c.API(t, http.MethodPost, "/imports", h.Object{"routes": routes}.JSON()).Is(200).Body)
 			slices.Sort(want)
-			assert.Equal(t, want, namesOf(c.RouteTable(t)))
-			assert.Equal(t, len(want), count(t, c, "routes"))
+			assert.Equal(t, want, c.RouteNames(t))
+			assert.Equal(t, len(want), c.Count(t, "routes"))
 
 			var ingress struct{ Routes []any }
 			c.API(t, http.MethodGet, "/ingress/status", "").Is(200).Decode(&ingress)
@@ -184,7 +184,7 @@ func TestPreconditions(t *testing.T) {
 
 		t.Run("a port changes the tag, and traffic does not", func(t *testing.T) {
 			tag := tagOf(c.API(t, http.MethodPut, "/routes/busy", plain))
-			c.Site().Get(t, "/ws/busy/", owner("busy")).Passes()
+			c.Site().Get(t, "/ws/busy/", h.Owner("busy")).Passes()
 			assert.Equal(t, tag, tagOf(c.API(t, http.MethodGet, "/routes/busy", "")))
 			assert.NotEqual(t, tag, tagOf(c.API(t, http.MethodPut, portCall("busy", h.ReservePort(t)), "")))
 		})

@@ -18,7 +18,7 @@ import (
 )
 
 func TestOnDemandCertificates(t *testing.T) {
-	caddyfile := globalWith("on_demand_tls {\npermission tidepool\n}") +
+	caddyfile := h.GlobalWith("on_demand_tls {\npermission tidepool\n}") +
 		"https://:{$PORT} {\ntls internal {\non_demand\n}\n" + hostPatterns + ownerAuth + proxy + "}\n"
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {

@@ -27,8 +27,8 @@ func TestSocketsOutliveChangesAndReloads(t *testing.T) {
 			c.PutRoute(t, name, plain)
 			for range socketsEach / 2 {
 				sockets = append(sockets,
-					c.Site().With(owner(name)).Dial(t, "/ws/"+name+"/terminal"),
-					c.SiteOn("PORT_HOST").With(owner(name), h.Host(name+".ws.test")).Dial(t, "/terminal"))
+					c.Site().With(h.Owner(name)).Dial(t, "/ws/"+name+"/terminal"),
+					c.SiteOn("PORT_HOST").With(h.Owner(name), h.Host(name+".ws.test")).Dial(t, "/terminal"))
 			}
 		}
 
@@ -66,6 +66,6 @@ func TestSocketsOutliveChangesAndReloads(t *testing.T) {
 			c.Reload(t, edge(fmt.Sprint("max_ports ", 10+reload)))
 			awaitAWholeRound()
 		}
-		assert.Equal(t, 200, count(t, c, "connections"))
+		assert.Equal(t, 200, c.Count(t, "connections"))
 	})
 }

@@ -35,10 +35,10 @@ func TestRouteCommands(t *testing.T) {
 
 		t.Run("add picks a name, and rm removes it", func(t *testing.T) {
 			name := strings.TrimSpace(route(t, "add", app.Address).Succeeds())
-			c.Site().Get(t, "/ws/"+name+"/", owner(name)).Passes()
+			c.Site().Get(t, "/ws/"+name+"/", h.Owner(name)).Passes()
 			c.PutRoute(t, "second", h.To(app.Address))
 			assert.Empty(t, route(t, "rm", name, "second").Succeeds())
-			assert.Equal(t, []string{"alice"}, namesOf(c.RouteTable(t)))
+			assert.Equal(t, []string{"alice"}, c.RouteNames(t))
 		})
 
 		t.Run("list prints a table, or the API's JSON", func(t *testing.T) {
@@ -94,7 +94,7 @@ func TestRouteCommands(t *testing.T) {
 			c.PutRoute(t, "alice", h.To(preview.Address))
 			route(t, "import", "listed.json").Succeeds()
 			assert.True(t, assert.ObjectsAreEqual(want, c.RouteTable(t)), "the imported table differs")
-			c.Site().Get(t, "/ws/bulk2999/", owner("bulk2999")).Passes()
+			c.Site().Get(t, "/ws/bulk2999/", h.Owner("bulk2999")).Passes()
 		})
 	})
 }

@@ -1,12 +1,8 @@
 package routes
 
 import (
-	"crypto/sha256"
 	"fmt"
-	"io/fs"
 	"net/http"
-	"os"
-	"path/filepath"
 	"sync/atomic"
 	"testing"
 
@@ -33,9 +29,9 @@ func TestAcknowledgedChangesSurvive(t *testing.T) {
 			t.Helper()
 			assert.Equal(t, table, c.RouteTable(t))
 			assert.Equal(t, tag, c.API(t, http.MethodGet, "/routes/alice", "").Header.Get("ETag"))
-			c.Site().Get(t, portPath("alice", added.Port), owner("alice")).Passes()
-			c.Site().Get(t, portPath("alice", removed.Port), owner("alice")).Refused(404, "no_route")
-			c.SiteOn("PORT_HOST").Get(t, "/", h.Host("app.example.test"), owner("alice")).Passes()
+			c.Site().Get(t, portPath("alice", added.Port), h.Owner("alice")).Passes()
+			c.Site().Get(t, portPath("alice", removed.Port), h.Owner("alice")).Refused(404, "no_route")
+			c.SiteOn("PORT_HOST").Get(t, "/", h.Host("app.example.test"), h.Owner("alice")).Passes()
 			assert.Equal(t, 1000, c.Site().Get(t, "/ws/open/").Is(200).Number("RateLimit-Limit"))
 		}
 
@@ -93,7 +89,7 @@ func TestAcknowledgedChangesSurvive(t *testing.T) {
 			<-done
 			c.Restart(t)
 
-			names := namesOf(c.RouteTable(t))
+			names := c.RouteNames(t)
 			for i := range acknowledged.Load() {
 				assert.Contains(t, names, fmt.Sprint("busy", i))
 			}
@@ -101,40 +97,21 @@ func TestAcknowledgedChangesSurvive(t *testing.T) {
 	})
 }
 
-// snapshot describes every file under a folder.
-func snapshot(t *testing.T, folder string) map[string]string {
-	t.Helper()
-	files := map[string]string{}
-	require.NoError(t, filepath.WalkDir(folder, func(path string, entry fs.DirEntry, err error) error {
-		if err != nil || entry.IsDir() {
-			return err
-		}
-		info, err := entry.Info()
-		if err != nil {
-			return err
-		}
-		content, err := os.ReadFile(path)
-		files[path] = fmt.Sprintf("%v %v %x", info.Mode(), info.ModTime(), sha256.Sum256(content))
-		return err
-	}))
-	return files
-}
-
 func TestValidateBesideARunningServer(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge()+site("PORT_API", siteAPI))
+		c.Start(t, edge()+h.SiteBlock("PORT_API", siteAPI))
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
-		before := snapshot(t, c.StateDir())
+		before := h.Snapshot(t, c.StateDir())
 		require.NotEmpty(t, before)
 
 		c.Exec(t, "validate", "--config", "Caddyfile").Succeeds()
-		assert.Equal(t, before, snapshot(t, c.StateDir()))
+		assert.Equal(t, before, h.Snapshot(t, c.StateDir()))
 
 		c.WriteFile(t, "candidate/Caddyfile", c.Render(edge("state_dir untouched")))
 		c.Exec(t, "validate", "--config", "candidate/Caddyfile").Succeeds()
 		assert.NoDirExists(t, c.Path("untouched"))
 
 		c.PutRoute(t, "bob", h.To(c.Upstream.Address))
-		c.Site().Get(t, "/ws/alice/", owner("alice")).Passes()
+		c.Site().Get(t, "/ws/alice/", h.Owner("alice")).Passes()
 	})
 }

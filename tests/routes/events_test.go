@@ -16,7 +16,7 @@ import (
 
 func TestEvents(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		config := edge() + site("PORT_API", siteAPI)
+		config := edge() + h.SiteBlock("PORT_API", siteAPI)
 		c.Start(t, config)
 		plain, api := h.To(c.Upstream.Address), c.SiteOn("PORT_API").With(h.Bearer(adminToken))
 		both := func(t *testing.T) []h.Events { return []h.Events{c.Events(t), api.Events(t, "/events")} }

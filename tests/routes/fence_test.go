@@ -21,7 +21,7 @@ var loopbackSpellings = []string{
 func TestFence(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		// The allow list covers the edge's own address, and must not open it.
-		c.Start(t, edge("allow_upstream 127.0.0.0/8 ::1 0.0.0.0 :: localhost")+site("PORT_API", siteAPI))
+		c.Start(t, edge("allow_upstream 127.0.0.0/8 ::1 0.0.0.0 :: localhost")+h.SiteBlock("PORT_API", siteAPI))
 		app := c.Upstream.Branch(t)
 		put := func(t *testing.T, route h.Object) *h.Reply {
 			return c.API(t, http.MethodPut, "/routes/tried", route.JSON())
@@ -59,7 +59,7 @@ func TestFence(t *testing.T) {
 				for _, port := range ownPorts {
 					assertMistake(t, put(t, route.With("ports", []int{port})), 400, "ports")
 					assertMistake(t, c.API(t, http.MethodPut, portCall("alice", port), ""), 400, "port")
-					c.Site().Get(t, portPath("alice", port), owner("alice")).Refused(404, "no_route")
+					c.Site().Get(t, portPath("alice", port), h.Owner("alice")).Refused(404, "no_route")
 				}
 			}
 		})
@@ -85,7 +85,7 @@ func TestFence(t *testing.T) {
 				c.Reload(t, edge("allow_upstream "+each.allow))
 				for _, host := range each.inside {
 					c.PutRoute(t, "alice", at(host))
-					c.Site().Get(t, "/ws/alice/", owner("alice")).Passes()
+					c.Site().Get(t, "/ws/alice/", h.Owner("alice")).Passes()
 				}
 				for _, host := range each.outside {
 					assertMistake(t, put(t, at(host)), 400, "allow_upstream")
@@ -96,9 +96,9 @@ func TestFence(t *testing.T) {
 		t.Run("a narrowed allow_upstream holds at the next dial", func(t *testing.T) {
 			c.Reload(t, edge())
 			c.PutRoute(t, "alice", h.To(app.Address))
-			c.Site().Get(t, "/ws/alice/", owner("alice")).Passes()
+			c.Site().Get(t, "/ws/alice/", h.Owner("alice")).Passes()
 			c.Reload(t, edge("allow_upstream 127.0.0.2"))
-			c.Site().Get(t, "/ws/alice/", owner("alice")).Is(502).Blocked()
+			c.Site().Get(t, "/ws/alice/", h.Owner("alice")).Is(502).Blocked()
 			c.AwaitLog(t, "outside allow_upstream")
 		})
 
@@ -112,9 +112,9 @@ func TestFence(t *testing.T) {
 
 			// Each transport has a dialer of its own.
 			transports := map[string]string{"PORT": "", "PORT_H2C": "versions h2c", "PORT_TLS": "tls"}
-			caddyfile := global() + site("PORT_LATE", "reverse_proxy {$UPSTREAM}")
+			caddyfile := h.Global() + h.SiteBlock("PORT_LATE", "reverse_proxy {$UPSTREAM}")
 			for port, option := range transports {
-				caddyfile += site(port, pathPatterns, "tidepool_proxy {\ntransport http {", option, "}\n}")
+				caddyfile += h.SiteBlock(port, pathPatterns, "tidepool_proxy {\ntransport http {", option, "}\n}")
 			}
 			c.StartVerbatim(t, strings.Replace(c.Render(caddyfile), c.Admin().Address, c.SiteOn("PORT_LATE_ADMIN").Address, 1))
 			c.SiteOn("PORT_LATE_ADMIN").Get(t, "/tidepool/status").Is(200)

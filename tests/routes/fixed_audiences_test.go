@@ -11,10 +11,10 @@ import (
 
 func TestANameCannotHaveAnotherServicesAudience(t *testing.T) {
 	const warning = "has the audience of another service"
-	services := site("PORT_CHAT", "tidepool_auth audience svc:chat svc:mail", "reverse_proxy {$UPSTREAM}") +
-		site("PORT_NESTED", "handle /inner/* {", "tidepool_auth audience svc:nested", "reverse_proxy {$UPSTREAM}", "}") +
-		site("PORT_OPERATOR", "tidepool_auth audience operator", "reverse_proxy {$UPSTREAM}")
-	workspaces := site("PORT_BARE", pathPatterns, "tidepool_auth audience <name> svc:support", proxy)
+	services := h.SiteBlock("PORT_CHAT", "tidepool_auth audience svc:chat svc:mail", "reverse_proxy {$UPSTREAM}") +
+		h.SiteBlock("PORT_NESTED", "handle /inner/* {", "tidepool_auth audience svc:nested", "reverse_proxy {$UPSTREAM}", "}") +
+		h.SiteBlock("PORT_OPERATOR", "tidepool_auth audience operator", "reverse_proxy {$UPSTREAM}")
+	workspaces := h.SiteBlock("PORT_BARE", pathPatterns, "tidepool_auth audience <name> svc:support", proxy)
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, edge()+services+workspaces)
@@ -40,7 +40,7 @@ func TestANameCannotHaveAnotherServicesAudience(t *testing.T) {
 		t.Run("names that are only alike are free", func(t *testing.T) {
 			for _, name := range []string{"chat2", "cha", "my-chat", "svc"} {
 				c.PutRoute(t, name, route)
-				c.Site().Get(t, "/ws/"+name+"/", owner(name)).Passes()
+				c.Site().Get(t, "/ws/"+name+"/", h.Owner(name)).Passes()
 			}
 		})
 

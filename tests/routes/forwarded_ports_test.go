@@ -27,7 +27,7 @@ func assertNotForwardable(t *testing.T, c *h.Caddy, upstream string, port int) {
 	assertMistake(t, c.API(t, http.MethodPost, "/routes", route.JSON()), 409, cause)
 	assertMistake(t, c.API(t, http.MethodPost, "/imports", h.Object{"routes": []h.Object{route.With("name", "mallory")}}.JSON()), 409, cause)
 	assert.Equal(t, before, c.RouteTable(t))
-	c.Site().Get(t, portPath("mallory", port), owner("mallory")).Refused(404, "no_route")
+	c.Site().Get(t, portPath("mallory", port), h.Owner("mallory")).Refused(404, "no_route")
 }
 
 // countDials listens on a port, and hangs up on whoever calls.
@@ -52,11 +52,11 @@ func countDials(t *testing.T, address string) *atomic.Int32 {
 func TestAPortOfAnotherRouteCannotBeForwarded(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, edge())
-		mallory := c.Site().With(owner("mallory"))
+		mallory := c.Site().With(h.Owner("mallory"))
 		// Each case has a host to itself, in that it shares no port with another.
 		step := func(title string, test func(t *testing.T, own, bobs *h.Branch)) {
 			t.Run(title, func(t *testing.T) {
-				for _, name := range namesOf(c.RouteTable(t)) {
+				for _, name := range c.RouteNames(t) {
 					c.PutRoute(t, name, h.To(c.Upstream.Address))
 				}
 				test(t, c.Upstream.Branch(t), c.Upstream.Branch(t))
@@ -73,7 +73,7 @@ func TestAPortOfAnotherRouteCannotBeForwarded(t *testing.T) {
 			preview := c.Upstream.Branch(t)
 			c.PutRoute(t, "bob", forwarding(bobs.Address, preview.Port))
 			assertNotForwardable(t, c, own.Address, preview.Port)
-			c.Site().Get(t, portPath("bob", preview.Port), owner("bob")).Passes()
+			c.Site().Get(t, portPath("bob", preview.Port), h.Owner("bob")).Passes()
 		})
 
 		step("under another spelling of the host", func(t *testing.T, own, bobs *h.Branch) {
@@ -101,8 +101,8 @@ func TestAPortOfAnotherRouteCannotBeForwarded(t *testing.T) {
 				c.PutRoute(t, name, forwarding(own.Address, own.Port, preview.Port))
 			}
 			for _, name := range []string{"bob", "mallory"} {
-				c.Site().Get(t, portPath(name, preview.Port), owner(name)).Passes()
-				c.Site().Get(t, portPath(name, own.Port), owner(name)).Passes()
+				c.Site().Get(t, portPath(name, preview.Port), h.Owner(name)).Passes()
+				c.Site().Get(t, portPath(name, own.Port), h.Owner(name)).Passes()
 			}
 		})
 
@@ -114,7 +114,7 @@ func TestAPortOfAnotherRouteCannotBeForwarded(t *testing.T) {
 			mallory.Get(t, path).Passes()
 
 			c.PutRoute(t, "bob", h.To(bobs.Address))
-			c.Site().Get(t, "/ws/bob/", owner("bob")).Passes()
+			c.Site().Get(t, "/ws/bob/", h.Owner("bob")).Passes()
 			mallory.Get(t, path).Refused(502, "upstream_down")
 			c.Site().Get(t, path).Refused(502, "upstream_down")
 			assertClosedWithinASecond(t, squatting)
@@ -165,7 +165,7 @@ func TestAPortOfTheConfigCannotBeForwarded(t *testing.T) {
 		own, ports, sites := c.Upstream.Branch(t), map[string]int{}, ""
 		for name, directives := range neighbours {
 			ports[name] = c.Upstream.Branch(t).Port
-			sites += site(fmt.Sprint("PORT_", len(ports)), fmt.Sprintf(directives, ports[name]))
+			sites += h.SiteBlock(fmt.Sprint("PORT_", len(ports)), fmt.Sprintf(directives, ports[name]))
 		}
 		c.Start(t, edge("max_ports 10")+sites)
 		for name, port := range ports {
@@ -174,13 +174,13 @@ func TestAPortOfTheConfigCannotBeForwarded(t *testing.T) {
 
 		t.Run("but it may be a route's upstream", func(t *testing.T) {
 			c.PutRoute(t, "staff-app", h.To(fmt.Sprint("127.0.0.1:", ports["reverse_proxy"])))
-			c.Site().Get(t, "/ws/staff-app/", owner("staff-app")).Passes()
+			c.Site().Get(t, "/ws/staff-app/", h.Owner("staff-app")).Passes()
 			c.DeleteRoute(t, "staff-app")
 		})
 
 		t.Run("one that was forwarded before a reload is shut", func(t *testing.T) {
 			c.Reload(t, edge("max_ports 10"))
-			mallory := c.Site().With(owner("mallory"))
+			mallory := c.Site().With(h.Owner("mallory"))
 			c.PutRoute(t, "mallory", h.To(own.Address))
 			for _, port := range ports {
 				c.API(t, http.MethodPut, portCall("mallory", port), "").Is(201)

@@ -12,10 +12,10 @@ import (
 
 func TestAliceOpensNothingOfBobs(t *testing.T) {
 	caddyfile := edge() +
-		site("PORT_MIXED", pathPatterns, hostPatterns, ownerAuth, proxy) +
-		site("PORT_NESTED", "handle_path /outer/* {", pathPatterns, ownerAuth, proxy, "}") +
-		site("PORT_REWRITTEN", "route {", pathPatterns, ownerAuth, "rewrite * /ws/bob/", proxy, "}") +
-		site("PORT_REREAD", "route {", hostPatterns, ownerAuth, "tidepool_route path /a/b/c/d/<name>", proxy, "}")
+		h.SiteBlock("PORT_MIXED", pathPatterns, hostPatterns, ownerAuth, proxy) +
+		h.SiteBlock("PORT_NESTED", "handle_path /outer/* {", pathPatterns, ownerAuth, proxy, "}") +
+		h.SiteBlock("PORT_REWRITTEN", "route {", pathPatterns, ownerAuth, "rewrite * /ws/bob/", proxy, "}") +
+		h.SiteBlock("PORT_REREAD", "route {", hostPatterns, ownerAuth, "tidepool_route path /a/b/c/d/<name>", proxy, "}")
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
@@ -24,12 +24,12 @@ func TestAliceOpensNothingOfBobs(t *testing.T) {
 		for _, name := range []string{"bob", "alice-bob", "alice_", "alic", "1-alice"} {
 			c.PutRoute(t, name, h.To(bobs.Address).With("ports", []int{bobsPort.Port}).With("hosts", []string{name + ".example.test"}))
 		}
-		assert.Equal(t, bobs.Address, c.Site().Get(t, "/ws/bob/", owner("bob")).Passes().Address)
+		assert.Equal(t, bobs.Address, c.Site().Get(t, "/ws/bob/", h.Owner("bob")).Passes().Address)
 
 		// try asserts that a request is refused or reaches alice's own upstream, as a socket too.
 		try := func(t *testing.T, port, target string, options ...h.Option) {
 			t.Helper()
-			site := c.SiteOn(port).With(owner("alice")).With(options...)
+			site := c.SiteOn(port).With(h.Owner("alice")).With(options...)
 			for _, reply := range []*h.Reply{site.Get(t, target), site.Get(t, target, h.Handshake())} {
 				if reply.Status == http.StatusOK || reply.Status == http.StatusSwitchingProtocols {
 					assert.Equal(t, own.Address, reply.Passes().Address, "%s: %v", port, reply)
@@ -70,7 +70,7 @@ func TestAliceOpensNothingOfBobs(t *testing.T) {
 				"//ws/alice/", "/ws//alice/", "/ws%2Falice/", "/ws/alice%2Fx", "/WS/alice/", "/ws/Alice/", "/ws/%41lice/",
 				fmt.Sprintf("/ws/alice//port/%d/", own.Port), fmt.Sprintf("/ws/alice/PORT/%d/", own.Port),
 			} {
-				c.Site().Get(t, path, owner("alice")).Refused(400, "bad_path")
+				c.Site().Get(t, path, h.Owner("alice")).Refused(400, "bad_path")
 			}
 		})
 
@@ -101,7 +101,7 @@ func TestAliceOpensNothingOfBobs(t *testing.T) {
 		})
 
 		t.Run("when the config changes the request after the verdict", func(t *testing.T) {
-			alice := owner("alice")
+			alice := h.Owner("alice")
 			assert.Equal(t, own.Address, c.SiteOn("PORT_REWRITTEN").Get(t, "/ws/alice/", alice).Passes().Address)
 			assert.Equal(t, own.Address, c.SiteOn("PORT_REREAD").Get(t, "/a/b/c/d/bob/", alice, h.Host("alice.ws.test")).Passes().Address)
 		})

@@ -49,7 +49,7 @@ func TestChangesCloseOnlyWhatTheyMust(t *testing.T) {
 
 		// The same upstream, the same ports, and a name that starts alike.
 		c.PutRoute(t, "alice2", route)
-		neighbour := c.Site().With(owner("alice2"))
+		neighbour := c.Site().With(h.Owner("alice2"))
 		bystanders := []visitor{visit(t, neighbour, "/ws/alice2/"), visit(t, neighbour, portPath("alice2", first.Port))}
 		step := func(name string, test func(*testing.T)) {
 			t.Run(name, func(t *testing.T) {
@@ -64,11 +64,11 @@ func TestChangesCloseOnlyWhatTheyMust(t *testing.T) {
 			own := []visitor{
 				visit(t, alice, "/ws/alice/"),
 				visit(t, alice, portPath("alice", first.Port)),
-				visit(t, c.SiteOn("PORT_HOST").With(owner("alice"), h.Host("alice.ws.test")), "/"),
+				visit(t, c.SiteOn("PORT_HOST").With(h.Owner("alice"), h.Host("alice.ws.test")), "/"),
 			}
 			c.DeleteRoute(t, "alice")
 			assertClosedWithinASecond(t, own...)
-			h.Await(t, "only the bystanders to be left", func() bool { return count(t, c, "connections") == 2*len(bystanders) })
+			h.Await(t, "only the bystanders to be left", func() bool { return c.Count(t, "connections") == 2*len(bystanders) })
 		})
 
 		step("putting the name back at once saves none", func(t *testing.T) {
@@ -125,18 +125,18 @@ func TestChangesCloseOnlyWhatTheyMust(t *testing.T) {
 }
 
 func TestExpiry(t *testing.T) {
-	caddyfile := global() +
-		site("PORT", pathPatterns, ownerAuthWith("leeway 0s"), proxy) +
-		site("PORT_CLOSING", pathPatterns, ownerAuthWith("leeway 0s", "close_on_expiry"), proxy) +
-		site("PORT_PLAIN", "tidepool_auth {\naudience plain\nleeway 0s\nclose_on_expiry\n}", "reverse_proxy {$UPSTREAM} {\nstream_close_delay 1h\n}")
+	caddyfile := h.Global() +
+		h.SiteBlock("PORT", pathPatterns, ownerAuthWith("leeway 0s"), proxy) +
+		h.SiteBlock("PORT_CLOSING", pathPatterns, ownerAuthWith("leeway 0s", "close_on_expiry"), proxy) +
+		h.SiteBlock("PORT_PLAIN", "tidepool_auth {\naudience plain\nleeway 0s\nclose_on_expiry\n}", "reverse_proxy {$UPSTREAM} {\nstream_close_delay 1h\n}")
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
-		lasting := visit(t, c.SiteOn("PORT_CLOSING").With(owner("alice")), "/ws/alice/")
+		lasting := visit(t, c.SiteOn("PORT_CLOSING").With(h.Owner("alice")), "/ws/alice/")
 
 		expiry := time.Unix(h.In(5*time.Second), 0)
-		brief := h.Bearer(signer.Sign(h.Claims("alice", "").With("aud", []string{"svc:alice", "plain"}).With("exp", expiry.Unix())))
+		brief := h.Bearer(h.SharedKey.Sign(h.Claims("alice", "").With("aud", []string{"svc:alice", "plain"}).With("exp", expiry.Unix())))
 		outliving := visit(t, c.Site().With(brief), "/ws/alice/")
 		closing := []visitor{visit(t, c.SiteOn("PORT_CLOSING").With(brief), "/ws/alice/"), visit(t, c.SiteOn("PORT_PLAIN").With(brief), "/")}
 		assertOpen(t, closing...)

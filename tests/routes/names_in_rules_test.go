@@ -16,7 +16,7 @@ func platformAuth(lines ...string) string {
 }
 
 func platformToken(claim string, value any) string {
-	return signer.Sign(h.Claims("someone", "platform").With(claim, value))
+	return h.SharedKey.Sign(h.Claims("someone", "platform").With(claim, value))
 }
 
 func platformUser(claim string, value any) h.Option {
@@ -27,9 +27,9 @@ func TestRulesTakeTheRequestsNameAndPort(t *testing.T) {
 	const key, oldKey = "key-of-alice-0123456789abcdef", "key-of-the-last-tenant-0123456789abcdef"
 	// The handler does not need a route, so that only the rule can refuse.
 	ruled := func(port string, lines ...string) string {
-		return site(port, pathPatterns, platformAuth(lines...), "reverse_proxy {$UPSTREAM}")
+		return h.SiteBlock(port, pathPatterns, platformAuth(lines...), "reverse_proxy {$UPSTREAM}")
 	}
-	caddyfile := global() +
+	caddyfile := h.Global() +
 		ruled("PORT_SCOPE", "require_scope ws:<name>", "api_keys keys.json", "session", "shared_origin") +
 		ruled("PORT_CLAIM", "require_claim sub <name> ops") +
 		ruled("PORT_PREFIX", "require_claim_prefix repo team/<name>/", "session", "shared_origin") +
@@ -119,7 +119,9 @@ func TestRulesTakeTheRequestsNameAndPort(t *testing.T) {
 }
 
 func TestANameOrPortThatWouldBeTakenAsTextFailsTheLoad(t *testing.T) {
-	inAuth := func(line string) string { return global() + site("PORT", pathPatterns, platformAuth(line), proxy) }
+	inAuth := func(line string) string {
+		return h.Global() + h.SiteBlock("PORT", pathPatterns, platformAuth(line), proxy)
+	}
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, edge())
@@ -148,13 +150,13 @@ func TestANameOrPortThatWouldBeTakenAsTextFailsTheLoad(t *testing.T) {
 				assert.ErrorContains(t, c.TryReload(t, inAuth(line)), word, line)
 			}
 			wake := "tidepool_proxy {\nwake http://127.0.0.1:{$PORT_CLOSED}/" + word + "\n}"
-			assert.ErrorContains(t, c.TryReload(t, global()+site("PORT", pathPatterns, ownerAuth, wake)), word, "wake")
+			assert.ErrorContains(t, c.TryReload(t, h.Global()+h.SiteBlock("PORT", pathPatterns, ownerAuth, wake)), word, "wake")
 			assert.ErrorContains(t, c.TryReload(t, edge("issuer https://id.test/"+word)), word, "the global issuer")
 		}
 
 		t.Run("so does one in a rule with no tidepool_route", func(t *testing.T) {
 			for _, line := range []string{"require_scope ws:<name>", "require_claim sub <name>", "require_claim_prefix sub <name>/", "require_scope port:<port>"} {
-				assert.ErrorContains(t, c.TryReload(t, global()+site("PORT", platformAuth(line))), "tidepool_route", line)
+				assert.ErrorContains(t, c.TryReload(t, h.Global()+h.SiteBlock("PORT", platformAuth(line))), "tidepool_route", line)
 			}
 		})
 
@@ -174,11 +176,11 @@ func TestANameOrPortThatWouldBeTakenAsTextFailsTheLoad(t *testing.T) {
 		})
 
 		t.Run("the options that take them still load", func(t *testing.T) {
-			c.Reload(t, edge("public_url https://<name>.ws.test/")+site("PORT_ALL", hostPatterns, ownerAuthWith(
+			c.Reload(t, edge("public_url https://<name>.ws.test/")+h.SiteBlock("PORT_ALL", hostPatterns, ownerAuthWith(
 				"public /<name>/<port>/health", "allow_origin https://<port>-<name>.ws.test", "resource_metadata https://<name>.ws.test/metadata",
 				"limit each 100/s by <name>", "session {", "domain <name>.ws.test", "framed_by https://<name>.app.test", "}"), proxy))
 			c.PutRoute(t, "alice", h.To(c.Upstream.Address))
-			c.SiteOn("PORT_ALL").Get(t, "/", h.Host("alice.ws.test"), owner("alice")).Passes()
+			c.SiteOn("PORT_ALL").Get(t, "/", h.Host("alice.ws.test"), h.Owner("alice")).Passes()
 		})
 	})
 }

@@ -131,11 +131,11 @@ func TestOpenAPI(t *testing.T) {
 		contract := loadContract(t)
 		contract.forbidNewFields()
 		c.WriteFile(t, "key.pem", h.NewEd25519().PEM())
-		c.Start(t, edge("max_ports 2", "port_range 20000-20009", "public_key key.pem", "public_url wss://<name>.ws.test/")+site("PORT_API", siteAPI))
+		c.Start(t, edge("max_ports 2", "port_range 20000-20009", "public_key key.pem", "public_url wss://<name>.ws.test/")+h.SiteBlock("PORT_API", siteAPI))
 		api := c.SiteOn("PORT_API").With(h.Bearer(adminToken))
 		// So that the listing has a route with traffic.
 		c.PutRoute(t, "used", h.To(c.Upstream.Address))
-		c.Site().Get(t, "/ws/used/", owner("used")).Passes()
+		c.Site().Get(t, "/ws/used/", h.Owner("used")).Passes()
 
 		t.Run("both servers answer as documented", func(t *testing.T) {
 			for base, server := range map[string]h.Site{"/tidepool": c.Admin(), "": api} {
@@ -197,7 +197,7 @@ func TestOpenAPI(t *testing.T) {
 					contract.check(t, api, "", apiCall{status: 413, line: method + " " + target, body: huge})
 				}
 			})
-			c.Reload(t, site("PORT", "respond 200"))
+			c.Reload(t, h.SiteBlock("PORT", "respond 200"))
 			contract.eachOperation(func(method, target string, operation *openapi3.Operation) {
 				if operation.Responses.Status(503) != nil {
 					contract.check(t, c.Admin(), "/tidepool", apiCall{status: 503, line: method + " " + target})

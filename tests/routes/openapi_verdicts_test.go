@@ -171,7 +171,7 @@ func parameterVerdicts() (verdicts []verdict) {
 func TestOpenAPIIsAsStrictAsTheServer(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		contract := loadContract(t)
-		c.Start(t, global()+site("PORT_API", siteAPI))
+		c.Start(t, h.Global()+h.SiteBlock("PORT_API", siteAPI))
 		c.PutRoute(t, "a", h.To(c.Upstream.Address))
 		verdicts := slices.Concat(tokenVerdicts(), routeVerdicts(c.Upstream.Address, h.ReservePort(t)), parameterVerdicts())
 		contract.eachOperation(func(method, target string, operation *openapi3.Operation) {
@@ -193,7 +193,7 @@ func TestOpenAPIIsAsStrictAsTheServer(t *testing.T) {
 
 			credential := h.Bearer(adminToken)
 			if strings.HasPrefix(target, "/edge/verify") {
-				credential = owner("alice")
+				credential = h.Owner("alice")
 			}
 			reply := c.SiteOn("PORT_API").Do(t, method, target, credential, h.Body("application/json", each.body))
 			want := []int{400}

@@ -15,16 +15,16 @@ import (
 func TestPatterns(t *testing.T) {
 	const showReading = `respond "{tidepool.name}|{tidepool.port}"`
 	caddyfile := edge() +
-		site("PORT_READING", pathPatterns, hostPatterns, "tidepool_route path /@<name>-app", showReading) +
-		site("PORT_REVERSED", "tidepool_route path /ws/<name>/port/<port>", "tidepool_route path /ws/<name>", ownerAuth, proxy) +
-		site("PORT_MATCHER", "@chosen header X-Chosen yes", "tidepool_route @chosen path /ws/<name>", ownerAuth, proxy) +
-		site("PORT_NESTED", "handle_path /outer/* {", pathPatterns, ownerAuth, proxy, "}")
+		h.SiteBlock("PORT_READING", pathPatterns, hostPatterns, "tidepool_route path /@<name>-app", showReading) +
+		h.SiteBlock("PORT_REVERSED", "tidepool_route path /ws/<name>/port/<port>", "tidepool_route path /ws/<name>", ownerAuth, proxy) +
+		h.SiteBlock("PORT_MATCHER", "@chosen header X-Chosen yes", "tidepool_route @chosen path /ws/<name>", ownerAuth, proxy) +
+		h.SiteBlock("PORT_NESTED", "handle_path /outer/* {", pathPatterns, ownerAuth, proxy, "}")
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
 		app, preview := c.Upstream.Branch(t), c.Upstream.Branch(t)
 		c.PutRoute(t, "alice", h.To(app.Address).With("ports", []int{preview.Port}).With("hosts", []string{"App.Example.Test."}))
-		byPath, byHost := c.Site().With(owner("alice")), c.SiteOn("PORT_HOST").With(owner("alice"))
+		byPath, byHost := c.Site().With(h.Owner("alice")), c.SiteOn("PORT_HOST").With(h.Owner("alice"))
 
 		t.Run("the name and port become placeholders", func(t *testing.T) {
 			longest := strings.Repeat("a", 63)
@@ -56,12 +56,12 @@ func TestPatterns(t *testing.T) {
 
 		t.Run("an audience with no name matches nothing", func(t *testing.T) {
 			for _, audience := range []string{"svc:", "svc:<name>", "svc:alice"} {
-				c.Site().Get(t, "/elsewhere", h.Bearer(signer.Sign(h.Claims("alice", audience)))).Refused(401, "wrong_audience")
+				c.Site().Get(t, "/elsewhere", h.Bearer(h.SharedKey.Sign(h.Claims("alice", audience)))).Refused(401, "wrong_audience")
 			}
 		})
 
 		t.Run("the longest pattern wins, in either order", func(t *testing.T) {
-			for _, site := range []h.Site{byPath, c.SiteOn("PORT_REVERSED").With(owner("alice"))} {
+			for _, site := range []h.Site{byPath, c.SiteOn("PORT_REVERSED").With(h.Owner("alice"))} {
 				assert.Equal(t, app.Address, site.Get(t, "/ws/alice/x").Passes().Address)
 				arrival := site.Get(t, portPath("alice", preview.Port)+"x").Passes()
 				assert.Equal(t, preview.Address, arrival.Address)
@@ -89,7 +89,7 @@ func TestPatterns(t *testing.T) {
 		})
 
 		t.Run("a custom host follows the table", func(t *testing.T) {
-			carol := c.SiteOn("PORT_HOST").With(owner("carol"))
+			carol := c.SiteOn("PORT_HOST").With(h.Owner("carol"))
 			c.PutRoute(t, "carol", h.To(app.Address).With("hosts", []string{"old.example.test"}))
 			carol.Get(t, "/", h.Host("old.example.test")).Passes()
 			c.PutRoute(t, "carol", h.To(app.Address).With("hosts", []string{"new.example.test"}))
@@ -100,13 +100,13 @@ func TestPatterns(t *testing.T) {
 		})
 
 		t.Run("a matcher can skip the router", func(t *testing.T) {
-			site := c.SiteOn("PORT_MATCHER").With(owner("alice"))
+			site := c.SiteOn("PORT_MATCHER").With(h.Owner("alice"))
 			site.Get(t, "/ws/alice/", h.Header("X-Chosen", "yes")).Passes()
 			site.Get(t, "/ws/alice/").Refused(401, "wrong_audience")
 		})
 
 		t.Run("inside handle_path the prefix is the client's whole one", func(t *testing.T) {
-			site := c.SiteOn("PORT_NESTED").With(owner("alice"))
+			site := c.SiteOn("PORT_NESTED").With(h.Owner("alice"))
 			arrival := site.Get(t, "/outer/ws/alice/x").Passes()
 			assert.Equal(t, "/x", arrival.Target)
 			assert.Equal(t, "/outer/ws/alice", arrival.Header.Get("X-Forwarded-Prefix"))
@@ -115,20 +115,20 @@ func TestPatterns(t *testing.T) {
 
 		t.Run("a pattern wins over a custom host that was stored before it", func(t *testing.T) {
 			c.PutRoute(t, "early", h.To(preview.Address).With("hosts", []string{"alice.late.test"}))
-			c.Reload(t, global()+site("PORT_HOST", hostPatterns, "tidepool_route host <name>.late.test", ownerAuth, proxy))
+			c.Reload(t, h.Global()+h.SiteBlock("PORT_HOST", hostPatterns, "tidepool_route host <name>.late.test", ownerAuth, proxy))
 			assert.Equal(t, app.Address, byHost.Get(t, "/", h.Host("alice.late.test")).Passes().Address)
-			c.SiteOn("PORT_HOST").Get(t, "/", h.Host("alice.late.test"), owner("early")).Refused(401, "wrong_audience")
+			c.SiteOn("PORT_HOST").Get(t, "/", h.Host("alice.late.test"), h.Owner("early")).Refused(401, "wrong_audience")
 		})
 	})
 }
 
 func TestConfigMistakesFailTheLoad(t *testing.T) {
-	routed := func(directives ...string) string { return global() + site("PORT", directives...) }
+	routed := func(directives ...string) string { return h.Global() + h.SiteBlock("PORT", directives...) }
 	proxyWith := func(option string) string { return routed(pathPatterns, "tidepool_proxy {", option, "}") }
 	mistakes := []struct{ name, caddyfile, cause string }{
 		{"<name> with no router", routed(ownerAuth), "tidepool_route"},
 		{"a proxy with no router", routed(proxy), "tidepool_route"},
-		{"a router in another listener", routed(ownerAuth) + site("PORT_OTHER", pathPatterns), "tidepool_route"},
+		{"a router in another listener", routed(ownerAuth) + h.SiteBlock("PORT_OTHER", pathPatterns), "tidepool_route"},
 		{"no pattern", routed("tidepool_route path"), "path|host PATTERN"},
 		{"an unknown kind of pattern", routed("tidepool_route query <name>"), "path|host PATTERN"},
 		{"no <name>", routed("tidepool_route path /ws/<port>"), "<name> once"},
@@ -143,7 +143,7 @@ func TestConfigMistakesFailTheLoad(t *testing.T) {
 		{"a public_url with no name", edge("public_url https://ws.test/"), "public_url"},
 		{"an allow_upstream with a port", edge("allow_upstream {$UPSTREAM}"), "allow_upstream"},
 		{"a negative max_ports", edge("max_ports -1"), "max_ports"},
-		{"a permission with arguments", globalWith("on_demand_tls {\npermission tidepool all\n}"), "permission tidepool"},
+		{"a permission with arguments", h.GlobalWith("on_demand_tls {\npermission tidepool all\n}"), "permission tidepool"},
 	}
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
@@ -152,7 +152,7 @@ func TestConfigMistakesFailTheLoad(t *testing.T) {
 		for _, each := range mistakes {
 			t.Run(each.name, func(t *testing.T) {
 				assert.ErrorContains(t, c.TryReload(t, each.caddyfile), each.cause)
-				c.Site().Get(t, "/ws/alice/", owner("alice")).Passes()
+				c.Site().Get(t, "/ws/alice/", h.Owner("alice")).Passes()
 			})
 		}
 	})

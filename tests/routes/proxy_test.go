@@ -29,16 +29,16 @@ func serve(t *testing.T, handler http.HandlerFunc) string {
 
 func TestProxy(t *testing.T) {
 	caddyfile := edge() +
-		site("PORT_OPEN", pathPatterns, proxy) +
-		site("PORT_OPTIONS", pathPatterns, ownerAuth,
+		h.SiteBlock("PORT_OPEN", pathPatterns, proxy) +
+		h.SiteBlock("PORT_OPTIONS", pathPatterns, ownerAuth,
 			"tidepool_proxy {\nheader_up X-Workspace {tidepool.name}\nheader_down X-Edge yes\ntransport http {\ndial_timeout 5s\n}\n}") +
-		site("PORT_ERRORS", pathPatterns, ownerAuth, proxy, `handle_errors {`, `respond "{err.status_code}:{tidepool.reason}"`, "}")
+		h.SiteBlock("PORT_ERRORS", pathPatterns, ownerAuth, proxy, `handle_errors {`, `respond "{err.status_code}:{tidepool.reason}"`, "}")
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
 		preview := c.Upstream.Branch(t)
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address).With("ports", []int{preview.Port}))
-		alice := c.Site().With(owner("alice"))
+		alice := c.Site().With(h.Owner("alice"))
 		prefixes := []string{"/ws/alice", strings.TrimSuffix(portPath("alice", preview.Port), "/")}
 
 		t.Run("the prefix is stripped and the rest passes byte for byte", func(t *testing.T) {
@@ -62,7 +62,7 @@ func TestProxy(t *testing.T) {
 		t.Run("a character that should have been encoded changes nothing around it", func(t *testing.T) {
 			for rest, want := range map[string]string{"/a%2Fb/c|d": "/a%2Fb/c%7Cd", "/a%2fb/^": "/a%2fb/%5E"} {
 				assert.Equal(t, want, alice.Get(t, "/ws/alice"+rest).Passes().Target)
-				assert.Equal(t, want, c.SiteOn("PORT_HOST").Get(t, rest, h.Host("alice.ws.test"), owner("alice")).Passes().Target)
+				assert.Equal(t, want, c.SiteOn("PORT_HOST").Get(t, rest, h.Host("alice.ws.test"), h.Owner("alice")).Passes().Target)
 			}
 		})
 
@@ -78,7 +78,7 @@ func TestProxy(t *testing.T) {
 			for _, option := range []h.Option{forged, h.Header("Connection", "X-Forwarded-Prefix")} {
 				assert.Equal(t, []string{"/ws/alice"}, alice.Get(t, "/ws/alice/", option).Passes().Header.Values("X-Forwarded-Prefix"))
 			}
-			arrival := c.SiteOn("PORT_HOST").Get(t, "/", h.Host("alice.ws.test"), owner("alice"), forged).Passes()
+			arrival := c.SiteOn("PORT_HOST").Get(t, "/", h.Host("alice.ws.test"), h.Owner("alice"), forged).Passes()
 			assert.Empty(t, arrival.Header.Values("X-Forwarded-Prefix"))
 		})
 
@@ -116,9 +116,9 @@ func TestProxy(t *testing.T) {
 		t.Run("an unknown name or port gets 404 only after authentication", func(t *testing.T) {
 			unlisted := c.Upstream.Branch(t)
 			for path, name := range map[string]string{"/ws/ghost/": "ghost", "/ws/ghost": "ghost", portPath("alice", unlisted.Port): "alice"} {
-				c.Site().Get(t, path, owner(name)).Refused(404, "no_route")
+				c.Site().Get(t, path, h.Owner(name)).Refused(404, "no_route")
 				assert.Equal(t, c.Site().Get(t, "/ws/alice/").Body, c.Site().Get(t, path).Refused(401, "missing").Body)
-				c.Site().Get(t, path, owner("bob")).Refused(401, "wrong_audience")
+				c.Site().Get(t, path, h.Owner("bob")).Refused(401, "wrong_audience")
 			}
 			c.SiteOn("PORT_OPEN").Get(t, "/elsewhere").Refused(404, "no_route")
 		})
@@ -128,11 +128,11 @@ func TestProxy(t *testing.T) {
 			c.PutRoute(t, "late", h.To(app.Address).With("ports", []int{port.Port}))
 			for path, branch := range map[string]*h.Branch{"/ws/late/": app, portPath("late", port.Port): port} {
 				for range 10 {
-					c.Site().Get(t, path, owner("late")).Is(502)
+					c.Site().Get(t, path, h.Owner("late")).Is(502)
 					alice.Get(t, "/ws/alice/").Passes()
 				}
 				branch.Open(t)
-				assert.Equal(t, branch.Address, c.Site().Get(t, path, owner("late")).Passes().Address)
+				assert.Equal(t, branch.Address, c.Site().Get(t, path, h.Owner("late")).Passes().Address)
 			}
 		})
 
@@ -146,8 +146,8 @@ func TestProxy(t *testing.T) {
 
 		t.Run("error routes get the 404 and the 502", func(t *testing.T) {
 			c.PutRoute(t, "dead", h.To(c.SiteOn("PORT_CLOSED").Address))
-			assert.Equal(t, "404:no_route", c.SiteOn("PORT_ERRORS").Get(t, "/ws/ghost/", owner("ghost")).Body)
-			assert.Regexp(t, "^502:", c.SiteOn("PORT_ERRORS").Get(t, "/ws/dead/", owner("dead")).Body)
+			assert.Equal(t, "404:no_route", c.SiteOn("PORT_ERRORS").Get(t, "/ws/ghost/", h.Owner("ghost")).Body)
+			assert.Regexp(t, "^502:", c.SiteOn("PORT_ERRORS").Get(t, "/ws/dead/", h.Owner("dead")).Body)
 		})
 
 		t.Run("methods and bodies arrive whole", func(t *testing.T) {
@@ -160,14 +160,14 @@ func TestProxy(t *testing.T) {
 		})
 
 		t.Run("it takes reverse_proxy's options", func(t *testing.T) {
-			reply := c.SiteOn("PORT_OPTIONS").Get(t, "/ws/alice/", owner("alice"))
+			reply := c.SiteOn("PORT_OPTIONS").Get(t, "/ws/alice/", h.Owner("alice"))
 			assert.Equal(t, "alice", reply.Passes().Header.Get("X-Workspace"))
 			assert.Equal(t, "yes", reply.Header.Get("X-Edge"))
 		})
 
 		t.Run("an upstream can be a name", func(t *testing.T) {
 			c.PutRoute(t, "named", h.To(fmt.Sprintf("localhost:%d", preview.Port)))
-			assert.Equal(t, preview.Address, c.Site().Get(t, "/ws/named/", owner("named")).Passes().Address)
+			assert.Equal(t, preview.Address, c.Site().Get(t, "/ws/named/", h.Owner("named")).Passes().Address)
 		})
 
 		t.Run("no reply is buffered", func(t *testing.T) {

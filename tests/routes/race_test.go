@@ -20,7 +20,7 @@ import (
 func TestNoSocketEscapesADeletion(t *testing.T) {
 	h.RunRace(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, edge())
-		alice := c.Site().With(owner("alice"))
+		alice := c.Site().With(h.Owner("alice"))
 		for round := range 20 {
 			c.PutRoute(t, "alice", h.To(c.Upstream.Address))
 			var clients sync.WaitGroup
@@ -45,7 +45,7 @@ func TestNoSocketEscapesADeletion(t *testing.T) {
 			c.DeleteRoute(t, "alice")
 			clients.Wait()
 		}
-		assert.Zero(t, count(t, c, "connections"))
+		assert.Zero(t, c.Count(t, "connections"))
 	})
 }
 

@@ -17,15 +17,12 @@ import (
 
 func mint(t *testing.T, c *h.Caddy, subject, audience string, scopes ...string) string {
 	t.Helper()
-	var minted struct{ Token string }
-	body := h.Object{"actor": subject, "audience": audience, "scope": strings.Join(scopes, " ")}
-	c.API(t, http.MethodPost, "/tokens/mint", body.JSON()).Is(200).Decode(&minted)
-	return minted.Token
+	return c.Mint(t, h.Object{"actor": subject, "audience": audience, "scope": strings.Join(scopes, " ")})
 }
 
 // issued presents an outside signer's token, dated this far from now.
 func issued(offset time.Duration, subject string, audiences ...string) h.Option {
-	return h.Bearer(signer.Sign(h.Claims(subject, "").With("aud", audiences).With("iat", h.In(offset))))
+	return h.Bearer(h.SharedKey.Sign(h.Claims(subject, "").With("aud", audiences).With("iat", h.In(offset))))
 }
 
 // followLink presents the session that the token gets as a link.
@@ -45,14 +42,14 @@ func handOver(t *testing.T, c *h.Caddy, name string, route h.Object) {
 }
 
 func TestAReusedNameRefusesItsLastTenant(t *testing.T) {
-	caddyfile := global() +
-		site("PORT", pathPatterns, ownerAuthWith("audience svc:<name>:{tidepool.port} staff", "session", "shared_origin", "admin_token "+adminToken), proxy) +
-		site("PORT_HOST", hostPatterns, ownerAuth, proxy) +
-		site("PORT_BY_HOST", hostPatterns, "tidepool_auth audience {host}", proxy) +
-		site("PORT_BY_PLACEHOLDER", pathPatterns, "tidepool_auth audience ws:{tidepool.name}", proxy) +
-		site("PORT_PLAIN", pathPatterns, ownerAuth, "reverse_proxy {$UPSTREAM}") +
-		site("PORT_MAIL", "tidepool_auth audience mail", "reverse_proxy {$UPSTREAM}") +
-		site("PORT_API", siteAPI)
+	caddyfile := h.Global() +
+		h.SiteBlock("PORT", pathPatterns, ownerAuthWith("audience svc:<name>:{tidepool.port} staff", "session", "shared_origin", "admin_token "+adminToken), proxy) +
+		h.SiteBlock("PORT_HOST", hostPatterns, ownerAuth, proxy) +
+		h.SiteBlock("PORT_BY_HOST", hostPatterns, "tidepool_auth audience {host}", proxy) +
+		h.SiteBlock("PORT_BY_PLACEHOLDER", pathPatterns, "tidepool_auth audience ws:{tidepool.name}", proxy) +
+		h.SiteBlock("PORT_PLAIN", pathPatterns, ownerAuth, "reverse_proxy {$UPSTREAM}") +
+		h.SiteBlock("PORT_MAIL", "tidepool_auth audience mail", "reverse_proxy {$UPSTREAM}") +
+		h.SiteBlock("PORT_API", siteAPI)
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
@@ -121,7 +118,7 @@ func TestAReusedNameRefusesItsLastTenant(t *testing.T) {
 		})
 
 		step("an outside signer's token counts from the start of its second", "outside", func(t *testing.T, name, path string) {
-			tokens := []h.Option{issued(-time.Hour, name, "svc:"+name), issued(0, name, "svc:"+name), owner(name)}
+			tokens := []h.Option{issued(-time.Hour, name, "svc:"+name), issued(0, name, "svc:"+name), h.Owner(name)}
 			for _, token := range tokens {
 				edge.Get(t, path, token).Passes()
 			}
@@ -153,7 +150,7 @@ func TestAReusedNameRefusesItsLastTenant(t *testing.T) {
 
 		step("behind another handler", "plain", func(t *testing.T, name, path string) {
 			plain, old := c.SiteOn("PORT_PLAIN"), c.Tenant(t, name)
-			running, bystander := visit(t, plain.With(old), path), visit(t, plain.With(owner("unrouted")), "/ws/unrouted/")
+			running, bystander := visit(t, plain.With(old), path), visit(t, plain.With(h.Owner("unrouted")), "/ws/unrouted/")
 			c.DeleteRoute(t, name)
 			plain.Get(t, path, old).Refused(404, "no_route")
 			assertClosedWithinASecond(t, running)
@@ -182,13 +179,13 @@ func TestAReusedNameRefusesItsLastTenant(t *testing.T) {
 				edge.Get(t, path, credential).Passes()
 			}
 			edge.Get(t, "/ws/partly2/", several).Passes()
-			edge.Get(t, "/ws/partly2/", owner("partly2")).Passes()
+			edge.Get(t, "/ws/partly2/", h.Owner("partly2")).Passes()
 			c.SiteOn("PORT_MAIL").Get(t, "/", several).Passes()
 			edge.Get(t, path, several).Refused(401, "revoked")
 		})
 
 		step("no other change ends anything", "kept", func(t *testing.T, name, path string) {
-			credentials := []h.Option{c.Tenant(t, name), owner(name), followLink(t, edge, path, mint(t, c, name, "svc:"+name))}
+			credentials := []h.Option{c.Tenant(t, name), h.Owner(name), followLink(t, edge, path, mint(t, c, name, "svc:"+name))}
 			c.PutRoute(t, name, route.With("asleep", true))
 			c.PutRoute(t, name, h.To(c.Upstream.Branch(t).Address).With("ports", []int{3000}))
 			c.API(t, http.MethodDelete, portCall(name, 3000), "").Is(204)
@@ -211,7 +208,7 @@ func TestAReusedNameRefusesItsLastTenant(t *testing.T) {
 }
 
 func TestExplainKnowsOfAReusedName(t *testing.T) {
-	caddyfile := global() + site("PORT", pathPatterns, ownerAuthWith("audience svc:<name>:{tidepool.port}"), proxy) + site("PORT_API", siteAPI)
+	caddyfile := h.Global() + h.SiteBlock("PORT", pathPatterns, ownerAuthWith("audience svc:<name>:{tidepool.port}"), proxy) + h.SiteBlock("PORT_API", siteAPI)
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, caddyfile)
@@ -236,7 +233,7 @@ func TestAReusedNameRefusesItsLastTenantsKeys(t *testing.T) {
 			undated:    h.Object{"name": "undated", "audience": []string{"svc:alice", "svc:bob"}},
 			everywhere: h.Object{"name": "everywhere", "created": "2020-01-01"},
 		}.JSON())
-		c.Start(t, global()+site("PORT", pathPatterns, ownerAuthWith("api_keys keys.json"), proxy))
+		c.Start(t, h.Global()+h.SiteBlock("PORT", pathPatterns, ownerAuthWith("api_keys keys.json"), proxy))
 		route := h.To(c.Upstream.Address)
 		c.PutRoute(t, "alice", route)
 		c.PutRoute(t, "bob", route)
@@ -279,7 +276,7 @@ func TestAControlPlaneIsAskedAgainAboutAReusedName(t *testing.T) {
 			}
 		}))
 		t.Cleanup(plane.Close)
-		c.Start(t, global()+site("PORT", pathPatterns, ownerAuthWith("shared_origin", "session sid {", "verify "+plane.URL+" 1h", "}"), proxy))
+		c.Start(t, h.Global()+h.SiteBlock("PORT", pathPatterns, ownerAuthWith("shared_origin", "session sid {", "verify "+plane.URL+" 1h", "}"), proxy))
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
 		tenant.Store("sid=first")
 		c.Site().Get(t, "/ws/alice/", h.Header("Cookie", "sid=first")).Passes()
@@ -354,7 +351,7 @@ func TestBoundsAreKept(t *testing.T) {
 				c.API(t, http.MethodPost, "/imports", body.JSON()).Is(400)
 			}
 			assertKept(t)
-			assert.NotContains(t, namesOf(c.RouteTable(t)), "partial")
+			assert.NotContains(t, c.RouteNames(t), "partial")
 		})
 
 		t.Run("an imported one ends what runs", func(t *testing.T) {
@@ -373,7 +370,7 @@ func TestBoundsAreKept(t *testing.T) {
 			c.Site().Get(t, "/ws/later/", issued(-time.Hour, "later", "svc:later")).Refused(401, "revoked")
 			c.Site().Get(t, "/ws/later/", c.Tenant(t, "later")).Passes()
 			// With no time of issue, it is refused only where this name is known to have been deleted.
-			c.Site().Get(t, "/ws/later/", owner("later")).Passes()
+			c.Site().Get(t, "/ws/later/", h.Owner("later")).Passes()
 			c.Site().Get(t, "/ws/earlier/", issued(-time.Hour, "earlier", "svc:earlier")).Passes()
 		})
 	})

@@ -12,8 +12,8 @@ import (
 
 func TestAPIOnASite(t *testing.T) {
 	caddyfile := edge() +
-		site("PORT_API", "tidepool_api {\nadmin_token {env.ADMIN_TOKEN}\n}", "handle_errors {\nrespond \"an error page\"\n}") +
-		site("PORT_MOUNTED", "handle_path /control/* {", siteAPI, "}", "respond \"the site\"")
+		h.SiteBlock("PORT_API", "tidepool_api {\nadmin_token {env.ADMIN_TOKEN}\n}", "handle_errors {\nrespond \"an error page\"\n}") +
+		h.SiteBlock("PORT_MOUNTED", "handle_path /control/* {", siteAPI, "}", "respond \"the site\"")
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Setenv("ADMIN_TOKEN", adminToken)
@@ -39,10 +39,10 @@ func TestAPIOnASite(t *testing.T) {
 				"none":              h.Header("Accept", "*/*"),
 				"a prefix":          h.Bearer(adminToken[:len(adminToken)-1]),
 				"a longer one":      h.Bearer(adminToken + "x"),
-				"the signing key":   h.Bearer(secret),
+				"the signing key":   h.Bearer(h.Secret),
 				"a minted operator": h.Bearer(mint(t, "/tokens/mint", h.Object{"actor": "root", "scope": "admin *"})),
-				"a route's token":   owner("alice"),
-				"a claimed admin":   h.Bearer(signer.Sign(h.Claims("tidepool:admin", "operator"))),
+				"a route's token":   h.Owner("alice"),
+				"a claimed admin":   h.Bearer(h.SharedKey.Sign(h.Claims("tidepool:admin", "operator"))),
 				"a cookie":          h.Header("Cookie", "token="+adminToken),
 				"a subprotocol":     h.Subprotocols(adminToken),
 			} {
@@ -55,7 +55,7 @@ func TestAPIOnASite(t *testing.T) {
 				}
 			}
 			api.Get(t, "/routes?token="+adminToken).Is(401)
-			assert.NotContains(t, namesOf(c.RouteTable(t)), "intruder")
+			assert.NotContains(t, c.RouteNames(t), "intruder")
 		})
 
 		t.Run("the bearer opens no route", func(t *testing.T) {

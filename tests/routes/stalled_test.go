@@ -92,7 +92,7 @@ func TestDeletionReachesStalledClients(t *testing.T) {
 	const upgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\n"
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, globalWith("servers {\nprotocols h1 h2c\n}")+site("PORT", pathPatterns, proxy))
+		c.Start(t, h.GlobalWith("servers {\nprotocols h1 h2c\n}")+h.SiteBlock("PORT", pathPatterns, proxy))
 		send := func(t *testing.T, method, path, headers string) net.Conn {
 			conn, err := net.Dial("tcp", c.Site().Address)
 			require.NoError(t, err)

@@ -31,7 +31,7 @@ func edited(t *testing.T, file []byte, edit func(*bbolt.Tx) error) []byte {
 
 func TestBadStateFilesStayUntouched(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, edge())
+		c.Start(t, h.Edge())
 		var routes []h.Object
 		for i := range 300 {
 			routes = append(routes, h.To(c.Upstream.Address).With("name", fmt.Sprint("r", i)))
@@ -73,7 +73,7 @@ func TestBadStateFilesStayUntouched(t *testing.T) {
 		// A second process, with ports of its own.
 		second := h.New(t, c.Bridge)
 		start := func(t *testing.T, folder string) h.Result {
-			second.WriteFile(t, "Caddyfile", second.Render(edge("state_dir "+folder)))
+			second.WriteFile(t, "Caddyfile", second.Render(h.Edge("state_dir "+folder)))
 			return second.Exec(t, "run", "--config", "Caddyfile")
 		}
 
@@ -82,19 +82,19 @@ func TestBadStateFilesStayUntouched(t *testing.T) {
 				name := fmt.Sprintf("bad%d/state.db", i)
 				c.WriteFile(t, name, string(each.content))
 				folder := filepath.Dir(c.Path(name))
-				before := snapshot(t, folder)
+				before := h.Snapshot(t, folder)
 
-				err := c.TryReload(t, edge("state_dir "+folder))
+				err := c.TryReload(t, h.Edge("state_dir "+folder))
 				assert.ErrorContains(t, err, each.cause)
 				assert.ErrorContains(t, err, c.Path(name))
-				assert.Equal(t, len(routes), count(t, c, "routes"), "the running config lost its table")
+				assert.Equal(t, len(routes), c.Count(t, "routes"), "the running config lost its table")
 				if each.alsoAtStart {
 					result := start(t, folder)
 					assert.NotZero(t, result.ExitCode)
 					assert.Contains(t, result.Stderr, each.cause)
 					assert.Contains(t, result.Stderr, c.Path(name))
 				}
-				assert.Equal(t, before, snapshot(t, folder))
+				assert.Equal(t, before, h.Snapshot(t, folder))
 			})
 		}
 
@@ -107,16 +107,16 @@ func TestBadStateFilesStayUntouched(t *testing.T) {
 		t.Run("a restored file loads", func(t *testing.T) {
 			for i := range files {
 				c.WriteFile(t, fmt.Sprintf("bad%d/state.db", i), string(good))
-				c.Reload(t, edge(fmt.Sprint("state_dir bad", i)))
-				c.Site().Get(t, "/ws/r150/", owner("r150")).Passes()
+				c.Reload(t, h.Edge(fmt.Sprint("state_dir bad", i)))
+				c.Site().Get(t, "/ws/r150/", h.Owner("r150")).Passes()
 			}
 		})
 
 		t.Run("what cannot be stored is not acknowledged", func(t *testing.T) {
-			c.Reload(t, edge("state_dir blocked/state"))
+			c.Reload(t, h.Edge("state_dir blocked/state"))
 			c.WriteFile(t, "blocked", "a file where the folder would go")
 			c.API(t, http.MethodPut, "/routes/alice", h.To(c.Upstream.Address).JSON()).Refused(503, "unavailable")
-			c.Site().Get(t, "/ws/alice/", owner("alice")).Refused(404, "no_route")
+			c.Site().Get(t, "/ws/alice/", h.Owner("alice")).Refused(404, "no_route")
 		})
 	})
 }

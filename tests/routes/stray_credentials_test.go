@@ -20,18 +20,18 @@ func TestAWorkspaceGetsNoCredentialOfTheConfig(t *testing.T) {
 		k8s                       = "base64url.bearer.authorization.k8s.io."
 	)
 	provider := h.NewP256()
-	config := global() +
-		site("PORT", hostPatterns, ownerAuthWith("session"), proxy) +
-		site("PORT_OPEN", hostPatterns, "tidepool_proxy {", "header_up X-Original-Uri {http.request.orig_uri}", "}") +
-		site("PORT_KEEPS", hostPatterns, ownerAuthWith("keep_credential"), proxy) +
-		site("PORT_API", siteAPI) +
-		site("PORT_KEYS", "tidepool_auth {", "api_keys keys.json", "admin_token "+blockAdmin, "from header X-Gateway-Key", "}") +
-		site("PORT_SECRET", "tidepool_auth audience billing {", fmt.Sprintf("secret %q", blockSecret), "}") +
-		site("PORT_PROVIDER", "tidepool_auth audience staff {", "public_key provider.pem", "}")
+	config := h.Global() +
+		h.SiteBlock("PORT", hostPatterns, ownerAuthWith("session"), proxy) +
+		h.SiteBlock("PORT_OPEN", hostPatterns, "tidepool_proxy {", "header_up X-Original-Uri {http.request.orig_uri}", "}") +
+		h.SiteBlock("PORT_KEEPS", hostPatterns, ownerAuthWith("keep_credential"), proxy) +
+		h.SiteBlock("PORT_API", siteAPI) +
+		h.SiteBlock("PORT_KEYS", "tidepool_auth {", "api_keys keys.json", "admin_token "+blockAdmin, "from header X-Gateway-Key", "}") +
+		h.SiteBlock("PORT_SECRET", "tidepool_auth audience billing {", fmt.Sprintf("secret %q", blockSecret), "}") +
+		h.SiteBlock("PORT_PROVIDER", "tidepool_auth audience staff {", "public_key provider.pem", "}")
 
 	ours := map[string]string{
-		"an operator's token":      signer.Sign(h.Claims("root", "operator")),
-		"an expired one":           signer.Sign(h.Claims("root", "operator").With("exp", h.In(-time.Hour))),
+		"an operator's token":      h.SharedKey.Sign(h.Claims("root", "operator")),
+		"an expired one":           h.SharedKey.Sign(h.Claims("root", "operator").With("exp", h.In(-time.Hour))),
 		"another workspace's":      tokenOf("alice"),
 		"another block's":          h.HMAC(blockSecret).Sign(h.Claims("root", "anything")),
 		"a provider's, for a site": provider.Sign(h.Claims("root", "staff")),

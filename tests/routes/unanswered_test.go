@@ -16,11 +16,11 @@ func TestARequestThatIsEndedBeforeItsReplyIsToldWhy(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		silent := h.NewSilent(t)
 		config := func(lines ...string) string {
-			return globalWith("servers {\nprotocols h1 h2c\n}") +
-				site("PORT", pathPatterns, ownerAuthWith(lines...), "encode gzip", "header X-Site kept", proxy) +
-				site("PORT_OPEN", pathPatterns, proxy) +
-				site("PORT_FIXED", "tidepool_auth audience svc:chat {", "close_on_expiry", "leeway 0s", "}", "reverse_proxy "+silent.Address) +
-				site("PORT_ERRORS", pathPatterns, ownerAuth, proxy,
+			return h.GlobalWith("servers {\nprotocols h1 h2c\n}") +
+				h.SiteBlock("PORT", pathPatterns, ownerAuthWith(lines...), "encode gzip", "header X-Site kept", proxy) +
+				h.SiteBlock("PORT_OPEN", pathPatterns, proxy) +
+				h.SiteBlock("PORT_FIXED", "tidepool_auth audience svc:chat {", "close_on_expiry", "leeway 0s", "}", "reverse_proxy "+silent.Address) +
+				h.SiteBlock("PORT_ERRORS", pathPatterns, ownerAuth, proxy,
 					"handle_errors {", "reverse_proxy {$UPSTREAM} {", "header_up X-Reason {tidepool.reason}{http.auth.user.id}", "}", "}")
 		}
 		c.Start(t, config())
@@ -58,7 +58,7 @@ func TestARequestThatIsEndedBeforeItsReplyIsToldWhy(t *testing.T) {
 		t.Run("behind reverse_proxy", func(t *testing.T) {
 			fixed := c.SiteOn("PORT_FIXED")
 			silent.Interrupt(t, fixed.With(c.Tenant(t, "chat")), http.MethodGet, "/", revoke("chat")).Refused(401, "revoked")
-			brief := signer.Sign(h.Claims("brief", "svc:chat").With("exp", h.In(2*time.Second)))
+			brief := h.SharedKey.Sign(h.Claims("brief", "svc:chat").With("exp", h.In(2*time.Second)))
 			fixed.Get(t, "/", h.Bearer(brief)).Refused(401, "expired")
 		})
 		t.Run("by an error route", func(t *testing.T) {
@@ -96,14 +96,14 @@ func TestARequestThatIsEndedBeforeItsReplyIsToldWhy(t *testing.T) {
 func TestAPlaceholderLeavesTheBodyWhole(t *testing.T) {
 	const reading = "@long expression `{http.request.body}.contains('secret')`\nrespond @long 400"
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global()+
-			site("PORT", pathPatterns, ownerAuth, reading, proxy)+
-			site("PORT_OPEN", pathPatterns, reading, proxy)+
-			site("PORT_FIXED", "tidepool_auth audience staff", "tidepool_limit calls 9 concurrent", reading, "reverse_proxy {$UPSTREAM}")+
-			site("PORT_WAKE", pathPatterns, ownerAuth, "log_append <body {http.request.body}", "log", reading,
+		c.Start(t, h.Global()+
+			h.SiteBlock("PORT", pathPatterns, ownerAuth, reading, proxy)+
+			h.SiteBlock("PORT_OPEN", pathPatterns, reading, proxy)+
+			h.SiteBlock("PORT_FIXED", "tidepool_auth audience staff", "tidepool_limit calls 9 concurrent", reading, "reverse_proxy {$UPSTREAM}")+
+			h.SiteBlock("PORT_WAKE", pathPatterns, ownerAuth, "log_append <body {http.request.body}", "log", reading,
 				"tidepool_proxy {", "wake http://127.0.0.1:{$PORT_CLOSED}", "}"))
 		c.PutRoute(t, "a", h.To(c.Upstream.Address))
-		token := signer.Sign(h.Claims("a", "").With("aud", []string{"svc:a", "staff"}))
+		token := h.SharedKey.Sign(h.Claims("a", "").With("aud", []string{"svc:a", "staff"}))
 		for _, port := range []string{"PORT", "PORT_OPEN", "PORT_FIXED", "PORT_WAKE"} {
 			for _, accept := range []string{"*/*", "text/event-stream"} {
 				site := c.SiteOn(port).With(h.Bearer(token), h.Header("Accept", accept))

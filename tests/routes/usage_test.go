@@ -22,7 +22,7 @@ func TestUsage(t *testing.T) {
 		// add returns a client of a new route.
 		add := func(t *testing.T, name string, route h.Object) h.Site {
 			c.PutRoute(t, name, route)
-			return c.SiteOn("PORT_HOST").With(owner(name), h.Host(name+".ws.test"))
+			return c.SiteOn("PORT_HOST").With(h.Owner(name), h.Host(name+".ws.test"))
 		}
 		// settled reads a route once its requests, which end just after their replies, are counted out.
 		settled := func(t *testing.T, name string) h.Route {
@@ -92,7 +92,7 @@ func TestUsage(t *testing.T) {
 			site.Do(t, http.MethodPost, "/", h.Body("text/plain", "unwanted")).Refused(429, "rate_limited")
 			site.Get(t, "/../").Refused(400, "bad_path")
 			c.Site().Get(t, "/ws/quiet/").Refused(401, "missing")
-			c.Site().Get(t, "/ws/quiet/", owner("bob"), h.Handshake()).Refused(401, "wrong_audience")
+			c.Site().Get(t, "/ws/quiet/", h.Owner("bob"), h.Handshake()).Refused(401, "wrong_audience")
 			site.Get(t, "/", portHost("quiet", h.ReservePort(t))).Refused(404, "no_route")
 			assert.Equal(t, before, c.Route(t, "quiet"))
 		})
@@ -109,9 +109,9 @@ func TestUsage(t *testing.T) {
 			for _, query := range []string{url.QueryEscape(since), since} {
 				var list struct{ Routes []h.RouteSettings }
 				c.API(t, http.MethodGet, "/routes?inactive_since="+query, "").Is(200).Decode(&list)
-				assert.Subset(t, namesOf(list.Routes), []string{"never-used", "used-before"})
-				assert.NotContains(t, namesOf(list.Routes), "used-after")
-				assert.NotContains(t, namesOf(list.Routes), "added-after")
+				assert.Subset(t, h.NamesOf(list.Routes), []string{"never-used", "used-before"})
+				assert.NotContains(t, h.NamesOf(list.Routes), "used-after")
+				assert.NotContains(t, h.NamesOf(list.Routes), "added-after")
 			}
 		})
 
@@ -166,9 +166,9 @@ func TestUsage(t *testing.T) {
 
 		t.Run("counts reach the disk unasked, and are not counted twice", func(t *testing.T) {
 			site := add(t, "crashed", plain)
-			before := snapshot(t, c.StateDir())
+			before := h.Snapshot(t, c.StateDir())
 			site.Do(t, http.MethodPost, "/", h.Body("text/plain", "12345")).Passes()
-			h.Await(t, "the state file to change", func() bool { return !assert.ObjectsAreEqual(before, snapshot(t, c.StateDir())) })
+			h.Await(t, "the state file to change", func() bool { return !assert.ObjectsAreEqual(before, h.Snapshot(t, c.StateDir())) })
 			// A read waits for the write that is under way.
 			assert.Equal(t, 5, c.Route(t, "crashed").BytesIn)
 			c.Kill(t)

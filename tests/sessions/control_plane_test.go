@@ -14,7 +14,7 @@ import (
 
 // verifyAuth is a block for svc:app that asks the [controlPlane] about the cookie sid.
 func verifyAuth(cacheTime string, lines ...string) string {
-	return auth(append([]string{"audience svc:app", verifySession(cacheTime)}, lines...)...)
+	return h.Auth(append([]string{"audience svc:app", verifySession(cacheTime)}, lines...)...)
 }
 
 func verifySession(cacheTime string) string {

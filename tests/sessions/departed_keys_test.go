@@ -53,7 +53,7 @@ func (v visit) assertEnds(t *testing.T) {
 }
 
 func linkedWorkspaces(keys string) string {
-	return site("PORT", workspaces("session\n"+keys, "path /ws/<name>"))
+	return h.SiteBlock("PORT", workspaces("session\n"+keys, "path /ws/<name>"))
 }
 
 func startWorkspace(t *testing.T, c *h.Caddy, config string) {
@@ -66,7 +66,7 @@ func TestSessionsEndWhenTheirKeyLeavesItsFile(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		goes, stays := h.NewP256(), h.NewP256()
 		c.WriteFile(t, "links.pem", goes.PEM()+stays.PEM())
-		startWorkspace(t, c, global+linkedWorkspaces("public_key links.pem"))
+		startWorkspace(t, c, h.Global()+linkedWorkspaces("public_key links.pem"))
 		ended, spared := startVisit(t, c.Site(), goes.Signer), startVisit(t, c.Site(), stays.Signer)
 
 		// The key that stays changes its place and its form.
@@ -89,7 +89,7 @@ func TestSessionsEndWhenTheirKeyLeavesItsSet(t *testing.T) {
 		serveOn(t, c, "PORT_ISSUER", http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			_, _ = io.WriteString(w, set.Load().(string))
 		}))
-		config := global + linkedWorkspaces("jwks http://127.0.0.1:{$PORT_ISSUER}/keys")
+		config := h.Global() + linkedWorkspaces("jwks http://127.0.0.1:{$PORT_ISSUER}/keys")
 		startWorkspace(t, c, config)
 		ended, spared := startVisit(t, c.Site(), goes.WithHeader("kid", "goes")), startVisit(t, c.Site(), stays.WithHeader("kid", "stays"))
 		c.Reload(t, config)
@@ -106,17 +106,17 @@ func TestSessionsEndWhenTheirKeyLeavesItsSet(t *testing.T) {
 
 func TestSessionsEndWhenTheirSecretLeavesTheConfig(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		const next, partners = "the next " + secret, "the partner's " + secret
+		const next, partners = "the next " + h.Secret, "the partner's " + h.Secret
 		config := func(secrets ...string) (text string) {
 			for _, each := range secrets {
 				text += fmt.Sprintf("secret %q\n", each)
 			}
 			return "{\ntidepool {\n" + text + "}\n}\n" + linkedWorkspaces("")
 		}
-		startWorkspace(t, c, config(secret, partners))
-		first := startVisit(t, c.Site(), signer)
+		startWorkspace(t, c, config(h.Secret, partners))
+		first := startVisit(t, c.Site(), h.SharedKey)
 
-		c.Reload(t, config(next, secret, partners))
+		c.Reload(t, config(next, h.Secret, partners))
 		second, partner := startVisit(t, c.Site(), h.HMAC(next)), startVisit(t, c.Site(), h.HMAC(partners))
 		first.assertGoesOn(t)
 

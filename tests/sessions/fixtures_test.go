@@ -4,7 +4,6 @@ package sessions
 
 import (
 	"crypto/rand"
-	"fmt"
 	"net"
 	"net/http"
 	"net/http/cookiejar"
@@ -19,33 +18,15 @@ import (
 )
 
 const (
-	secret       = "the secret that the session tests share: 0123456789abcdef"
-	globalOption = "tidepool {\nsecret \"" + secret + "\"\n}\n"
-	global       = "{\n" + globalOption + "}\n"
-	trustedProxy = "servers {\ntrusted_proxies static 127.0.0.1/32\n}\n"
-
 	toUpstream = "reverse_proxy {$UPSTREAM}"
 
 	// slack is what a loaded machine may add to a promised time.
 	slack = 4 * time.Second
 )
 
-var (
-	signer     = h.HMAC(secret)
-	navigation = h.Header("Sec-Fetch-Mode", "navigate")
-)
-
-func site(port string, directives ...string) string {
-	return fmt.Sprintf("http://:{$%s} {\n%s\n}\n", port, strings.Join(directives, "\n"))
-}
-
-func auth(lines ...string) string {
-	return "tidepool_auth {\n" + strings.Join(lines, "\n") + "\n}\n"
-}
-
 // appAuth is a block for svc:app with the default session.
 func appAuth(lines ...string) string {
-	return auth(append([]string{"audience svc:app", "session"}, lines...)...)
+	return h.Auth(append([]string{"audience svc:app", "session"}, lines...)...)
 }
 
 func claims(subject, audience string) h.Object {
@@ -53,7 +34,7 @@ func claims(subject, audience string) h.Object {
 }
 
 func link(subject, audience string) string {
-	return signer.Sign(claims(subject, audience))
+	return h.SharedKey.Sign(claims(subject, audience))
 }
 
 func cookies(pairs ...string) h.Option {
@@ -77,7 +58,7 @@ func setCookies(t *testing.T, header http.Header) (all []*http.Cookie) {
 // redeem follows a link, and returns the first cookie that it sets.
 func redeem(t *testing.T, s h.Site, path, token string, options ...h.Option) *http.Cookie {
 	t.Helper()
-	reply := s.With(options...).Get(t, path+"?token="+token, navigation).Is(http.StatusSeeOther).Blocked()
+	reply := s.With(options...).Get(t, path+"?token="+token, h.Navigation).Is(http.StatusSeeOther).Blocked()
 	set := setCookies(t, reply.Header)
 	require.NotEmpty(t, set, "the link set no cookie")
 	return set[0]
@@ -91,11 +72,6 @@ func pair(cookie *http.Cookie) string {
 func signIn(t *testing.T, s h.Site) string {
 	t.Helper()
 	return pair(redeem(t, s, "/", link("alice", "svc:app")))
-}
-
-func revoke(t *testing.T, c *h.Caddy, kind, value string) {
-	t.Helper()
-	c.API(t, http.MethodPost, "/revocations", h.Object{kind: value}.JSON()).Is(http.StatusNoContent)
 }
 
 // visitor keeps cookies by RFC 6265's rules, and sends each request to loopback whatever its host.
@@ -118,7 +94,7 @@ func (v visitor) open(t *testing.T, s h.Site, address string) *h.Reply {
 	for _, cookie := range v.jar.Cookies(page) {
 		pairs = append(pairs, pair(cookie))
 	}
-	reply := s.Get(t, page.RequestURI(), h.Host(page.Host), navigation, cookies(pairs...))
+	reply := s.Get(t, page.RequestURI(), h.Host(page.Host), h.Navigation, cookies(pairs...))
 	v.jar.SetCookies(page, setCookies(t, reply.Header))
 	return reply
 }

@@ -15,9 +15,9 @@ const policyHeader = "Content-Security-Policy"
 
 func TestWhoMayFrameACookiesReply(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global+site("PORT",
+		c.Start(t, h.Global()+h.SiteBlock("PORT",
 			"tidepool_route host <name>.ws.test", "tidepool_route host <port>-<name>.ws.test",
-			auth("audience svc:<name>", "from cookie jwt", "from bearer", "allow_origin https://app.test", "public /open"),
+			h.Auth("audience svc:<name>", "from cookie jwt", "from bearer", "allow_origin https://app.test", "public /open"),
 			"header /replaced >"+policyHeader+` "img-src *"`,
 			"header /default ?"+policyHeader+` "img-src *"`,
 			"tidepool_proxy"))

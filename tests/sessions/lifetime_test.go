@@ -12,16 +12,9 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-func mint(t *testing.T, c *h.Caddy, subject, audience string) string {
-	t.Helper()
-	var minted struct{ Token string }
-	c.API(t, http.MethodPost, "/tokens/mint", h.Object{"actor": subject, "audience": audience}.JSON()).Is(200).Decode(&minted)
-	return minted.Token
-}
-
 func TestRevocationEndsSessions(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		config := global + site("PORT", workspaces("session", "path /ws/<name>"))
+		config := h.Global() + h.SiteBlock("PORT", workspaces("session", "path /ws/<name>"))
 		c.Start(t, config)
 		enter := func(t *testing.T, name, token string) h.Site {
 			c.PutRoute(t, name, h.To(c.Upstream.Address))
@@ -34,19 +27,19 @@ func TestRevocationEndsSessions(t *testing.T) {
 		for _, kind := range []string{"sub", "aud", "jti"} {
 			t.Run(kind, func(t *testing.T) {
 				path, own := "/ws/"+kind+"/", claims("user-"+kind, "svc:"+kind)
-				s := enter(t, kind, signer.Sign(own))
+				s := enter(t, kind, h.SharedKey.Sign(own))
 				socket, stream := s.Dial(t, path), s.Stream(t, path+"stream")
 				c.Reload(t, config)
 				require.NoError(t, socket.Echo())
 
-				revoke(t, c, kind, own[kind].(string))
+				c.Revoke(t, kind, own[kind].(string))
 				s.Get(t, path).Refused(401, "revoked")
 				assert.True(t, socket.EndsBy(time.Now().Add(slack)), "the socket stayed open")
 				assert.True(t, stream.EndsBy(time.Now().Add(slack)), "the stream stayed open")
-				c.Site().Get(t, path+"?token="+signer.Sign(own), navigation).Refused(401, "revoked")
+				c.Site().Get(t, path+"?token="+h.SharedKey.Sign(own), h.Navigation).Refused(401, "revoked")
 				ended[path] = s
 
-				enter(t, kind, mint(t, c, "user-"+kind, "svc:"+kind)).Get(t, path).Passes()
+				enter(t, kind, c.MintFor(t, "user-"+kind, "svc:"+kind)).Get(t, path).Passes()
 			})
 		}
 		assert.NoError(t, bystanderSocket.Echo())
@@ -63,8 +56,8 @@ func TestRevocationEndsSessions(t *testing.T) {
 func TestSessionsExpire(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		const ttl = 4 * time.Second
-		c.Start(t, global+site("PORT",
-			auth("audience svc:app", "session {\nttl 4s\n}", "leeway 1h", "close_on_expiry", "login_url /login"), toUpstream))
+		c.Start(t, h.Global()+h.SiteBlock("PORT",
+			h.Auth("audience svc:app", "session {\nttl 4s\n}", "leeway 1h", "close_on_expiry", "login_url /login"), toUpstream))
 		cookie := redeem(t, c.Site(), "/", link("alice", "svc:app"))
 		expiry := time.Now().Add(ttl)
 		assert.Equal(t, 4, cookie.MaxAge)
@@ -79,20 +72,20 @@ func TestSessionsExpire(t *testing.T) {
 
 func TestSessionsSurviveRotation(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		const next = "the next " + secret
+		const next = "the next " + h.Secret
 		config := func(secrets ...string) (text string) {
 			for _, each := range secrets {
 				text += fmt.Sprintf("secret %q\n", each)
 			}
-			return "{\ntidepool {\n" + text + "}\n}\n" + site("PORT", appAuth(), toUpstream)
+			return "{\ntidepool {\n" + text + "}\n}\n" + h.SiteBlock("PORT", appAuth(), toUpstream)
 		}
-		c.Start(t, config(secret))
+		c.Start(t, config(h.Secret))
 		s := c.Site()
 		before := cookies(signIn(t, s))
 
-		c.Reload(t, config(next, secret))
+		c.Reload(t, config(next, h.Secret))
 		s.Get(t, "/", before).Passes()
-		after := cookies(pair(redeem(t, s, "/", mint(t, c, "alice", "svc:app"))))
+		after := cookies(pair(redeem(t, s, "/", c.MintFor(t, "alice", "svc:app"))))
 		byOldLink := cookies(signIn(t, s))
 
 		c.Reload(t, config(next))
@@ -111,13 +104,13 @@ func TestLinksOfAnOutsideIssuer(t *testing.T) {
 			_, _ = fmt.Fprint(w, h.KeySet(staff.JWK()))
 		}))
 		c.Start(t,
-			site("PORT_STAFF", appAuth("issuer https://staff.test", "jwks http://127.0.0.1:{$PORT_ISSUER}/keys"), toUpstream)+
-				site("PORT_PARTNER", appAuth("public_key partner.pem"), toUpstream)+
-				site("PORT_MINTED", appAuth(), toUpstream))
+			h.SiteBlock("PORT_STAFF", appAuth("issuer https://staff.test", "jwks http://127.0.0.1:{$PORT_ISSUER}/keys"), toUpstream)+
+				h.SiteBlock("PORT_PARTNER", appAuth("public_key partner.pem"), toUpstream)+
+				h.SiteBlock("PORT_MINTED", appAuth(), toUpstream))
 
 		// The partner's link claims the staff's issuer, which its key does not speak for.
 		own := claims("alice", "svc:app").With("iss", "https://staff.test")
-		links := map[string]string{"PORT_STAFF": staff.Sign(own), "PORT_PARTNER": partner.Sign(own), "PORT_MINTED": mint(t, c, "alice", "svc:app")}
+		links := map[string]string{"PORT_STAFF": staff.Sign(own), "PORT_PARTNER": partner.Sign(own), "PORT_MINTED": c.MintFor(t, "alice", "svc:app")}
 		sessions := map[string]h.Option{}
 		for port, token := range links {
 			sessions[port] = cookies(pair(redeem(t, c.SiteOn(port), "/", token)))
@@ -134,20 +127,20 @@ func TestLinksOfAnOutsideIssuer(t *testing.T) {
 			}
 		}
 
-		revoke(t, c, "jti", own["jti"].(string))
+		c.Revoke(t, "jti", own["jti"].(string))
 		c.SiteOn("PORT_STAFF").Get(t, "/", sessions["PORT_STAFF"]).Refused(401, "revoked")
 	})
 }
 
 func TestSessionsStayOutOfLogs(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global+
-			site("PORT", "log {\nformat tidepool json\n}", appAuth("login_url /login"), "reverse_proxy 127.0.0.1:{$PORT_CLOSED}")+
-			site("PORT_VERIFY", verifyAuth("1h"), toUpstream))
+		c.Start(t, h.Global()+
+			h.SiteBlock("PORT", "log {\nformat tidepool json\n}", appAuth("login_url /login"), "reverse_proxy 127.0.0.1:{$PORT_CLOSED}")+
+			h.SiteBlock("PORT_VERIFY", verifyAuth("1h"), toUpstream))
 		token, refused := link("alice", "svc:app"), link("alice", "svc:other")
 		cookie := redeem(t, c.Site(), "/", token)
 		c.Site().Get(t, "/", cookies(pair(cookie))).Is(502)
-		c.Site().Get(t, "/?token="+refused, navigation).Is(302)
+		c.Site().Get(t, "/?token="+refused, h.Navigation).Is(302)
 		c.SiteOn("PORT_VERIFY").Get(t, "/", cookies("sid=an-opaque-value")).Refused(503, "unavailable")
 		c.Stop(t)
 

@@ -15,11 +15,11 @@ import (
 )
 
 func TestLinks(t *testing.T) {
-	suite := h.Suite{Global: globalOption}
+	suite := h.Suite{Global: h.GlobalSecret}
 
 	suite.Case("a link becomes a cookie and a clean URL", appAuth(), func(t *testing.T, s h.Site) {
-		token := signer.Sign(claims("alice", "svc:app").With("scope", "read write"))
-		reply := s.Get(t, "/a%2Fb/?x=1%202&token="+token+"&y=%26", navigation).Is(303).Blocked()
+		token := h.SharedKey.Sign(claims("alice", "svc:app").With("scope", "read write"))
+		reply := s.Get(t, "/a%2Fb/?x=1%202&token="+token+"&y=%26", h.Navigation).Is(303).Blocked()
 		assert.Equal(t, "/a%2Fb/?x=1%202&y=%26", reply.Header.Get("Location"))
 		assert.Equal(t, "no-store", reply.Header.Get("Cache-Control"))
 
@@ -42,9 +42,9 @@ func TestLinks(t *testing.T) {
 		for name, reply := range map[string]*h.Reply{
 			"curl":            s.Get(t, "/?token="+token, h.Header("Accept", "*/*")),
 			"a fetch of HTML": s.Get(t, "/?token="+token, html, h.Header("Sec-Fetch-Mode", "cors")),
-			"a form":          s.Do(t, http.MethodPost, "/?token="+token, navigation),
+			"a form":          s.Do(t, http.MethodPost, "/?token="+token, h.Navigation),
 			"a socket":        s.Get(t, "/?token="+token, html, h.Handshake()),
-			"a bearer":        s.Get(t, "/", navigation, h.Bearer(token)),
+			"a bearer":        s.Get(t, "/", h.Navigation, h.Bearer(token)),
 		} {
 			assert.Equal(t, "/", reply.Passes().Target, name)
 			assert.Empty(t, reply.Header.Values("Set-Cookie"), name)
@@ -54,12 +54,12 @@ func TestLinks(t *testing.T) {
 	suite.Case("a refused link makes no session", appAuth("require_scope ide"), func(t *testing.T, s h.Site) {
 		good := claims("alice", "svc:app").With("scope", "ide")
 		for code, token := range map[string]string{
-			"expired":            signer.Sign(good.With("exp", h.In(-time.Hour))),
-			"wrong_audience":     signer.Sign(good.With("aud", "svc:other")),
-			"bad_signature":      h.HMAC("another " + secret).Sign(good),
-			"insufficient_scope": signer.Sign(good.Without("scope")),
+			"expired":            h.SharedKey.Sign(good.With("exp", h.In(-time.Hour))),
+			"wrong_audience":     h.SharedKey.Sign(good.With("aud", "svc:other")),
+			"bad_signature":      h.HMAC("another " + h.Secret).Sign(good),
+			"insufficient_scope": h.SharedKey.Sign(good.Without("scope")),
 		} {
-			reply := s.Get(t, "/?token="+token, navigation).Blocked()
+			reply := s.Get(t, "/?token="+token, h.Navigation).Blocked()
 			assert.Equal(t, code, reply.Code())
 			assert.Empty(t, reply.Header.Values("Set-Cookie"), code)
 		}
@@ -67,13 +67,13 @@ func TestLinks(t *testing.T) {
 
 	suite.Case("a link over the limit makes no session", appAuth("limit links 1/h"), func(t *testing.T, s h.Site) {
 		signIn(t, s)
-		reply := s.Get(t, "/?token="+link("alice", "svc:app"), navigation).Refused(429, "rate_limited")
+		reply := s.Get(t, "/?token="+link("alice", "svc:app"), h.Navigation).Refused(429, "rate_limited")
 		assert.Empty(t, reply.Header.Values("Location"))
 		assert.Empty(t, reply.Header.Values("Set-Cookie"))
 	})
 
 	suite.Case("a session outlives its link", appAuth("leeway 0s"), func(t *testing.T, s h.Site) {
-		token := signer.Sign(claims("alice", "svc:app").With("exp", h.In(slack)))
+		token := h.SharedKey.Sign(claims("alice", "svc:app").With("exp", h.In(slack)))
 		session := pair(redeem(t, s, "/", token))
 		h.Await(t, "the link to expire", func() bool { return s.Get(t, "/", h.Bearer(token)).Status == 401 })
 		s.Get(t, "/", cookies(session)).Passes()
@@ -82,7 +82,7 @@ func TestLinks(t *testing.T) {
 	suite.Case("a session cannot renew itself", appAuth(), func(t *testing.T, s h.Site) {
 		cookie := redeem(t, s, "/", link("alice", "svc:app"))
 		for _, target := range []string{"/", "/?token=" + cookie.Value} {
-			reply := s.Get(t, target, navigation, cookies(pair(cookie)))
+			reply := s.Get(t, target, h.Navigation, cookies(pair(cookie)))
 			reply.Passes()
 			assert.Empty(t, reply.Header.Values("Set-Cookie"))
 		}
@@ -99,9 +99,9 @@ func TestLinks(t *testing.T) {
 		s.Get(t, "/", cookies(pair(cookie))).Passes() // so that it is in the cache
 		_, payloadAndMAC, _ := strings.Cut(cookie.Value, ".")
 		for _, text := range []string{cookie.Value, h.Base64URL(`{"alg":"HS256"}`) + "." + payloadAndMAC} {
-			s.Get(t, "/?token="+text, navigation).Is(401).Blocked()
+			s.Get(t, "/?token="+text, h.Navigation).Is(401).Blocked()
 			for _, carrier := range []h.Option{
-				h.Bearer(text), basic(text), h.Header("X-Token", text), cookies("jwt=" + text),
+				h.Bearer(text), h.Basic("user", text), h.Header("X-Token", text), cookies("jwt=" + text),
 				h.Subprotocols("base64url.bearer.authorization.k8s.io." + h.Base64URL(text)),
 			} {
 				s.Get(t, "/", carrier).Is(401).Blocked()
@@ -130,7 +130,7 @@ func TestLinks(t *testing.T) {
 
 	rules := appAuth("user_claim email", "claim org.id org X-Org", "require_claim groups ops", "allow GET /* read", "allow POST /* write")
 	suite.Case("a session has its link's claims and no more rights", rules, func(t *testing.T, s h.Site) {
-		token := signer.Sign(claims("7", "svc:app").With("email", "a@example.com").With("org", h.Object{"id": "o1"}).
+		token := h.SharedKey.Sign(claims("7", "svc:app").With("email", "a@example.com").With("org", h.Object{"id": "o1"}).
 			With("groups", []string{"ops"}).With("scope", "read").With("unread", strings.Repeat("x", 5000)))
 		session := cookies(pair(redeem(t, s, "/", token)))
 		arrival := s.Get(t, "/", session).Passes()
@@ -140,8 +140,8 @@ func TestLinks(t *testing.T) {
 	})
 
 	suite.Case("a link too long for a cookie is refused", appAuth(), func(t *testing.T, s h.Site) {
-		token := signer.Sign(claims("alice", "svc:app").With("scope", strings.Repeat("x", 4000)))
-		s.Get(t, "/?token="+token, navigation).Refused(400, "bad_request")
+		token := h.SharedKey.Sign(claims("alice", "svc:app").With("scope", strings.Repeat("x", 4000)))
+		s.Get(t, "/?token="+token, h.Navigation).Refused(400, "bad_request")
 	})
 
 	suite.Case("a stale cookie beside a good bearer", appAuth(), func(t *testing.T, s h.Site) {
@@ -151,7 +151,7 @@ func TestLinks(t *testing.T) {
 	})
 
 	suite.Case("an app's own bearer and token beside a good cookie", appAuth(), func(t *testing.T, s h.Site) {
-		arrival := s.Get(t, "/?token=jupyter", navigation, cookies(signIn(t, s)), h.Bearer("the-app's-own")).Passes()
+		arrival := s.Get(t, "/?token=jupyter", h.Navigation, cookies(signIn(t, s)), h.Bearer("the-app's-own")).Passes()
 		assert.Equal(t, "alice", arrival.User())
 		assert.Equal(t, "Bearer the-app's-own", arrival.Header.Get("Authorization"))
 		assert.Equal(t, "/?token=jupyter", arrival.Target)
@@ -170,7 +170,7 @@ func TestLinks(t *testing.T) {
 		s.Get(t, "/", cookies(junk), cookies(session)).Passes()
 	})
 
-	nested := auth("audience operator", "public /app/*") + "handle /app/* {\n" + appAuth() + toUpstream + "\n}"
+	nested := h.Auth("audience operator", "public /app/*") + "handle /app/* {\n" + appAuth() + toUpstream + "\n}"
 	suite.Case("a link works behind another block", nested, func(t *testing.T, s h.Site) {
 		session := pair(redeem(t, s, "/app/", link("alice", "svc:app")))
 		assert.Equal(t, "alice", s.Get(t, "/app/", cookies(session)).Passes().User())
@@ -180,7 +180,7 @@ func TestLinks(t *testing.T) {
 		assert.False(t, redeem(t, s, "/", link("alice", "svc:app"), h.Header("X-Forwarded-Proto", "https")).Secure)
 	})
 
-	suite.Case("a __Host- name gets what browsers ask of it", auth("audience svc:app", "session __Host-app"), func(t *testing.T, s h.Site) {
+	suite.Case("a __Host- name gets what browsers ask of it", h.Auth("audience svc:app", "session __Host-app"), func(t *testing.T, s h.Site) {
 		cookie := redeem(t, s, "/deep/page", link("alice", "svc:app"))
 		assert.Equal(t, "__Host-app="+cookie.Value+"; Path=/; Max-Age=43200; HttpOnly; SameSite=Lax; Secure", cookie.Raw)
 		s.Get(t, "/", cookies(pair(cookie))).Passes()
@@ -189,13 +189,9 @@ func TestLinks(t *testing.T) {
 	suite.Run(t)
 }
 
-func basic(password string) h.Option {
-	return h.Header("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte("user:"+password)))
-}
-
 func TestJWTInACookie(t *testing.T) {
-	suite := h.Suite{Global: globalOption}
-	block := auth("audience svc:app", "from cookie jwt", "from bearer")
+	suite := h.Suite{Global: h.GlobalSecret}
+	block := h.Auth("audience svc:app", "from cookie jwt", "from bearer")
 
 	suite.Case("it passes and is taken out", block, func(t *testing.T, s h.Site) {
 		token := link("alice", "svc:app")
@@ -209,7 +205,7 @@ func TestJWTInACookie(t *testing.T) {
 
 	suite.Case("it is checked like any token", block, func(t *testing.T, s h.Site) {
 		s.Get(t, "/", cookies("jwt="+link("alice", "svc:other"))).Refused(401, "wrong_audience")
-		s.Get(t, "/", cookies("jwt="+signer.Sign(claims("alice", "svc:app").With("exp", 1)))).Refused(401, "expired")
+		s.Get(t, "/", cookies("jwt="+h.SharedKey.Sign(claims("alice", "svc:app").With("exp", 1)))).Refused(401, "expired")
 		s.Get(t, "/", cookies("other="+link("alice", "svc:app"))).Refused(401, "missing")
 	})
 

@@ -11,11 +11,11 @@ import (
 // A browser sends a Lax cookie when its user follows a link on any site.
 func TestALinkOnAnotherSiteChangesNothing(t *testing.T) {
 	const adminToken = "the-admin-bearer-of-the-tests-0123456789"
-	suite := h.Suite{Global: globalOption, Files: map[string]string{"keys.json": h.Object{apiKey: h.Object{"name": "ci"}}.JSON()}}
+	suite := h.Suite{Global: h.GlobalSecret, Files: map[string]string{"keys.json": h.Object{apiKey: h.Object{"name": "ci"}}.JSON()}}
 	graphQL := appAuth("graphql /graphql", "allow query *", "allow mutation *", "allow GET /", "api_keys keys.json", "admin_token "+adminToken)
 	inURL := func(query string) string { return "/graphql?query=" + url.QueryEscape(query) }
 	clicking := func(t *testing.T, s h.Site) h.Site {
-		return s.With(cookies(signIn(t, s)), navigation, h.Header("Sec-Fetch-Site", "cross-site"))
+		return s.With(cookies(signIn(t, s)), h.Navigation, h.Header("Sec-Fetch-Site", "cross-site"))
 	}
 	const both = "query Look { me } mutation Stop { stop }"
 
@@ -47,7 +47,7 @@ func TestALinkOnAnotherSiteChangesNothing(t *testing.T) {
 			clicking(t, s).Get(t, "/agents/7?"+query).Refused(403, "cross_origin")
 		}
 		clicking(t, s).Get(t, "/agents/7?payment_method=card").Passes()
-		s.Get(t, "/agents/7?_method=DELETE", cookies(signIn(t, s)), navigation, h.Header("Sec-Fetch-Site", "same-origin")).Passes()
+		s.Get(t, "/agents/7?_method=DELETE", cookies(signIn(t, s)), h.Navigation, h.Header("Sec-Fetch-Site", "same-origin")).Passes()
 	})
 
 	suite.Run(t)

@@ -80,7 +80,7 @@ func assertOriginRule(t *testing.T, s h.Site) {
 }
 
 func TestOriginRule(t *testing.T) {
-	suite := verifySuite{h.Suite{Global: globalOption, Files: map[string]string{"keys.json": h.Object{apiKey: h.Object{"name": "cli"}}.JSON()}}}
+	suite := verifySuite{h.Suite{Global: h.GlobalSecret, Files: map[string]string{"keys.json": h.Object{apiKey: h.Object{"name": "cli"}}.JSON()}}}
 	post := func(t *testing.T, s h.Site, path string, options ...h.Option) *h.Reply {
 		t.Helper()
 		return s.With(ownHost).Do(t, http.MethodPost, path, options...)
@@ -94,12 +94,12 @@ func TestOriginRule(t *testing.T) {
 		assertOriginRule(t, s.With(cookies(plane.issue(user("alice")))))
 	})
 
-	suite.Case("a JWT in a cookie", auth("audience svc:app", "from cookie jwt"), func(t *testing.T, s h.Site) {
+	suite.Case("a JWT in a cookie", h.Auth("audience svc:app", "from cookie jwt"), func(t *testing.T, s h.Site) {
 		assertOriginRule(t, s.With(cookies("jwt="+link("alice", "svc:app"))))
 	})
 
-	suite.Case("a key as a Basic password", auth("api_keys keys.json"), func(t *testing.T, s h.Site) {
-		assertOriginRule(t, s.With(basic(apiKey)))
+	suite.Case("a key as a Basic password", h.Auth("api_keys keys.json"), func(t *testing.T, s h.Site) {
+		assertOriginRule(t, s.With(h.Basic("user", apiKey)))
 	})
 
 	suite.Case("a token passes from anywhere, as its own user", appAuth(), func(t *testing.T, s h.Site) {
@@ -123,7 +123,7 @@ func TestOriginRule(t *testing.T) {
 
 	trusted := appAuth("public /open", "keep_credential", "api_keys keys.json")
 	suite.Case("on a public path a foreign request has no identity", trusted, func(t *testing.T, s h.Site) {
-		for _, credential := range []h.Option{cookies(signIn(t, s)), basic(apiKey)} {
+		for _, credential := range []h.Option{cookies(signIn(t, s)), h.Basic("user", apiKey)} {
 			assert.NotEmpty(t, post(t, s, "/open", credential, origin(ownOrigin)).Passes().User())
 			arrival := post(t, s, "/open", credential, origin(previewOrigin)).Passes()
 			assert.Empty(t, arrival.User())
@@ -133,7 +133,7 @@ func TestOriginRule(t *testing.T) {
 	})
 
 	suite.Case("a page's own token does not carry the user's credentials to a trusted upstream", trusted, func(t *testing.T, s h.Site) {
-		arrival := post(t, s, "/?token="+link("mallory", "svc:app"), cookies(signIn(t, s)), basic(apiKey), origin(previewOrigin)).Passes()
+		arrival := post(t, s, "/?token="+link("mallory", "svc:app"), cookies(signIn(t, s)), h.Basic("user", apiKey), origin(previewOrigin)).Passes()
 		assert.Equal(t, "mallory", arrival.User())
 		assert.NotContains(t, arrival.Header, "Cookie")
 		assert.NotContains(t, arrival.Header, "Authorization")
@@ -155,7 +155,7 @@ func TestOriginRule(t *testing.T) {
 		image.Get(t, "/").Refused(403, "cross_origin")
 	})
 
-	ownIDE := "tidepool_route host <name>.preview.test\n" + auth("audience svc:<name>", "session ws", "allow_origin http://<name>.ide.test")
+	ownIDE := "tidepool_route host <name>.preview.test\n" + h.Auth("audience svc:<name>", "session ws", "allow_origin http://<name>.ide.test")
 	suite.Case("allow_origin takes <name>", ownIDE, func(t *testing.T, s h.Site) {
 		s = s.With(h.Host("alice.preview.test"))
 		s = s.With(cookies(pair(redeem(t, s, "/", link("alice", "svc:alice")))))

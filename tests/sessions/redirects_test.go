@@ -37,9 +37,9 @@ func returnTo(t *testing.T, reply *h.Reply) string {
 }
 
 func TestLoginURL(t *testing.T) {
-	suite := h.Suite{Global: globalOption}
+	suite := h.Suite{Global: h.GlobalSecret}
 	block := appAuth("login_url https://id.test/login")
-	page := []h.Option{h.Host("app.test:8081"), navigation}
+	page := []h.Option{h.Host("app.test:8081"), h.Navigation}
 
 	suite.Case("return_to keeps the whole URL", block, func(t *testing.T, s h.Site) {
 		const target = "/a%20b/c%2Fd?folder=/home/x&y=1%262&z=a+b&return_to=//other.test&flag"
@@ -72,20 +72,20 @@ func TestLoginURL(t *testing.T) {
 		s.Get(t, "/", h.Header("Accept", "application/json")).Refused(401, "malformed")
 		s.Get(t, "/", html, h.Header("Sec-Fetch-Mode", "cors")).Refused(401, "malformed")
 		s.Get(t, "/", html, h.Handshake()).Refused(401, "malformed")
-		s.Do(t, http.MethodPost, "/", navigation).Refused(401, "malformed")
+		s.Do(t, http.MethodPost, "/", h.Navigation).Refused(401, "malformed")
 	})
 
 	suite.Case("a login would not cure a 403", appAuth("login_url /login", "require_scope ide"), func(t *testing.T, s h.Site) {
-		s.Get(t, "/?token="+link("alice", "svc:app"), navigation).Refused(403, "insufficient_scope")
+		s.Get(t, "/?token="+link("alice", "svc:app"), h.Navigation).Refused(403, "insufficient_scope")
 	})
 
 	suite.Case("the login page is not sent to itself", appAuth("login_url /login"), func(t *testing.T, s h.Site) {
-		s.Get(t, "/login?return_to=x", navigation).Refused(401, "missing")
+		s.Get(t, "/login?return_to=x", h.Navigation).Refused(401, "missing")
 	})
 
 	suite.Case("redirects bypass error routes", block+"handle_errors {\nrespond handled 418\n}", func(t *testing.T, s h.Site) {
 		s.Get(t, "/").Is(418)
-		s.Get(t, "/", navigation).Is(302)
+		s.Get(t, "/", h.Navigation).Is(302)
 		s.Get(t, "/", cookies(signIn(t, s))).Passes()
 	})
 
@@ -99,7 +99,7 @@ func TestLoginURL(t *testing.T) {
 
 	suite.Case("no request steers a link", appAuth(), func(t *testing.T, s h.Site) {
 		for _, path := range append([]string{"http://other.test//other.test/"}, steeringPaths...) {
-			reply := s.Get(t, path+"?token="+link("alice", "svc:app"), navigation, h.Header("X-Forwarded-Host", "other.test")).Is(303)
+			reply := s.Get(t, path+"?token="+link("alice", "svc:app"), h.Navigation, h.Header("X-Forwarded-Host", "other.test")).Is(303)
 			assert.Equal(t, "app.test", destination(t, reply).Host, path)
 		}
 	})
@@ -110,7 +110,7 @@ func TestLoginURL(t *testing.T) {
 		redirects := 0
 		for _, outer := range []string{"//other.test", `/\other.test`, "/%5cother.test", "/x;domain=other.test"} {
 			target := outer + "/ws/alice" + linkTo("alice")
-			for _, reply := range []*h.Reply{s.Get(t, target, navigation), s.Get(t, target)} {
+			for _, reply := range []*h.Reply{s.Get(t, target, h.Navigation), s.Get(t, target)} {
 				if reply.Status != http.StatusBadRequest {
 					redirects++
 					assert.Equal(t, "app.test", destination(t, reply).Host, outer)
@@ -126,7 +126,7 @@ func TestLoginURL(t *testing.T) {
 
 func TestMistakesFailTheLoad(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global+site("PORT", appAuth(), toUpstream))
+		c.Start(t, h.Global()+h.SiteBlock("PORT", appAuth(), toUpstream))
 		for _, mistake := range []struct{ lines, named string }{
 			{"login_url https://{host}/login", "login_url"},
 			{"login_url //other.test/login", "login_url"},
@@ -145,8 +145,8 @@ func TestMistakesFailTheLoad(t *testing.T) {
 			{verifySession("2h"), "cache time"},
 			{"session {\nverify http://127.0.0.1:{$PORT_CLOSED}/\nttl 1h\n}", "ttl"},
 		} {
-			assert.ErrorContains(t, c.TryReload(t, global+site("PORT", auth("audience svc:app", mistake.lines), toUpstream)), mistake.named, mistake.lines)
+			assert.ErrorContains(t, c.TryReload(t, h.Global()+h.SiteBlock("PORT", h.Auth("audience svc:app", mistake.lines), toUpstream)), mistake.named, mistake.lines)
 		}
-		assert.ErrorContains(t, c.TryReload(t, global+site("PORT", auth("session"), toUpstream)), "audience")
+		assert.ErrorContains(t, c.TryReload(t, h.Global()+h.SiteBlock("PORT", h.Auth("session"), toUpstream)), "audience")
 	})
 }

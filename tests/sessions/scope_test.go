@@ -17,7 +17,7 @@ func workspaces(session string, patterns ...string) string {
 	for _, pattern := range patterns {
 		routes += "tidepool_route " + pattern + "\n"
 	}
-	return routes + auth("audience svc:<name>", "shared_origin", session) + "tidepool_proxy"
+	return routes + h.Auth("audience svc:<name>", "shared_origin", session) + "tidepool_proxy"
 }
 
 // addWorkspaces routes alice, alice2 and bob, and returns the port that they all forward.
@@ -35,11 +35,11 @@ func linkTo(name string) string {
 
 func TestScopeByPath(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global+
-			site("PORT_CONTROL", auth("audience operator", "session"), toUpstream)+
-			site("PORT_IDE", workspaces("session", "path /ws/<name>"))+
-			site("PORT_PREVIEW", workspaces("session", "path /preview/<name>/<port>"))+
-			site("PORT_NESTED", "handle_path /outer/* {", workspaces("session", "path /ws/<name>"), "}"))
+		c.Start(t, h.Global()+
+			h.SiteBlock("PORT_CONTROL", h.Auth("audience operator", "session"), toUpstream)+
+			h.SiteBlock("PORT_IDE", workspaces("session", "path /ws/<name>"))+
+			h.SiteBlock("PORT_PREVIEW", workspaces("session", "path /preview/<name>/<port>"))+
+			h.SiteBlock("PORT_NESTED", "handle_path /outer/* {", workspaces("session", "path /ws/<name>"), "}"))
 		port := addWorkspaces(t, c)
 		control, ide, preview := c.SiteOn("PORT_CONTROL"), c.SiteOn("PORT_IDE"), c.SiteOn("PORT_PREVIEW")
 		previewOf := func(name string) string { return fmt.Sprintf("edge.test/preview/%s/%d/", name, port) }
@@ -65,7 +65,7 @@ func TestScopeByPath(t *testing.T) {
 
 		t.Run("nor is it good elsewhere, under any name", func(t *testing.T) {
 			// The link names all three, but the session is for the one that it opened.
-			wide := signer.Sign(claims("alice", "").With("aud", []string{"svc:alice", "svc:bob", "operator"}))
+			wide := h.SharedKey.Sign(claims("alice", "").With("aud", []string{"svc:alice", "svc:bob", "operator"}))
 			value := redeem(t, ide, "/ws/alice/", wide).Value
 			for path, s := range map[string]h.Site{"/ws/bob/": ide, "/": control} {
 				s.Get(t, path, cookies(redeem(t, s, path, wide).Name+"="+value)).Refused(401, "wrong_audience")
@@ -104,10 +104,10 @@ func TestScopeByPath(t *testing.T) {
 
 func TestScopeByHost(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, global+
-			site("PORT_HOST", workspaces("session", "host <name>.ws.test", "host <port>-<name>.ws.test"))+
-			site("PORT_SHARED", workspaces("session {\ndomain ws.test\n}", "host <name>.ws.test", "host <port>-<name>.ws.test"))+
-			site("PORT_OWN", workspaces("session {\ndomain <name>.ws.test\n}", "host <name>.ws.test", "host <port>.<name>.ws.test")))
+		c.Start(t, h.Global()+
+			h.SiteBlock("PORT_HOST", workspaces("session", "host <name>.ws.test", "host <port>-<name>.ws.test"))+
+			h.SiteBlock("PORT_SHARED", workspaces("session {\ndomain ws.test\n}", "host <name>.ws.test", "host <port>-<name>.ws.test"))+
+			h.SiteBlock("PORT_OWN", workspaces("session {\ndomain <name>.ws.test\n}", "host <name>.ws.test", "host <port>.<name>.ws.test")))
 		port := addWorkspaces(t, c)
 
 		t.Run("with no domain the cookie stays on its host", func(t *testing.T) {
@@ -143,8 +143,8 @@ func TestScopeByHost(t *testing.T) {
 
 func TestHTTPS(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, "{\n"+trustedProxy+globalOption+"}\n"+
-			"https://127.0.0.1:{$PORT_TLS} {\n"+appAuth()+toUpstream+"\n}\n"+site("PORT", appAuth(), toUpstream))
+		c.Start(t, "{\n"+h.TrustLoopback+h.GlobalSecret+"}\n"+
+			"https://127.0.0.1:{$PORT_TLS} {\n"+appAuth()+toUpstream+"\n}\n"+h.SiteBlock("PORT", appAuth(), toUpstream))
 
 		t.Run("at the edge, over HTTP/2", func(t *testing.T) {
 			transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, ForceAttemptHTTP2: true}

@@ -20,16 +20,16 @@ import (
 // platform has one cookie of each kind, and each way to reach an upstream.
 func platform(upstream string) string {
 	proxy := "reverse_proxy " + upstream
-	return global +
-		site("PORT_SESSION", appAuth("public /open", "allow_preflight"), proxy) +
-		site("PORT_ALLOWING", appAuth("allow_origin "+previewOrigin, "allow_preflight"), proxy) +
-		site("PORT_TRUSTED", appAuth("keep_credential"), proxy) +
-		site("PORT_CONTROL", verifyAuth("1h", "keep_credential", "public /login"), proxy) +
-		site("PORT_JWT", auth("audience svc:app", "from cookie jwt"), proxy) +
-		site("PORT_TOKENS", auth("audience svc:app"), proxy) +
-		site("PORT_TWICE", "route {", appAuth(), appAuth(), proxy, "}") +
-		site("PORT_ROUTED", workspaces("session ws", "path /ws/<name>")) +
-		site("PORT_PROXY", "tidepool_route path /ws/<name>", "tidepool_proxy")
+	return h.Global() +
+		h.SiteBlock("PORT_SESSION", appAuth("public /open", "allow_preflight"), proxy) +
+		h.SiteBlock("PORT_ALLOWING", appAuth("allow_origin "+previewOrigin, "allow_preflight"), proxy) +
+		h.SiteBlock("PORT_TRUSTED", appAuth("keep_credential"), proxy) +
+		h.SiteBlock("PORT_CONTROL", verifyAuth("1h", "keep_credential", "public /login"), proxy) +
+		h.SiteBlock("PORT_JWT", h.Auth("audience svc:app", "from cookie jwt"), proxy) +
+		h.SiteBlock("PORT_TOKENS", h.Auth("audience svc:app"), proxy) +
+		h.SiteBlock("PORT_TWICE", "route {", appAuth(), appAuth(), proxy, "}") +
+		h.SiteBlock("PORT_ROUTED", workspaces("session ws", "path /ws/<name>")) +
+		h.SiteBlock("PORT_PROXY", "tidepool_route path /ws/<name>", "tidepool_proxy")
 }
 
 // passage is a way to an upstream that is not trusted.
@@ -178,8 +178,8 @@ func TestCORSGrants(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		serveOn(t, c, "PORT_SCRIPTED", http.HandlerFunc(scripted))
 		c.Start(t, platform("127.0.0.1:{$PORT_SCRIPTED}")+
-			site("PORT_HEADER", "header Access-Control-Allow-Origin *", appAuth(), toUpstream)+
-			site("PORT_DEFERRED", "header >Access-Control-Allow-Origin *", appAuth(), toUpstream))
+			h.SiteBlock("PORT_HEADER", "header Access-Control-Allow-Origin *", appAuth(), toUpstream)+
+			h.SiteBlock("PORT_DEFERRED", "header >Access-Control-Allow-Origin *", appAuth(), toUpstream))
 		bearer, preflight := h.Bearer(link("alice", "svc:app")), h.Header("Access-Control-Request-Method", "PUT")
 		session := signIn(t, c.SiteOn("PORT_SESSION"))
 		const other = "http://other.test"
@@ -211,7 +211,7 @@ func TestCORSGrants(t *testing.T) {
 				// Only a navigation gets past the origin rule with a cookie.
 				credentials := []h.Option{bearer, cookies("sid=x")}
 				if each.method == "GET" && each.port != "PORT_TOKENS" && each.port != "PORT_CONTROL" {
-					credentials = []h.Option{cookies(session), navigation}
+					credentials = []h.Option{cookies(session), h.Navigation}
 				}
 				reply := c.SiteOn(each.port).With(credentials...).Do(t, each.method, "/"+script(grants, "200"), origin(each.from), preflight).Is(200)
 				for _, line := range grants {

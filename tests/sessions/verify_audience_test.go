@@ -25,9 +25,9 @@ func byRequest(w http.ResponseWriter, r *http.Request) {
 }
 
 func TestAnswersThatNameNoAudience(t *testing.T) {
-	suite := verifySuite{h.Suite{Global: globalOption}}
+	suite := verifySuite{h.Suite{Global: h.GlobalSecret}}
 
-	for name, block := range map[string]string{"a fixed audience": verifyAuth("1h"), "no audience": auth(verifySession("1h"))} {
+	for name, block := range map[string]string{"a fixed audience": verifyAuth("1h"), "no audience": h.Auth(verifySession("1h"))} {
 		suite.add("serve one method and URL, under "+name, block, func(t *testing.T, s h.Site, plane *controlPlane) {
 			cookie := plane.issue(byRequest)
 			s = s.With(cookies(cookie))
@@ -77,8 +77,8 @@ func TestAnswersThatNameNoAudience(t *testing.T) {
 	})
 
 	for name, block := range map[string]string{
-		"a placeholder": auth("audience svc:{path.0}", "shared_origin", verifySession("1h")),
-		"a route":       "tidepool_route path /<name>\n" + auth("audience svc:<name>", "shared_origin", verifySession("1h")),
+		"a placeholder": h.Auth("audience svc:{path.0}", "shared_origin", verifySession("1h")),
+		"a route":       "tidepool_route path /<name>\n" + h.Auth("audience svc:<name>", "shared_origin", verifySession("1h")),
 	} {
 		suite.add("open nothing where the audience is "+name, block, func(t *testing.T, s h.Site, plane *controlPlane) {
 			s.Caddy.PutRoute(t, "bob", h.To(s.Caddy.Upstream.Address))
@@ -94,7 +94,7 @@ func TestAnswersThatNameNoAudience(t *testing.T) {
 }
 
 func TestAnswersThatNameAnAudience(t *testing.T) {
-	suite := verifySuite{h.Suite{Global: globalOption}}
+	suite := verifySuite{h.Suite{Global: h.GlobalSecret}}
 
 	suite.add("serve every method and URL", verifyAuth("1h"), func(t *testing.T, s h.Site, plane *controlPlane) {
 		good, refused := plane.issue(user("alice", "svc:app")), plane.issue(user("bob", "svc:other"))
@@ -107,7 +107,7 @@ func TestAnswersThatNameAnAudience(t *testing.T) {
 	})
 
 	for name, audience := range map[string]string{"fixed": "svc:app", "varying": "svc:{path.0}\nshared_origin"} {
-		suite.add("must name the "+name+" one that was asked", auth("audience "+audience, verifySession("1h")), func(t *testing.T, s h.Site, plane *controlPlane) {
+		suite.add("must name the "+name+" one that was asked", h.Auth("audience "+audience, verifySession("1h")), func(t *testing.T, s h.Site, plane *controlPlane) {
 			for _, named := range [][]string{{"svc:other"}, {"SVC:APP"}, {"*"}, {"svc:other", "svc:app"}} {
 				s.Get(t, "/app/", cookies(plane.issue(passWith(http.Header{audienceHeader: named})))).Refused(503, "unavailable")
 			}

@@ -21,7 +21,7 @@ func (v *verifySuite) add(name, directives string, test func(*testing.T, h.Site,
 }
 
 func TestVerify(t *testing.T) {
-	suite := verifySuite{h.Suite{Global: globalOption}}
+	suite := verifySuite{h.Suite{Global: h.GlobalSecret}}
 
 	suite.add("the question has the cookie and no other credential", verifyAuth("1h"), func(t *testing.T, s h.Site, plane *controlPlane) {
 		cookie := plane.issue(passWith(http.Header{"X-Authenticated-User": {"alice"}, "X-Authenticated-Scopes": {"read, write"}}))
@@ -48,7 +48,7 @@ func TestVerify(t *testing.T) {
 	suite.add("with no cookie, or a good token, nothing is asked", verifyAuth("1h"), func(t *testing.T, s h.Site, plane *controlPlane) {
 		s.Get(t, "/").Refused(401, "missing")
 		s.Get(t, "/", cookies("sid="+strings.Repeat("x", 4097))).Is(401).Blocked()
-		reply := s.Get(t, "/?token="+link("bob", "svc:app"), navigation, cookies("sid=stale"))
+		reply := s.Get(t, "/?token="+link("bob", "svc:app"), h.Navigation, cookies("sid=stale"))
 		assert.Equal(t, "bob", reply.Passes().User())
 		assert.Empty(t, reply.Header.Values("Set-Cookie"))
 		assert.Empty(t, plane.questionsAbout(""))
@@ -64,14 +64,14 @@ func TestVerify(t *testing.T) {
 	})
 
 	suite.add("only a user who is logged out goes to the login page", verifyAuth("1h", "login_url /login"), func(t *testing.T, s h.Site, plane *controlPlane) {
-		s.Get(t, "/", navigation, cookies(plane.issue(status(401)))).Is(302)
-		s.Get(t, "/", navigation, cookies(plane.issue(status(403)))).Refused(401, "wrong_audience")
+		s.Get(t, "/", h.Navigation, cookies(plane.issue(status(401)))).Is(302)
+		s.Get(t, "/", h.Navigation, cookies(plane.issue(status(403)))).Refused(401, "wrong_audience")
 	})
 
 	suite.add("failures are not", verifyAuth("1h", "login_url /login"), func(t *testing.T, s h.Site, plane *controlPlane) {
 		for _, answer := range []int{408, 429, 500, 503} {
 			cookie := plane.issue(status(answer))
-			s.Get(t, "/", navigation, cookies(cookie)).Refused(503, "unavailable")
+			s.Get(t, "/", h.Navigation, cookies(cookie)).Refused(503, "unavailable")
 			plane.set(cookie, user("alice"))
 			assert.Equal(t, 200, s.Get(t, "/", cookies(cookie)).Status, "after a %d", answer)
 		}
@@ -97,7 +97,7 @@ func TestVerify(t *testing.T) {
 		s.Get(t, "/", cookies(plane.issue(passWith(http.Header{"X-Authenticated-Scopes": {"ide"}})))).Passes()
 	})
 
-	byPath := auth("audience svc:{path.0}", "shared_origin", verifySession("1h"))
+	byPath := h.Auth("audience svc:{path.0}", "shared_origin", verifySession("1h"))
 	suite.add("answers are cached by cookie and audience", byPath, func(t *testing.T, s h.Site, plane *controlPlane) {
 		alice, bob := plane.issue(user("alice", "svc:alice")), plane.issue(user("bob", "svc:bob"))
 		for i := range 3 {
@@ -110,7 +110,7 @@ func TestVerify(t *testing.T) {
 		s.Get(t, "/", cookies(alice)).Refused(401, "wrong_audience")
 	})
 
-	otherURL := "handle /other {\n" + auth("audience svc:app", "session sid {\nverify http://127.0.0.1:{$PORT_PLANE}/other 1h\n}") + toUpstream + "\n}\n" +
+	otherURL := "handle /other {\n" + h.Auth("audience svc:app", "session sid {\nverify http://127.0.0.1:{$PORT_PLANE}/other 1h\n}") + toUpstream + "\n}\n" +
 		"handle {\n" + verifyAuth("1h") + toUpstream + "\n}"
 	suite.add("and by URL", otherURL, func(t *testing.T, s h.Site, plane *controlPlane) {
 		cookie := cookies(plane.issue(func(w http.ResponseWriter, r *http.Request) {
@@ -190,7 +190,7 @@ func TestVerify(t *testing.T) {
 		}
 		undated, earlier := cookies(plane.issue(user("eve"))), since(-time.Minute)
 		socket := s.With(undated).Dial(t, "/")
-		revoke(t, s.Caddy, "sub", "eve")
+		s.Caddy.Revoke(t, "sub", "eve")
 		assert.True(t, socket.EndsBy(time.Now().Add(slack)), "the socket stayed open")
 		s.Get(t, "/", undated).Refused(401, "revoked")
 		s.Get(t, "/", earlier).Refused(401, "revoked")
@@ -200,7 +200,7 @@ func TestVerify(t *testing.T) {
 	suite.add("revoking an audience", byPath, func(t *testing.T, s h.Site, plane *controlPlane) {
 		earlier := cookies(plane.issue(user("alice")))
 		socket := s.With(earlier).Dial(t, "/reused/")
-		revoke(t, s.Caddy, "aud", "svc:reused")
+		s.Caddy.Revoke(t, "aud", "svc:reused")
 		assert.True(t, socket.EndsBy(time.Now().Add(slack)), "the socket stayed open")
 		s.Get(t, "/reused/", earlier).Refused(401, "revoked")
 		s.Get(t, "/reused/", cookies(plane.issue(user("bob")))).Passes()
@@ -213,7 +213,7 @@ func TestLogout(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		const cacheTime = time.Second
 		plane := newControlPlane(t, c)
-		config := site("PORT", workspaces(verifySession("1s"), "path /ws/<name>")) + site("PORT_PLAIN", verifyAuth("1s"), toUpstream)
+		config := h.SiteBlock("PORT", workspaces(verifySession("1s"), "path /ws/<name>")) + h.SiteBlock("PORT_PLAIN", verifyAuth("1s"), toUpstream)
 		c.Start(t, config)
 		c.PutRoute(t, "alice", h.To(c.Upstream.Address))
 		leaving := plane.issue(user("alice"))
@@ -247,7 +247,7 @@ func TestLogout(t *testing.T) {
 }
 
 func TestSessionServiceOutage(t *testing.T) {
-	suite := verifySuite{h.Suite{Global: globalOption}}
+	suite := verifySuite{h.Suite{Global: h.GlobalSecret}}
 
 	suite.add("it is down", verifyAuth("1s", "public /health"), func(t *testing.T, s h.Site, plane *controlPlane) {
 		cookie := cookies(plane.issue(user("alice")))
@@ -276,7 +276,7 @@ func TestSessionServiceOutage(t *testing.T) {
 func TestVerifyCacheIsBounded(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		plane := newControlPlane(t, c)
-		c.Start(t, site("PORT", verifyAuth("1h"), toUpstream))
+		c.Start(t, h.SiteBlock("PORT", verifyAuth("1h"), toUpstream))
 		// The cache keeps such headers, so 800 of these answers are more than its 16 MiB.
 		large := func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("X-Authenticated-Scopes", strings.Repeat("x", 24<<10))

@@ -13,7 +13,7 @@ import (
 // Whoever sends {"public":true} or {"size":20} to these calls must not think that it took effect.
 func TestCallsThatTakeNoFields(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite())
+		c.Start(t, h.GuardedChat())
 		c.PutRoute(t, "a", h.To(c.Upstream.Address))
 		version := func() string { return c.API(t, http.MethodGet, "/routes/a", "").Is(200).Header.Get("ETag") }
 

@@ -77,16 +77,16 @@ func TestAuthoritiesBesideALeaf(t *testing.T) {
 			if name == "bare" {
 				suite.Files[file] += holders[name].key.PEM()
 			} else {
-				suite.Files[file] += encodePEM("CERTIFICATE", holders[name].certificate.Raw)
+				suite.Files[file] += h.EncodePEM("CERTIFICATE", holders[name].certificate.Raw)
 			}
 		}
-		suite.Case(certificates, auth("public_key "+file), func(t *testing.T, site h.Site) {
+		suite.Case(certificates, h.ChatAuthWith("public_key "+file), func(t *testing.T, site h.Site) {
 			for _, name := range names {
 				want := 401
 				if slices.Contains(signers, name) {
 					want = 200
 				}
-				assert.Equal(t, want, site.Get(t, "/", signedBy(holders[name].key.Signer)).Status, "a token that %s signed", name)
+				assert.Equal(t, want, site.Get(t, "/", h.SignedBy(holders[name].key.Signer)).Status, "a token that %s signed", name)
 			}
 		})
 	}

@@ -63,7 +63,7 @@ func assertKeys(t *testing.T, c *h.Caddy, status int, cases []string) {
 func TestEndedKeysAtLoad(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "keys.json", keyFile(slices.Concat(withdrawing, harmless), true))
-		c.Start(t, oneSite("api_keys keys.json"))
+		c.Start(t, h.GuardedChat("api_keys keys.json"))
 		assertKeys(t, c, 401, withdrawing)
 		assertKeys(t, c, 200, harmless)
 	})
@@ -74,7 +74,7 @@ func TestKeysEndedWhileCaddyRuns(t *testing.T) {
 		ended := slices.Concat(withdrawing, unknown)
 		all := slices.Concat(ended, harmless)
 		c.WriteFile(t, "keys.json", keyFile(all, false))
-		c.Start(t, oneSite("api_keys keys.json"))
+		c.Start(t, h.GuardedChat("api_keys keys.json"))
 		sockets := map[string]*h.Socket{}
 		for _, fields := range all {
 			sockets[fields] = c.Site().With(h.Bearer(keyWith(fields))).Dial(t, "/")

@@ -8,7 +8,6 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/pem"
-	"fmt"
 	"strings"
 	"testing"
 
@@ -16,31 +15,6 @@ import (
 
 	h "tidepool.test/auth/tests/harness"
 )
-
-const (
-	secret       = "the secret that the tests of slips share: 0123456789abcdef"
-	globalSecret = "tidepool {\nsecret \"" + secret + "\"\n}\n"
-)
-
-var signer = h.HMAC(secret)
-
-// auth is a tidepool_auth block for svc:chat, with further lines.
-func auth(lines ...string) string {
-	return "tidepool_auth {\naudience svc:chat\n" + strings.Join(lines, "\n") + "\n}\n"
-}
-
-// oneSite is a config with one [auth] block on {$PORT}, in front of the upstream.
-func oneSite(lines ...string) string {
-	return fmt.Sprintf("{\n%s}\nhttp://:{$PORT} {\n%sreverse_proxy {$UPSTREAM}\n}\n", globalSecret, auth(lines...))
-}
-
-func signedBy(key h.Signer) h.Option {
-	return h.Bearer(key.Sign(h.Claims("alice", "svc:chat")))
-}
-
-func encodePEM(kind string, der []byte) string {
-	return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
-}
 
 // derOf is the content of a PEM block.
 func derOf(t *testing.T, text string) string {

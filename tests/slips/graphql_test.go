@@ -36,10 +36,10 @@ func TestGraphQLDescriptions(t *testing.T) {
 		"# a \"comment\"\n\"Finds a user\" # another\n",
 	}
 	post := func(t *testing.T, site h.Site, query string) *h.Reply {
-		return site.Do(t, http.MethodPost, "/graphql", signedBy(signer), h.Body("application/json", h.Object{"query": query}.JSON()))
+		return site.Do(t, http.MethodPost, "/graphql", h.SignedBy(h.SharedKey), h.Body("application/json", h.Object{"query": query}.JSON()))
 	}
-	block := auth("graphql /graphql", "allow query me", "allow mutation stop write")
-	suite := h.Suite{Global: globalSecret}
+	block := h.ChatAuthWith("graphql /graphql", "allow query me", "allow mutation stop write")
+	suite := h.Suite{Global: h.GlobalSecret}
 
 	suite.Case("change no verdict", block, func(t *testing.T, site h.Site) {
 		for document, status := range documents {

@@ -12,8 +12,8 @@ import (
 
 // Some servers break a line at these or trim them, and a log viewer reorders the text after others.
 func TestForwardedClaimsAreEncoded(t *testing.T) {
-	suite := h.Suite{Global: globalSecret}
-	suite.Case("in the header", auth("claim name name X-Name"), func(t *testing.T, site h.Site) {
+	suite := h.Suite{Global: h.GlobalSecret}
+	suite.Case("in the header", h.ChatAuthWith("claim name name X-Name"), func(t *testing.T, site h.Site) {
 		for claim, want := range map[string]string{
 			"a\u0085b":       "a%C2%85b",
 			"a\u0080\u009fb": "a%C2%80%C2%9Fb",
@@ -26,7 +26,7 @@ func TestForwardedClaimsAreEncoded(t *testing.T) {
 			"a\r\nb":         "a%0D%0Ab",
 			"Zoë de 山田":      "Zoë de 山田",
 		} {
-			token := signer.Sign(h.Claims("alice", "svc:chat").With("name", claim))
+			token := h.SharedKey.Sign(h.Claims("alice", "svc:chat").With("name", claim))
 			assert.Equal(t, want, site.Get(t, "/", h.Bearer(token)).Passes().Header.Get("X-Name"), "%+q", claim)
 		}
 	})

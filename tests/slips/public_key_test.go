@@ -23,11 +23,11 @@ func TestPublicKeyForms(t *testing.T) {
 		for name, value := range variables {
 			c.Setenv(name, value)
 		}
-		c.Start(t, oneSite())
+		c.Start(t, h.GuardedChat())
 		assertVerifies := func(t *testing.T, argument string, key h.KeyPair) {
-			c.Reload(t, oneSite("public_key "+argument))
-			c.Site().Get(t, "/", signedBy(key.Signer)).Passes()
-			c.Site().Get(t, "/", signedBy(h.NewP256().Signer)).Blocked().Is(401)
+			c.Reload(t, h.GuardedChat("public_key "+argument))
+			c.Site().Get(t, "/", h.SignedBy(key.Signer)).Passes()
+			c.Site().Get(t, "/", h.SignedBy(h.NewP256().Signer)).Blocked().Is(401)
 		}
 
 		for index, each := range []struct {
@@ -64,7 +64,7 @@ func TestPublicKeyForms(t *testing.T) {
 				openSSH("ssh-ed25519", member(t, edwards, "x")),
 			} {
 				c.WriteFile(t, "id.pub", key)
-				err := c.TryReload(t, oneSite("public_key id.pub"))
+				err := c.TryReload(t, h.GuardedChat("public_key id.pub"))
 				assert.ErrorContains(t, err, "OpenSSH")
 				assert.ErrorContains(t, err, "ssh-keygen")
 			}
@@ -85,18 +85,18 @@ func TestEd25519KeysOfSmallOrder(t *testing.T) {
 		"01" + zeros + "80", "ec" + ones + "ff", "ed" + ones + "7f", "ed" + ones + "ff", "ee" + ones + "7f", "ee" + ones + "ff",
 	}
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite())
+		c.Start(t, h.GuardedChat())
 		for _, digits := range points {
 			point, err := hex.DecodeString(digits)
 			require.NoError(t, err)
 			der, err := x509.MarshalPKIXPublicKey(ed25519.PublicKey(point))
 			require.NoError(t, err)
 			for file, content := range map[string]string{
-				digits + ".pem": encodePEM("PUBLIC KEY", der),
+				digits + ".pem": h.EncodePEM("PUBLIC KEY", der),
 				digits + ".jwk": h.Object{"kty": "OKP", "crv": "Ed25519", "x": h.Base64URL(string(point))}.JSON(),
 			} {
 				c.WriteFile(t, file, content)
-				assert.ErrorContains(t, c.TryReload(t, oneSite("public_key "+file)), file)
+				assert.ErrorContains(t, c.TryReload(t, h.GuardedChat("public_key "+file)), file)
 			}
 		}
 	})

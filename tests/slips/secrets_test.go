@@ -57,7 +57,7 @@ func publicMaterial(t *testing.T) map[string]string {
 func TestPublicMaterialIsNoSecret(t *testing.T) {
 	forms := publicMaterial(t)
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite())
+		c.Start(t, h.GuardedChat())
 		for name, material := range forms {
 			t.Run(name, func(t *testing.T) {
 				c.WriteFile(t, "plain", material)
@@ -66,7 +66,7 @@ func TestPublicMaterialIsNoSecret(t *testing.T) {
 					"secret {file.plain}", "secret_derived {file.plain} label", "admin_token {file.plain}",
 					"secret_base64 {file.plain}", "secret_base64 {file.encoded}",
 				} {
-					assert.ErrorContains(t, c.TryReload(t, oneSite(line)), "public_key", line)
+					assert.ErrorContains(t, c.TryReload(t, h.GuardedChat(line)), "public_key", line)
 				}
 			})
 		}
@@ -75,8 +75,8 @@ func TestPublicMaterialIsNoSecret(t *testing.T) {
 			jwk := forms["an RSA JWK"]
 			c.WriteFile(t, "plain", jwk)
 			for _, config := range []string{
-				oneSite("secret `" + jwk + "`"),
-				oneSite("issuer https://id.example.test {\nsecret {file.plain}\n}"),
+				h.GuardedChat("secret `" + jwk + "`"),
+				h.GuardedChat("issuer https://id.example.test {\nsecret {file.plain}\n}"),
 				"{\ntidepool {\nsecret {file.plain}\n}\n}",
 				"http://:{$PORT} {\ntidepool_api {\nadmin_token {file.plain}\n}\n}",
 			} {
@@ -105,9 +105,9 @@ func TestRandomSecretsLoad(t *testing.T) {
 	}
 
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite(lines...))
+		c.Start(t, h.GuardedChat(lines...))
 		for _, text := range texts {
-			c.Site().Get(t, "/", signedBy(h.HMAC(text))).Passes()
+			c.Site().Get(t, "/", h.SignedBy(h.HMAC(text))).Passes()
 		}
 	})
 }

@@ -20,7 +20,7 @@ func textOf(length int) string {
 }
 
 func inGlobal(lines ...string) string {
-	return "{\ntidepool {\n" + strings.Join(lines, "\n") + "\n}\n}\nhttp://:{$PORT} {\n" + auth() + "reverse_proxy {$UPSTREAM}\n}\n"
+	return "{\ntidepool {\n" + strings.Join(lines, "\n") + "\n}\n}\nhttp://:{$PORT} {\n" + h.ChatAuthWith() + "reverse_proxy {$UPSTREAM}\n}\n"
 }
 
 func issuerBlock(lines ...string) string {
@@ -34,8 +34,8 @@ func apiSite(adminToken string) string {
 // placesOfSecrets make a config with the lines where a secret may stand.
 var placesOfSecrets = map[string]func(lines ...string) string{
 	"the global option": inGlobal,
-	"a block":           oneSite,
-	"a block's issuer":  func(lines ...string) string { return oneSite(issuerBlock(lines...)) },
+	"a block":           h.GuardedChat,
+	"a block's issuer":  func(lines ...string) string { return h.GuardedChat(issuerBlock(lines...)) },
 	"a global issuer":   func(lines ...string) string { return inGlobal(issuerBlock(lines...)) },
 }
 
@@ -43,7 +43,7 @@ func TestShortSecrets(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Setenv("SHORT", "changeme")
 		c.WriteFile(t, "short", textOf(31)+"\n")
-		c.Start(t, oneSite())
+		c.Start(t, h.GuardedChat())
 		issuedWith := func(secret string) h.Option {
 			return h.Bearer(h.HMAC(secret).Sign(h.Claims("alice", "svc:chat").With("iss", outsider)))
 		}
@@ -70,22 +70,22 @@ func TestShortSecrets(t *testing.T) {
 		}
 
 		t.Run("the option covers only the secrets beside it", func(t *testing.T) {
-			const weak, strong = "secret changeme", `secret "` + secret + `"`
+			const weak, strong = "secret changeme", `secret "` + h.Secret + `"`
 			for _, config := range []string{
-				oneSite(allowWeak, strong, issuerBlock(weak)),
-				oneSite(weak, issuerBlock(allowWeak, strong)),
+				h.GuardedChat(allowWeak, strong, issuerBlock(weak)),
+				h.GuardedChat(weak, issuerBlock(allowWeak, strong)),
 				inGlobal(allowWeak, strong, issuerBlock(weak)),
 				inGlobal(weak, issuerBlock(allowWeak, strong)),
-				strings.Replace(inGlobal(allowWeak, strong), auth(), auth(weak), 1),
-				strings.Replace(inGlobal(weak), auth(), auth(allowWeak, strong), 1),
-				oneSite(allowWeak, weak) + "http://:{$PORT_OTHER} {\n" + auth(weak) + "}\n",
+				strings.Replace(inGlobal(allowWeak, strong), h.ChatAuthWith(), h.ChatAuthWith(weak), 1),
+				strings.Replace(inGlobal(weak), h.ChatAuthWith(), h.ChatAuthWith(allowWeak, strong), 1),
+				h.GuardedChat(allowWeak, weak) + "http://:{$PORT_OTHER} {\n" + h.ChatAuthWith(weak) + "}\n",
 			} {
 				assert.ErrorContains(t, c.TryReload(t, config), "32", config)
 			}
 		})
 
 		t.Run("in JSON", func(t *testing.T) {
-			c.Reload(t, oneSite("secret changeme", allowWeak))
+			c.Reload(t, h.GuardedChat("secret changeme", allowWeak))
 			running := c.Admin().Get(t, "/config/").Is(200).Body
 			require.Contains(t, running, `"allow_weak_secret":true`)
 			c.ReloadJSON(t, running)
@@ -104,11 +104,11 @@ func TestShortSecrets(t *testing.T) {
 func TestShortAdminTokens(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Setenv("SHORT", "admin")
-		c.Start(t, oneSite())
+		c.Start(t, h.GuardedChat())
 		for _, token := range []string{"admin", textOf(15), "{env.SHORT}"} {
 			for _, config := range []string{
-				oneSite("admin_token " + token),
-				oneSite("admin_token "+token, issuerBlock(allowWeak, "secret changeme")),
+				h.GuardedChat("admin_token " + token),
+				h.GuardedChat("admin_token "+token, issuerBlock(allowWeak, "secret changeme")),
 				apiSite(token),
 				"{\ntidepool {\nsecret changeme\n" + allowWeak + "\n}\n}\n" + apiSite(token),
 			} {
@@ -116,14 +116,14 @@ func TestShortAdminTokens(t *testing.T) {
 			}
 		}
 
-		c.Reload(t, oneSite("admin_token "+textOf(16)))
+		c.Reload(t, h.GuardedChat("admin_token "+textOf(16)))
 		c.Site().Get(t, "/", h.Bearer(textOf(16))).Passes()
 		c.Reload(t, apiSite(textOf(16)))
 		c.Site().Get(t, "/status", h.Bearer(textOf(16))).Is(200)
 
-		c.Reload(t, oneSite("admin_token admin", allowWeak))
+		c.Reload(t, h.GuardedChat("admin_token admin", allowWeak))
 		c.Site().Get(t, "/", h.Bearer("admin")).Passes()
-		c.Site().Get(t, "/", signedBy(signer)).Passes()
+		c.Site().Get(t, "/", h.SignedBy(h.SharedKey)).Passes()
 	})
 }
 
@@ -140,13 +140,13 @@ func TestStandInsAreNoSecrets(t *testing.T) {
 		"production-$SIGNING_SECRET", "$SECRET$PEPPER", "#{" + variable + "}#", "aws-sm://production/tidepool/signing-secret",
 	}
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, oneSite())
+		c.Start(t, h.GuardedChat())
 		for _, text := range standIns {
 			c.WriteFile(t, "plain", text+"\n")
 			for _, config := range []string{
 				inGlobal("secret {file.plain}"), apiSite("{file.plain}"),
-				oneSite(allowWeak, "secret {file.plain}"), oneSite(allowWeak, "secret_derived {file.plain} label"),
-				oneSite(allowWeak, "admin_token {file.plain}"), oneSite(issuerBlock(allowWeak, "secret {file.plain}")),
+				h.GuardedChat(allowWeak, "secret {file.plain}"), h.GuardedChat(allowWeak, "secret_derived {file.plain} label"),
+				h.GuardedChat(allowWeak, "admin_token {file.plain}"), h.GuardedChat(issuerBlock(allowWeak, "secret {file.plain}")),
 			} {
 				assert.Regexp(t, `URL|variable|placeholder|path`, c.TryReload(t, config), "%s in %s", text, config)
 			}
@@ -154,9 +154,9 @@ func TestStandInsAreNoSecrets(t *testing.T) {
 		assert.Contains(t, c.Validate(t, inGlobal("secret $TOKEN_SECRET")).Complaint(), "{env.")
 
 		t.Run("a token is no secret, but may be the admin's", func(t *testing.T) {
-			token := signer.Sign(h.Claims("anon", "api"))
-			assert.Regexp(t, `token|JWT`, c.TryReload(t, oneSite("secret "+token)))
-			c.Reload(t, oneSite("admin_token "+token))
+			token := h.SharedKey.Sign(h.Claims("anon", "api"))
+			assert.Regexp(t, `token|JWT`, c.TryReload(t, h.GuardedChat("secret "+token)))
+			c.Reload(t, h.GuardedChat("admin_token "+token))
 			assert.Equal(t, "tidepool:admin", c.Site().Get(t, "/", h.Bearer(token)).Passes().User())
 		})
 
@@ -169,8 +169,8 @@ func TestStandInsAreNoSecrets(t *testing.T) {
 				"http-" + textOf(32),
 			} {
 				c.WriteFile(t, "plain", text)
-				if assert.NoError(t, c.TryReload(t, oneSite("secret {file.plain}")), text) {
-					c.Site().Get(t, "/", signedBy(h.HMAC(text))).Passes()
+				if assert.NoError(t, c.TryReload(t, h.GuardedChat("secret {file.plain}")), text) {
+					c.Site().Get(t, "/", h.SignedBy(h.HMAC(text))).Passes()
 				}
 			}
 		})

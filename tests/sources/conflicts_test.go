@@ -46,11 +46,11 @@ func TestASourceCannotForwardAnotherRoutesPort(t *testing.T) {
 
 		for name, taken := range map[string][]int{"mallory": ports, "trudy": append(ports, filed.Port)} {
 			for _, port := range taken {
-				owner(c, name).Get(t, fmt.Sprintf("/ws/%s/port/%d/", name, port)).Refused(502, "upstream_down")
+				c.Owner(name).Get(t, fmt.Sprintf("/ws/%s/port/%d/", name, port)).Refused(502, "upstream_down")
 			}
 		}
 		for _, name := range []string{"bob", "carol", "mallory", "trudy"} {
-			owner(c, name).Get(t, "/ws/"+name+"/").Passes()
+			c.Owner(name).Get(t, "/ws/"+name+"/").Passes()
 		}
 		for _, port := range []int{contained.Port, filed.Port} {
 			c.API(t, "PUT", "/routes/eve", h.To(own.Address).With("ports", []int{port}).JSON()).Is(409)
@@ -63,7 +63,7 @@ func TestAHeldRequestDoesNotReachAPortThatWasTakenMeanwhile(t *testing.T) {
 		plane, bobs := newControlPlane(t), c.Upstream.ClosedBranch(t)
 		c.Start(t, edge("", plane.option+" 1s"))
 		c.PutRoute(t, "mallory", h.To(c.Upstream.Address).With("ports", []int{bobs.Port}))
-		reply := later(t, owner(c, "mallory"), "GET", fmt.Sprintf("/ws/mallory/port/%d/", bobs.Port))
+		reply := later(t, c.Owner("mallory"), "GET", fmt.Sprintf("/ws/mallory/port/%d/", bobs.Port))
 		plane.awaitCall(t)
 		c.PutRoute(t, "bob", h.To(bobs.Address))
 		bobs.Open(t)

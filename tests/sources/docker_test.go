@@ -26,21 +26,21 @@ func TestAContainerIsARoute(t *testing.T) {
 		}
 		c.API(t, "PUT", "/routes/spy", h.To(engine.Address).JSON()).Is(400)
 
-		socket := owner(c, "alice").Dial(t, "/ws/alice/")
+		socket := c.Owner("alice").Dial(t, "/ws/alice/")
 		c.Reload(t, edge(engine.Option(), ""))
 		c.AwaitOldListeners(t)
 		events = c.Events(t)
 		events.Expect(t, "route alice", "synced")
 		engine.Pause("alice")
 		awaitTable(t, c, "alice(asleep)")
-		owner(c, "alice").Get(t, "/ws/alice/").Refused(502, "upstream_down")
+		c.Owner("alice").Get(t, "/ws/alice/").Refused(502, "upstream_down")
 		assert.NoError(t, socket.Echo(), "a paused container still has its sockets")
 
 		engine.SetRunning("alice", true)
 		assert.True(t, socket.EndsBy(soon()), "a restarted one has not")
 		engine.Remove("alice")
 		events.Expect(t, "route alice", "route alice", "route_deleted alice")
-		owner(c, "alice").Get(t, "/ws/alice/").Refused(404, "no_route")
+		c.Owner("alice").Get(t, "/ws/alice/").Refused(404, "no_route")
 	})
 }
 
@@ -51,7 +51,7 @@ func TestARequestWhoseContainerStopsGets502(t *testing.T) {
 		c.Start(t, edge(engine.Option(), ""))
 		awaitTable(t, c, "alice")
 		stop := func() { engine.SetRunning("alice", false) }
-		silent.Interrupt(t, owner(c, "alice"), "GET", "/ws/alice/", stop).Refused(502, "upstream_down")
+		silent.Interrupt(t, c.Owner("alice"), "GET", "/ws/alice/", stop).Refused(502, "upstream_down")
 	})
 }
 
@@ -61,7 +61,7 @@ func TestAHundredContainersStartBesideASocket(t *testing.T) {
 		engine.Run("alice", "plain", serving(c))
 		c.Start(t, edge(engine.Option(), ""))
 		awaitTable(t, c, "alice")
-		socket := owner(c, "alice").Dial(t, "/ws/alice/")
+		socket := c.Owner("alice").Dial(t, "/ws/alice/")
 		for index := range 100 {
 			engine.Run(fmt.Sprint("agent", index), "plain", serving(c))
 		}
@@ -117,10 +117,10 @@ func TestTheEngineComesAndGoes(t *testing.T) {
 		engine.Start()
 		events.Expect(t, "route stored", "route alice", "route bob", "synced")
 
-		socket := owner(c, "alice").Dial(t, "/ws/alice/")
+		socket := c.Owner("alice").Dial(t, "/ws/alice/")
 		engine.Stop()
 		awaitProblem(t, c, "connection refused")
-		owner(c, "bob").Get(t, "/ws/bob/").Passes()
+		c.Owner("bob").Get(t, "/ws/bob/").Passes()
 		engine.Remove("bob")
 		engine.Run("carol", "plain", serving(c))
 		engine.Start()
@@ -145,7 +145,7 @@ func TestARestartKeepsTrafficAndLosers(t *testing.T) {
 		engine.Run("second", "plain", serving(c, "tidepool.name", "alice"))
 		c.Start(t, edge(engine.Option(), ""))
 		awaitProblem(t, c, "container second: name: alice belongs to container first")
-		owner(c, "bob").Get(t, "/ws/bob/").Passes()
+		c.Owner("bob").Get(t, "/ws/bob/").Passes()
 		before := c.Route(t, "bob")
 		require.Positive(t, before.BytesOut)
 

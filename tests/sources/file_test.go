@@ -33,7 +33,7 @@ func TestAFileIsFollowed(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.WriteFile(t, "routes.json", listing(c, "alice", "bob"))
 		c.Start(t, edge("routes_file routes.json", ""))
-		alice, bob := owner(c, "alice").Dial(t, "/ws/alice/"), owner(c, "bob").Dial(t, "/ws/bob/")
+		alice, bob := c.Owner("alice").Dial(t, "/ws/alice/"), c.Owner("bob").Dial(t, "/ws/bob/")
 		assert.Equal(t, "file", c.Route(t, "alice").Source)
 
 		c.WriteFile(t, "routes.json", asWindowsSaves(listing(c, "Dave", "carol", "alice")))

@@ -14,8 +14,6 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-const secret = "the secret that the source tests share: 0123456789abcdef"
-
 // edge routes /ws/NAME/ for NAME's owner. The arguments are lines of the global option and of the proxy.
 func edge(options, proxyOptions string) string {
 	return fmt.Sprintf(`{
@@ -34,11 +32,7 @@ http://:{$PORT} {
 	tidepool_proxy {
 		%s
 	}
-}`, secret, options, proxyOptions)
-}
-
-func owner(c *h.Caddy, name string) h.Site {
-	return c.Site().With(h.Bearer(h.HMAC(secret).Sign(h.Claims(name, "svc:"+name))))
+}`, h.Secret, options, proxyOptions)
 }
 
 func portOf(address string) string {

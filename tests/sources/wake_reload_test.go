@@ -52,11 +52,11 @@ func TestAHeldRequestIsJudgedByTheRunningConfig(t *testing.T) {
 			{"scope", guarded(), guarded("require_scope admin"), 403, "insufficient_scope"},
 			{"claim", guarded(), guarded("require_claim sub someone-else"), 403, "claim_mismatch"},
 			{"map", guarded(), guarded("allow GET /*"), 403, "insufficient_scope"},
-			{"secret", guarded(), strings.Replace(guarded(), secret, strings.ToUpper(secret), 1), 401, "bad_signature"},
+			{"secret", guarded(), strings.Replace(guarded(), h.Secret, strings.ToUpper(h.Secret), 1), 401, "bad_signature"},
 			{"audience", guarded(), strings.Replace(guarded(), "svc:<name>", "ws:<name>", 1), 401, "wrong_audience"},
 		} {
 			t.Run("another "+each.name, func(t *testing.T) {
-				across(t, each.name, owner(c, each.name), each.before, each.after).Refused(each.status, each.code)
+				across(t, each.name, c.Owner(each.name), each.before, each.after).Refused(each.status, each.code)
 			})
 		}
 
@@ -73,23 +73,23 @@ func TestAHeldRequestIsJudgedByTheRunningConfig(t *testing.T) {
 		})
 
 		t.Run("the last of several reloads", func(t *testing.T) {
-			across(t, "several", owner(c, "several"), guarded(), guarded("leeway 1s"), guarded("require_scope admin")).Refused(403, "insufficient_scope")
+			across(t, "several", c.Owner("several"), guarded(), guarded("leeway 1s"), guarded("require_scope admin")).Refused(403, "insufficient_scope")
 		})
 
 		t.Run("one that still passes arrives whole, and is charged once", func(t *testing.T) {
 			const limit = "limit held 2/h"
-			arrival := across(t, "kept", owner(c, "kept"), guarded(limit), guarded(limit, "leeway 1s"), guarded(limit, "require_claim sub kept")).Passes()
+			arrival := across(t, "kept", c.Owner("kept"), guarded(limit), guarded(limit, "leeway 1s"), guarded(limit, "require_claim sub kept")).Passes()
 			assert.Equal(t, []any{"/a%2Fb?c=d", "kept", "/ws/kept", len(body)},
 				[]any{arrival.Target, arrival.User(), arrival.Header.Get("X-Forwarded-Prefix"), len(arrival.Body)})
 			assert.Empty(t, arrival.Header.Values("Authorization"))
-			owner(c, "kept").Get(t, "/ws/kept/").Passes()
-			owner(c, "kept").Get(t, "/ws/kept/").Refused(429, "rate_limited")
+			c.Owner("kept").Get(t, "/ws/kept/").Passes()
+			c.Owner("kept").Get(t, "/ws/kept/").Refused(429, "rate_limited")
 		})
 
 		t.Run("a load that fails changes nothing", func(t *testing.T) {
 			c.Reload(t, guarded())
 			c.PutRoute(t, "failed", asleepAt(c.Upstream.Address))
-			reply := later(t, owner(c, "failed"), "GET", "/ws/failed/")
+			reply := later(t, c.Owner("failed"), "GET", "/ws/failed/")
 			plane.awaitCallFor(t, "failed")
 			taken := "\nhttp://:" + portOf(c.Upstream.Address) + " {\nrespond 200\n}"
 			assert.Error(t, c.TryReload(t, guarded("require_scope admin")+taken))

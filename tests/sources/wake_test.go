@@ -65,8 +65,8 @@ func TestWithoutWakeASleepingRouteIsDown(t *testing.T) {
 		c.Start(t, edge("", ""))
 		c.PutRoute(t, "alice", asleepAt(c.Upstream.Address))
 		c.PutRoute(t, "bob", h.To(c.Upstream.ClosedBranch(t).Address))
-		owner(c, "alice").Get(t, "/ws/alice/").Refused(502, "upstream_down")
-		assert.NotContains(t, owner(c, "bob").Get(t, "/ws/bob/").Refused(502, "upstream_down").Body, "127.0.0.1")
+		c.Owner("alice").Get(t, "/ws/alice/").Refused(502, "upstream_down")
+		assert.NotContains(t, c.Owner("bob").Get(t, "/ws/bob/").Refused(502, "upstream_down").Body, "127.0.0.1")
 		c.Site().Get(t, "/ws/alice/").Refused(401, "missing")
 		c.Restart(t)
 		assert.True(t, c.Route(t, "alice").Asleep)
@@ -85,12 +85,12 @@ func TestHeldRequestsShareOneCallAndFollowTheRoute(t *testing.T) {
 		body := strings.Repeat("x", 200<<10)
 		var replies []func() *h.Reply
 		for range 20 {
-			replies = append(replies, later(t, owner(c, "alice"), "POST", "/ws/alice/a%2Fb", h.Body("text/plain", body)))
+			replies = append(replies, later(t, c.Owner("alice"), "POST", "/ws/alice/a%2Fb", h.Body("text/plain", body)))
 		}
 		assert.Equal(t, `POST {"name":"alice","port":`+portOf(c.Upstream.Address)+`}`, plane.awaitCall(t))
 		c.PutRoute(t, "alice", h.To(moved.Address))
 		time.AfterFunc(300*time.Millisecond, func() { moved.Open(t) })
-		assert.NoError(t, owner(c, "alice").Dial(t, "/ws/alice/").Echo())
+		assert.NoError(t, c.Owner("alice").Dial(t, "/ws/alice/").Echo())
 		for _, reply := range replies {
 			arrival := reply().Passes()
 			assert.Equal(t, []any{moved.Address, "/a%2Fb", "alice", "option", len(body)},
@@ -109,7 +109,7 @@ func TestAFailedDialWakesAndKeepsTheBody(t *testing.T) {
 			c.AwaitOldListeners(t)
 			port := c.Upstream.ClosedBranch(t)
 			c.PutRoute(t, "alice", h.To(c.Upstream.Address).With("ports", []int{port.Port}))
-			reply := later(t, owner(c, "alice"), "PUT", fmt.Sprintf("/ws/alice/port/%d/", port.Port), h.Body("text/plain", "all of it"))
+			reply := later(t, c.Owner("alice"), "PUT", fmt.Sprintf("/ws/alice/port/%d/", port.Port), h.Body("text/plain", "all of it"))
 			assert.Contains(t, plane.awaitCall(t), fmt.Sprint(port.Port))
 			port.Open(t)
 			assert.Equal(t, "all of it", string(reply().Passes().Body))
@@ -129,12 +129,12 @@ func TestAWaitEnds(t *testing.T) {
 		}
 		route := h.To(c.Upstream.Address)
 
-		reply := hold("deleted", owner(c, "deleted"), route)
+		reply := hold("deleted", c.Owner("deleted"), route)
 		c.DeleteRoute(t, "deleted")
 		c.PutRoute(t, "deleted", route)
 		reply().Refused(404, "no_route")
 
-		reply = hold("revoked", owner(c, "revoked"), route)
+		reply = hold("revoked", c.Owner("revoked"), route)
 		c.API(t, "POST", "/revocations", `{"sub":"revoked"}`).Is(204)
 		c.PutRoute(t, "revoked", route)
 		reply().Refused(401, "revoked")
@@ -144,9 +144,9 @@ func TestAWaitEnds(t *testing.T) {
 		reply().Refused(401, "missing")
 
 		expiry := h.In(3 * time.Second)
-		token := h.HMAC(secret).Sign(h.Claims("a", "svc:expired").With("exp", expiry))
+		token := h.SharedKey.Sign(h.Claims("a", "svc:expired").With("exp", expiry))
 		reply = hold("expired", c.Site().With(h.Bearer(token)), route)
-		token = h.HMAC(secret).Sign(h.Claims("a", "svc:open").With("exp", expiry))
+		token = h.SharedKey.Sign(h.Claims("a", "svc:open").With("exp", expiry))
 		toPublic := hold("open", c.Site().With(h.Bearer(token)), route.With("public", true))
 		time.Sleep(time.Until(time.Unix(expiry+1, 0)))
 		c.PutRoute(t, "open", route.With("public", true))
@@ -155,13 +155,13 @@ func TestAWaitEnds(t *testing.T) {
 		reply().Refused(401, "expired")
 
 		plane.status.Store(http.StatusPaymentRequired)
-		hold("unpaid", owner(c, "unpaid"), route)().Refused(502, "upstream_down")
+		hold("unpaid", c.Owner("unpaid"), route)().Refused(502, "upstream_down")
 		c.AwaitLog(t, "the wake URL answered 402")
 
 		plane.status.Store(http.StatusOK)
 		c.Reload(t, edge("", plane.option+" 200ms"))
 		c.AwaitOldListeners(t)
-		hold("slow", owner(c, "slow"), route)().Refused(502, "upstream_down")
+		hold("slow", c.Owner("slow"), route)().Refused(502, "upstream_down")
 	})
 }
 
@@ -207,7 +207,7 @@ func TestAStoppedContainerWakes(t *testing.T) {
 		engine.SetRunning("alice", false)
 		c.Start(t, edge(engine.Option(), plane.option))
 		awaitTable(t, c, "alice(asleep)")
-		reply := later(t, owner(c, "alice"), "GET", "/ws/alice/")
+		reply := later(t, c.Owner("alice"), "GET", "/ws/alice/")
 		plane.awaitCall(t)
 		engine.SetRunning("alice", true)
 		reply().Passes()
@@ -219,7 +219,7 @@ func TestRetriesDoNotReachASleepingRoutesAddress(t *testing.T) {
 		reused := c.Upstream.ClosedBranch(t)
 		c.Start(t, edge("", "lb_try_duration 3s"))
 		c.PutRoute(t, "alice", h.To(reused.Address))
-		reply := later(t, owner(c, "alice"), "GET", "/ws/alice/")
+		reply := later(t, c.Owner("alice"), "GET", "/ws/alice/")
 		h.Await(t, "the request to be under way", func() bool { return c.Route(t, "alice").Connections == 1 })
 		c.PutRoute(t, "alice", asleepAt(reused.Address))
 		reused.Open(t)
