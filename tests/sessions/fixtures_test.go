@@ -1,9 +1,10 @@
-// Package sessions tests cookies and the origin rule over sockets, by sending what a browser would.
+// Package sessions tests links, cookies, pages and the origin rule over sockets, by sending what a browser would.
 // Package browser checks that a real one does.
 package sessions
 
 import (
 	"crypto/rand"
+	"fmt"
 	"net"
 	"net/http"
 	"net/http/cookiejar"
@@ -108,4 +109,8 @@ func serveOn(t *testing.T, c *h.Caddy, name string, handler http.Handler) *http.
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(func() { _ = server.Close() })
 	return server
+}
+
+func from(label ...any) h.Option {
+	return h.Header("Origin", "http://"+fmt.Sprint(label...)+".ws.test")
 }

@@ -1,0 +1,2 @@
+// Package apikeys tests API keys, their file and the commands that edit it.
+package apikeys

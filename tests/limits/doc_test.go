@@ -1,0 +1,2 @@
+// Package limits tests limits on rates, concurrent requests and failed attempts.
+package limits

@@ -1,0 +1,2 @@
+// Package scopes tests scope maps, GraphQL and the admin token.
+package scopes
