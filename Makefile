@@ -132,15 +132,13 @@ test-caddy-slow: build build-wasm build-race build-released ## the black-box tes
 test-xcaddy: build build-wasm ## the example, on the archive and on Caddys built by the wrapper and by stock xcaddy
 	XCADDY_GO_BUILD_FLAGS="-ldflags '-w -s' -trimpath -tags $(TAGS)" xcaddy/test-builds "$$(xcaddy/dist "$(RELEASE)" bin/dist)"
 
-test-bench: ## that the benchmarks compare equal work
-	$(WASM) go -C tests/bench test $(TEST_FLAGS) ./...
+test-bench: ## that the benchmarks catch a guard that skips a check
+	$(WASM) go -C tests/bench test $(TEST_FLAGS) ./internal/servers
 
-# The Redis rows compare with the first release, which made one call a request.
-bench: build build-wasm bin/released/$(FIRST_RELEASE)/caddy-wasm ## the table of ratios; BENCH='-quick -groups handler' passes options
-	ln -sf $(FIRST_RELEASE)/caddy-wasm bin/released/first
+bench: build build-wasm ## the table of speed and memory; BENCH='-groups headline' passes options
 	.ci/setup bench
-	$(NATIVE) go -C tests/bench test -c -vet=off -o ../../bin/bench-native.test
-	$(WASM) go -C tests/bench test -c -vet=off -o ../../bin/bench-wasm.test
+	$(NATIVE) go -C tests/bench test -c -vet=off -o ../../bin/bench-native.test ./internal/inprocess
+	$(WASM) go -C tests/bench test -c -vet=off -o ../../bin/bench-wasm.test ./internal/inprocess
 	$(WASM) go -C tests/bench build -o ../../bin/bench
 	bin/bench $(BENCH)
 

@@ -1,15 +1,9 @@
 // Bench prints Tidepool's speed and memory beside their targets; `make bench` builds and runs it.
-// The table goes to standard output, and each round's figures to standard error, where benchstat
-// can read the Go benchmarks' lines.
-//
-// Each rows_*.go file registers one group of rows. To profile a row that is a Go benchmark:
-//
-//	bin/bench-native.test -test.run '^$' -test.bench 'Row/^seen$' -test.cpuprofile cpu.pprof
+// The table goes to standard output, and each round's figures to standard error.
 package main
 
 import (
 	"context"
-	"errors"
 	"flag"
 	"fmt"
 	"log"
@@ -20,66 +14,68 @@ import (
 	"syscall"
 	"time"
 
-	"tidepool.test/auth/tests/bench/internal/gateway"
 	"tidepool.test/auth/tests/bench/internal/servers"
 )
 
+const allGroups = "headline,tokens,cores,redis,routes,memory,start"
+
+var groups = map[string][]row{
+	"headline": headlineRows, "tokens": tokenRows, "cores": coreRows,
+	"redis": redisRows, "routes": routeRows, "memory": memoryRows, "start": startRows,
+}
+
 // settings says where the binaries are, and how long to measure.
 type settings struct {
-	bin       string
-	earlier   string
-	rounds    int
-	loadTime  time.Duration
-	benchTime time.Duration
+	bin, profiles       string
+	rounds              int
+	loadTime, benchTime time.Duration
 }
 
 func main() {
-	// Importing Caddy redirects the standard logger to its own.
-	log.SetOutput(os.Stderr)
 	log.SetFlags(0)
-	servers.ServeIfSidecar()
-	gateway.MeasureIfInside()
+	servers.ServeIfUpstream()
 	if err := run(); err != nil {
 		log.Fatal("bench: ", err)
 	}
 }
 
 func run() error {
-	known := groupNames()
-	bin := flag.String("bin", "bin", "the `folder` of the built binaries")
-	earlier := flag.String("earlier", "", "a `folder` with an earlier release's caddy and caddy-wasm, to compare the time to start with")
-	only := flag.String("groups", strings.Join(known, ","), "the groups to run, separated by commas")
+	s := settings{rounds: 5, loadTime: 5 * time.Second, benchTime: 700 * time.Millisecond}
+	flag.StringVar(&s.bin, "bin", "bin", "the `folder` of the built binaries")
+	flag.StringVar(&s.profiles, "profile", "", "a `folder` for the profiles of a headline row's Caddy, taken in one more round")
+	names := flag.String("groups", allGroups, "the groups to run, separated by commas")
+	text := flag.String("rows", "", "run only the rows whose name has this `text`")
 	quick := flag.Bool("quick", false, "one short round: shows that the benchmarks work, not how fast")
 	flag.Parse()
-
-	wanted := strings.Split(*only, ",")
-	for _, name := range wanted {
-		if !slices.Contains(known, name) {
-			return fmt.Errorf("no group %q; choose from %s", name, strings.Join(known, ", "))
-		}
-	}
-	s := settings{bin: *bin, earlier: *earlier, rounds: 5, loadTime: 3 * time.Second, benchTime: 700 * time.Millisecond}
 	if *quick {
-		s = settings{bin: *bin, earlier: *earlier, rounds: 1, loadTime: time.Second, benchTime: 100 * time.Millisecond}
+		s.rounds, s.loadTime, s.benchTime = 1, time.Second, 100*time.Millisecond
+	}
+	rows, err := choose(*names, *text)
+	if err != nil {
+		return err
 	}
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	var results []result
-	for _, g := range groups {
-		if !slices.Contains(wanted, g.name) {
-			continue
-		}
-		for _, r := range g.rows {
-			measured, err := r.run(ctx, s)
-			if errors.Is(err, errNotAsked) {
-				continue
-			}
-			if err != nil {
-				return err
-			}
-			results = append(results, measured)
+	results := make([]result, len(rows))
+	for i, r := range rows {
+		if results[i], err = r.run(ctx, s); err != nil {
+			return err
 		}
 	}
 	return printTable(os.Stdout, results, s.rounds)
+}
+
+func choose(names, text string) (rows []row, err error) {
+	for name := range strings.SplitSeq(names, ",") {
+		if groups[name] == nil {
+			return nil, fmt.Errorf("no group %q; choose from %s", name, allGroups)
+		}
+		rows = append(rows, groups[name]...)
+	}
+	rows = slices.DeleteFunc(rows, func(r row) bool { return !strings.Contains(r.work, text) })
+	if len(rows) == 0 {
+		return nil, fmt.Errorf("no row's name has %q", text)
+	}
+	return rows, nil
 }

@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log"
+	"path/filepath"
 	"slices"
+
+	"tidepool.test/auth/tests/bench/internal/servers"
 )
 
 // A bridge names the binaries that are built on it.
@@ -19,14 +21,10 @@ var bridges = [...]bridge{
 // perBridge holds one figure for each of bridges.
 type perBridge [len(bridges)]float64
 
-// noTarget is for a figure that is only reported.
-var noTarget = perBridge{-1, -1}
+// In place of a target: the figure is only reported, or not even taken.
+const none, skip = -1, -2
 
-// errNotAsked leaves out a row that needs a flag which was not given.
-var errNotAsked = errors.New("not asked for")
-
-// A measure returns one figure a round.
-type measure func(context.Context, settings, bridge) ([]float64, error)
+var noTarget = perBridge{none, none}
 
 // A row is one line of the table.
 type row struct {
@@ -36,36 +34,34 @@ type row struct {
 	measure measure
 }
 
+// A measure returns one figure a round.
+type measure func(trial) ([]float64, error)
+
+// A trial is one row on one bridge.
+type trial struct {
+	*servers.Rig
+	settings
+	bridge bridge
+}
+
 type result struct {
 	row
 	medians perBridge
 }
 
-// A group is the rows that one name in -groups selects.
-type group struct {
-	name string
-	rows []row
-}
-
-var groups []group
-
-func register(name string, rows ...row) {
-	groups = append(groups, group{name, rows})
-}
-
-func groupNames() []string {
-	var names []string
-	for _, g := range groups {
-		names = append(names, g.name)
-	}
-	return names
-}
-
 func (r row) run(ctx context.Context, s settings) (result, error) {
 	measured := result{row: r}
 	for i, b := range bridges {
-		log.Printf("# %s\nbridge: %s", r.work, b.name)
-		rounds, err := r.measure(ctx, s, b)
+		if r.targets[i] == skip {
+			continue
+		}
+		log.Printf("# %s (%s)", r.work, b.name)
+		rig, err := servers.NewRig(ctx, filepath.Join(s.bin, b.caddy))
+		if err != nil {
+			return result{}, err
+		}
+		rounds, err := r.measure(trial{rig, s, b})
+		rig.Close()
 		if err != nil {
 			return result{}, fmt.Errorf("%s, on the %s bridge: %w", r.work, b.name, err)
 		}
@@ -74,15 +70,24 @@ func (r row) run(ctx context.Context, s settings) (result, error) {
 	return measured, nil
 }
 
-func median(figures []float64) float64 {
-	sorted := slices.Sorted(slices.Values(figures))
-	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
+// repeat takes a figure in each round.
+func (t trial) repeat(figure func() (float64, error)) (figures []float64, err error) {
+	figures = make([]float64, t.rounds)
+	for round := 0; round < t.rounds && err == nil; round++ {
+		figures[round], err = figure()
+	}
+	return figures, err
 }
 
 // once is for a figure that does not vary with the machine's load.
 func once(m measure) measure {
-	return func(ctx context.Context, s settings, b bridge) ([]float64, error) {
-		s.rounds = 1
-		return m(ctx, s, b)
+	return func(t trial) ([]float64, error) {
+		t.rounds = 1
+		return m(t)
 	}
+}
+
+func median(figures []float64) float64 {
+	sorted := slices.Sorted(slices.Values(figures))
+	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }

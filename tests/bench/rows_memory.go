@@ -1,77 +1,40 @@
 package main
 
 import (
-	"fmt"
-	"net/http"
-	"os"
-	"runtime/debug"
-	"strconv"
-	"testing"
+	"errors"
+	"time"
 
-	"github.com/prometheus/procfs"
-
-	"tidepool.test/auth/tests/bench/internal/idle"
-	"tidepool.test/auth/tests/bench/internal/inprocess"
+	"tidepool.test/auth/tests/bench/internal/servers"
+	"tidepool.test/auth/tests/bench/internal/tables"
+	"tidepool.test/auth/tests/bench/internal/tokens"
 )
 
-const (
-	limiterKeys = 1_000_000
-	perKey      = "B/key"
-)
+const idleTime = 3 * time.Second
 
-func init() {
-	// At both rates a request takes over a minute to refill, so no key can be dropped during the run.
-	register("memory",
-		row{"Memory per limiter key at 1,000,000 keys: 10/d", bytesEach, perBridge{64, 64},
-			once(goBenchmark("memory-10", perKey, limiterMemory(10)))},
-		row{"The same at 1000/d", bytesEach, perBridge{64, 64},
-			once(goBenchmark("memory-1000", perKey, limiterMemory(1000)))},
-	)
+var memoryRows = []row{
+	{"Resident memory when idle, after a first start", megabytes, noTarget, idleMemory},
+	{"Memory per idle route at 100,000 routes", bytesEach, perBridge{1024, 1024}, routeMemory},
+	{"Memory per limiter key at 1,000,000 keys", bytesEach, perBridge{64, 64}, once(goBenchmark("LimiterKey", "B/key"))},
 }
 
-// limiterMemory reports how much the process's resident memory grows for each client of one limit.
-// It ignores b.N: the first pass outlasts the benchmark time.
-func limiterMemory(perDay int) func(*testing.B) {
-	return func(b *testing.B) {
-		handler := inprocess.Load(b, fmt.Sprintf("tidepool_limit memory%d %d/d by ip", perDay, perDay))
-		// What remains shows that a client has a bucket of its own, and that it was kept.
-		charge := func(client, wantUsed int) {
-			address := fmt.Sprintf("127.%d.%d.%d:4000", client>>16, client>>8&0xff, client&0xff)
-			exchange := inprocess.NewExchange(address, func(*http.Request) {})
-			exchange.Serve(handler)
-			remaining := exchange.ReplyHeader("RateLimit-Remaining")
-			if exchange.Status != http.StatusOK || remaining != strconv.Itoa(perDay-wantUsed) {
-				b.Fatalf("client %d got %d with %q remaining, want 200 with %d", client, exchange.Status, remaining, perDay-wantUsed)
-			}
-		}
-
-		charge(0, 1)
-		before := residentBytes(b)
-		for client := 1; client < limiterKeys; client++ {
-			charge(client, 1)
-		}
-		growth := residentBytes(b) - before
-		for client := 0; client < limiterKeys; client += 1000 {
-			charge(client, 2)
-		}
-		b.ReportMetric(0, "ns/op")
-		b.ReportMetric(float64(growth)/(limiterKeys-1), perKey)
+func idleMemory(t trial) ([]float64, error) {
+	caddy, err := t.startGuarded(servers.Site{Directives: tidepoolAuth(tokens.Audience, oneLimit) + respond, Home: t.NewFolder(), Unpinned: true})
+	if err != nil {
+		return nil, err
 	}
+	time.Sleep(idleTime)
+	stat, err := caddy.Stat()
+	return []float64{float64(stat.ResidentMemory())}, err
 }
 
-// residentBytes leaves out the requests' garbage, and what only the start needs.
-func residentBytes(b *testing.B) int {
-	if err := idle.Await(os.Getpid()); err != nil {
-		b.Fatal(err)
-	}
-	debug.FreeOSMemory()
-	self, err := procfs.Self()
+// routeMemory is how much a Caddy's resident memory grows from a small table to a large one.
+func routeMemory(t trial) ([]float64, error) {
+	table, err := tables.Tidepool.Start(t.Rig, fewRoutes)
 	if err != nil {
-		b.Fatal(err)
+		return nil, err
 	}
-	stat, err := self.Stat()
-	if err != nil {
-		b.Fatal(err)
-	}
-	return stat.ResidentMemory()
+	before, beforeErr := table.ResidentBytes()
+	growErr := table.Grow(mostRoutes)
+	after, afterErr := table.ResidentBytes()
+	return []float64{float64(after-before) / (mostRoutes - fewRoutes)}, errors.Join(beforeErr, growErr, afterErr)
 }

@@ -1,101 +1,43 @@
 package main
 
 import (
-	"context"
+	"errors"
 	"log"
-	"path/filepath"
+	"net/http"
 	"time"
 
 	"tidepool.test/auth/tests/bench/internal/servers"
 	"tidepool.test/auth/tests/bench/internal/tokens"
 )
 
-const idleTime = 3 * time.Second
-
-func init() {
-	register("start",
-		row{"Time from the start to the first answer", millis, noTarget, eachRound(startTime)},
-		row{"The same, against an earlier release", timesAtMost, perBridge{1, 0.5}, eachRound(startTimeAgainstEarlier)},
-		row{"CPU time until it is idle", millis, noTarget, eachRound(busyTimeAtStart)},
-		row{"Resident memory when idle", megabytes, noTarget, once(eachRound(idleMemory))},
-		row{"The same, against native", timesAtMost, perBridge{-1, 1.6}, once(eachRound(idleMemoryAgainstNative))},
-	)
+var startRows = []row{
+	{"Time to the first answer, at a first start (on WASM, with an empty cache)", millis, noTarget,
+		twoStarts(func(first, _ float64) float64 { return first })},
+	{"The same at a second start, with the cache", millis, perBridge{skip, none},
+		twoStarts(func(_, second float64) float64 { return second })},
+	{"The second start against the first", timesAtMost, perBridge{skip, 1.0 / 3},
+		twoStarts(func(first, second float64) float64 { return second / first })},
 }
 
-// eachRound gives every round a rig of its own, so that no server outlives its round.
-func eachRound(figure func(*servers.Rig, settings, bridge) (float64, error)) measure {
-	return func(ctx context.Context, s settings, b bridge) ([]float64, error) {
-		figures := make([]float64, s.rounds)
-		for round := range figures {
-			rig, err := servers.NewRig(ctx, filepath.Join(s.bin, b.caddy))
-			if err != nil {
-				return nil, err
-			}
-			figures[round], err = figure(rig, s, b)
-			rig.Close()
-			if err != nil {
-				return nil, err
-			}
-		}
-		return figures, nil
+// twoStarts times a Caddy with no data, and then with what that one left.
+func twoStarts(figure func(first, second float64) float64) measure {
+	return func(t trial) ([]float64, error) {
+		return t.repeat(func() (float64, error) {
+			home := t.NewFolder()
+			first, firstErr := timeStart(t, home)
+			second, secondErr := timeStart(t, home)
+			log.Printf("starts: %.0f ms, then %.0f ms", first*1e3, second*1e3)
+			return figure(first, second), errors.Join(firstErr, secondErr)
+		})
 	}
 }
 
-// startGuarded serves a site with a token and a limit from binary.
-func startGuarded(rig *servers.Rig, binary string) (*servers.Process, error) {
-	keyOption, err := tokens.NewKey("HS256").Option(rig.Folder)
-	if err != nil {
-		return nil, err
+func timeStart(t trial, home string) (seconds float64, err error) {
+	defer t.StopAll()
+	request, began := servers.Request{Token: hs256.Fresh(0)}, time.Now()
+	caddy, err := t.StartCaddy(servers.Site{Directives: tidepoolAuth(tokens.Audience, oneLimit) + respond, Home: home, Unpinned: true})
+	if err == nil {
+		err = caddy.Expect(request, http.StatusOK)
 	}
-	return rig.StartCaddy(servers.Site{Directives: tidepoolAuth(keyOption) + "\n" + respond, Guarded: true, Binary: binary, Unpinned: true})
-}
-
-func startTime(rig *servers.Rig, s settings, b bridge) (float64, error) {
-	caddy, err := startGuarded(rig, filepath.Join(s.bin, b.caddy))
-	if err != nil {
-		return 0, err
-	}
-	return caddy.StartTime.Seconds(), nil
-}
-
-func startTimeAgainstEarlier(rig *servers.Rig, s settings, b bridge) (float64, error) {
-	if s.earlier == "" {
-		return 0, errNotAsked
-	}
-	earlier, err := startGuarded(rig, filepath.Join(s.earlier, b.caddy))
-	if err != nil {
-		return 0, err
-	}
-	now, err := startTime(rig, s, b)
-	log.Printf("start: %.0f ms against %d ms", now*1e3, earlier.StartTime.Milliseconds())
-	return now / earlier.StartTime.Seconds(), err
-}
-
-// busyTimeAtStart includes what a server does after its first answer.
-func busyTimeAtStart(rig *servers.Rig, s settings, b bridge) (float64, error) {
-	caddy, err := startGuarded(rig, filepath.Join(s.bin, b.caddy))
-	if err != nil {
-		return 0, err
-	}
-	stat, err := caddy.Stat()
-	return stat.CPUTime(), err
-}
-
-func idleMemory(rig *servers.Rig, s settings, b bridge) (float64, error) {
-	caddy, err := startGuarded(rig, filepath.Join(s.bin, b.caddy))
-	if err != nil {
-		return 0, err
-	}
-	time.Sleep(idleTime)
-	status, err := caddy.Status()
-	return float64(status.VmRSS), err
-}
-
-func idleMemoryAgainstNative(rig *servers.Rig, s settings, b bridge) (float64, error) {
-	native, err := idleMemory(rig, s, bridges[0])
-	if err != nil {
-		return 0, err
-	}
-	own, err := idleMemory(rig, s, b)
-	return own / native, err
+	return time.Since(began).Seconds(), err
 }

@@ -18,20 +18,26 @@ type unit struct {
 }
 
 var (
-	share     = unit{format: "%.1f%%", scale: 100}
-	times     = unit{format: "%.2f×", scale: 1}
-	millis    = unit{format: "%.0f ms", scale: 1e3, lowerIsBetter: true}
-	megabytes = unit{format: "%.0f MB", scale: 1e-6, lowerIsBetter: true}
-	bytesEach = unit{format: "%.1f B", scale: 1, lowerIsBetter: true}
+	share         = unit{format: "%.1f%%", scale: 100}
+	times         = unit{format: "%.2f×", scale: 1}
+	timesAtMost   = unit{format: "%.2f×", scale: 1, lowerIsBetter: true}
+	perSecond     = unit{format: "%.0f", scale: 1}
+	nanosAsMicros = unit{format: "%.1f µs", scale: 1e-3, lowerIsBetter: true}
+	millis        = unit{format: "%.0f ms", scale: 1e3, lowerIsBetter: true}
+	megabytes     = unit{format: "%.0f MB", scale: 1e-6, lowerIsBetter: true}
+	bytesEach     = unit{format: "%.1f B", scale: 1, lowerIsBetter: true}
 )
 
 func (u unit) cells(figure, target float64) string {
+	if target == skip {
+		return "|\t|\t"
+	}
 	missed := figure < target
 	if u.lowerIsBetter {
 		missed = figure > target
 	}
 	text := fmt.Sprintf(u.format, figure*u.scale)
-	if target < 0 {
+	if target == none {
 		return fmt.Sprintf("| %s\t| none\t", text)
 	}
 	if missed {

@@ -1,13 +1,15 @@
-// Package servers runs real Caddys on one core of this machine, and loads them from another.
+// Package servers runs real servers on one core of this machine, and loads them from another.
 package servers
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -28,8 +30,6 @@ type Rig struct {
 // A Process is a server on a loopback address.
 type Process struct {
 	Address string
-	// StartTime is how long a site took to give its first answer.
-	StartTime time.Duration
 
 	cmd    *exec.Cmd
 	exited chan struct{}
@@ -58,29 +58,36 @@ func NewRig(ctx context.Context, caddy string) (*Rig, error) {
 	return &Rig{Folder: folder, ServerCore: cores[0], LoadCore: cores[1], ctx: ctx, caddy: caddy}, nil
 }
 
-// Close ends the rig's processes and removes its folder.
-func (r *Rig) Close() {
+// NewFolder names a folder that nothing has used.
+func (r *Rig) NewFolder() string { return filepath.Join(r.Folder, rand.Text()) }
+
+// StopAll ends the rig's processes.
+func (r *Rig) StopAll() {
 	for _, p := range r.processes {
 		_ = p.cmd.Process.Kill()
 		<-p.exited
 	}
+	r.processes = nil
+}
+
+// Close ends the rig's processes and removes its folder.
+func (r *Rig) Close() {
+	r.StopAll()
 	_ = os.RemoveAll(r.Folder)
 }
 
-// pinned returns a command that stays on one core.
-func (r *Rig) pinned(core uint64, command ...string) *exec.Cmd {
-	return r.command(append([]string{"taskset", "-c", strconv.FormatUint(core, 10)}, command...)...)
+// Command returns a command that ends if the benchmark is interrupted.
+func (r *Rig) Command(command ...string) *exec.Cmd {
+	return exec.CommandContext(r.ctx, command[0], command[1:]...)
 }
 
-// command returns one that keeps what it writes in the rig's folder.
-func (r *Rig) command(command ...string) *exec.Cmd {
-	cmd := exec.CommandContext(r.ctx, command[0], command[1:]...)
-	cmd.Env = append(os.Environ(), "XDG_DATA_HOME="+r.Folder, "XDG_CONFIG_HOME="+r.Folder)
-	return cmd
+// Pinned returns a command that stays on one core.
+func (r *Rig) Pinned(core uint64, command ...string) *exec.Cmd {
+	return r.Command(append([]string{"taskset", "-c", strconv.FormatUint(core, 10)}, command...)...)
 }
 
-// start runs cmd, and waits until it listens on address.
-func (r *Rig) start(cmd *exec.Cmd, address string) (*Process, error) {
+// Start runs cmd, and waits until it listens on address.
+func (r *Rig) Start(cmd *exec.Cmd, address string) (*Process, error) {
 	output, err := os.CreateTemp(r.Folder, "*.log")
 	if err != nil {
 		return nil, err
@@ -132,19 +139,12 @@ func (p *Process) Stat() (procfs.ProcStat, error) {
 	return proc.Stat()
 }
 
-// Status reads the process's resident memory, and its peak.
-func (p *Process) Status() (procfs.ProcStatus, error) {
-	proc, err := procfs.NewProc(p.cmd.Process.Pid)
-	if err != nil {
-		return procfs.ProcStatus{}, err
-	}
-	return proc.NewStatus()
-}
-
-func freeAddress() (string, error) {
+// FreeAddress is a loopback address that nothing listens on. It panics if there is none.
+func FreeAddress() string {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
-		return "", err
+		panic(err)
 	}
-	return listener.Addr().String(), listener.Close()
+	defer func() { _ = listener.Close() }()
+	return listener.Addr().String()
 }

@@ -1,4 +1,4 @@
--- Sends each line of the file "tokens" in turn as a bearer, and counts the replies that are 200:
+-- Sends a request for each line "HOST TOKEN" of the file "requests" in turn, and counts the 200s:
 -- wrk alone takes any status below 400 for a success. For one thread.
 local requests, sent, worker = {}, 0, nil
 passed = 0
@@ -8,8 +8,9 @@ function setup(thread)
 end
 
 function init()
-	for token in io.lines("tokens") do
-		requests[#requests + 1] = wrk.format(nil, nil, { Authorization = "Bearer " .. token })
+	for line in io.lines("requests") do
+		local host, token = line:match("(%S+) (%S+)")
+		requests[#requests + 1] = wrk.format(nil, nil, { Host = host, Authorization = "Bearer " .. token })
 	end
 end
 

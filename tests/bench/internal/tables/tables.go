@@ -1,16 +1,14 @@
-// Package tables keeps the same path routes in Tidepool's table or in Caddy's own config. On both
-// sides a route strips its prefix and proxies to the one upstream, and an unknown name gets 404.
+// Package tables keeps the same host routes in Tidepool's table or in Caddy's own config. On both
+// sides a route proxies to the one upstream, and an unknown name gets 404.
 package tables
 
 import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"log"
 	"net/http"
 	"runtime"
-	"strings"
 	"time"
 
 	"tidepool.test/auth/tests/bench/internal/servers"
@@ -18,7 +16,7 @@ import (
 
 // A Table is a running Caddy and its routes, which are numbered from 0.
 type Table struct {
-	servers.Managed
+	*servers.Caddy
 	Kind
 	upstream string
 	size     int
@@ -33,24 +31,27 @@ type Kind struct {
 }
 
 // Start returns a table of the given size.
-func (k Kind) Start(rig *servers.Rig, upstream string, size int) (*Table, error) {
-	caddy, err := rig.StartManaged(k.site)
+func (k Kind) Start(rig *servers.Rig, size int) (*Table, error) {
+	upstream, err := rig.StartUpstream()
 	if err != nil {
 		return nil, err
 	}
-	t := &Table{Managed: caddy, Kind: k, upstream: upstream}
-	// The site listens before the load has ended. This call waits for that.
-	if err := t.call(http.MethodGet, "/config/", "", http.StatusOK); err != nil {
+	caddy, err := rig.StartCaddy(servers.Site{Directives: k.site})
+	if err != nil {
 		return nil, err
 	}
+	t := &Table{Caddy: caddy, Kind: k, upstream: upstream}
 	return t, t.Grow(size)
 }
 
 // Name is that of route n. Names are scattered over the sort order, as real ones are.
 func Name(n int) string { return fmt.Sprintf("ws-%08x", uint32(n)*2654435761) }
 
-// Path leads to route n.
-func Path(n int) string { return "/workspace/" + Name(n) + "/api/messages" }
+// Domain follows a route's name in its host.
+const Domain = ".ws.test"
+
+// Host leads to route n.
+func Host(n int) string { return Name(n) + Domain }
 
 // Grow fills the table up to size.
 func (t *Table) Grow(size int) error {
@@ -77,13 +78,13 @@ func (t *Table) TimeAdd() (time.Duration, error) {
 func (t *Table) ResidentBytes() (int, error) {
 	// Pooled buffers outlive one collection.
 	for range 2 {
-		if err := t.call(http.MethodGet, "/debug/pprof/heap?gc=1", "", http.StatusOK); err != nil {
+		if _, err := t.Get("/debug/pprof/heap?gc=1"); err != nil {
 			return 0, err
 		}
 	}
 	// Go gives memory back all the while, so reading this second can only overstate what is in use.
 	stat, statErr := t.Stat()
-	answer, err := send(http.MethodGet, t.Admin+"/debug/vars", "", http.StatusOK)
+	answer, err := t.Get("/debug/vars")
 	var vars struct{ Memstats runtime.MemStats }
 	if err := errors.Join(statErr, err, json.Unmarshal(answer, &vars)); err != nil {
 		return 0, err
@@ -94,30 +95,5 @@ func (t *Table) ResidentBytes() (int, error) {
 }
 
 func (t *Table) expect(n, status int) error {
-	_, err := send(http.MethodGet, t.Address+Path(n), "", status)
-	return err
-}
-
-func (t *Table) call(method, path, body string, status int) error {
-	_, err := send(method, t.Admin+path, body, status)
-	return err
-}
-
-var client = http.Client{Timeout: 2 * time.Minute}
-
-func send(method, target, body string, status int) ([]byte, error) {
-	request, err := http.NewRequest(method, "http://"+target, strings.NewReader(body))
-	if err != nil {
-		return nil, err
-	}
-	request.Header.Set("Content-Type", "application/json")
-	reply, err := client.Do(request)
-	if err != nil {
-		return nil, err
-	}
-	answer, err := io.ReadAll(reply.Body)
-	if reply.StatusCode != status {
-		err = fmt.Errorf("%s %s got %d, want %d: %s", method, target, reply.StatusCode, status, answer)
-	}
-	return answer, errors.Join(err, reply.Body.Close())
+	return t.Expect(servers.Request{Host: Host(n)}, status)
 }

@@ -12,8 +12,6 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"time"
 
@@ -21,32 +19,30 @@ import (
 )
 
 const (
-	// Audience is the aud of every token.
+	// Audience is the aud of a token, unless its Key has another.
 	Audience = "svc:chat"
+	// Issuer is the iss of every token. Nothing is fetched from it.
+	Issuer = "https://issuer.test"
 	// Users is the number of subjects that the tokens cycle through.
 	Users = 1000
-
-	// Fixed, so that a verifier in another process has it too.
-	secret = "a secret that guards only benchmarks"
+	// Secret signs with HS256.
+	Secret = "a-secret-that-guards-only-benchmarks"
 )
 
 // A Key signs with one algorithm.
 type Key struct {
-	// Issuer is the iss of its tokens, if they have one.
-	Issuer string
+	Audience string
 
 	method  jwt.SigningMethod
 	signing any
-	// A real signature, of other claims than any that it is attached to.
-	stolenSignature string
 }
 
 // NewKey returns a key for HS256, RS256 (2048 bits), ES256 or EdDSA.
 func NewKey(algorithm string) Key {
-	key := Key{method: jwt.GetSigningMethod(algorithm)}
+	key := Key{Audience: Audience, method: jwt.GetSigningMethod(algorithm)}
 	switch algorithm {
 	case "HS256":
-		key.signing = []byte(secret)
+		key.signing = []byte(Secret)
 	case "RS256":
 		key.signing = must(rsa.GenerateKey(rand.Reader, 2048))
 	case "ES256":
@@ -57,65 +53,40 @@ func NewKey(algorithm string) Key {
 	default:
 		panic("no key for " + algorithm)
 	}
-	genuine := key.Fresh(0)
-	key.stolenSignature = genuine[strings.LastIndexByte(genuine, '.'):]
 	return key
 }
 
-// Algorithm is the tokens' alg.
-func (k Key) Algorithm() string { return k.method.Alg() }
-
-// Verifying returns the key as golang-jwt wants it for verifying.
-func (k Key) Verifying() any {
-	if signer, ok := k.signing.(crypto.Signer); ok {
-		return signer.Public()
-	}
-	return k.signing
-}
-
-// Option returns the Caddyfile's key option, and writes any file that it names into folder.
-func (k Key) Option(folder string) (string, error) {
-	if shared, ok := k.signing.([]byte); ok {
-		return fmt.Sprintf("secret %q", shared), nil
-	}
-	file := filepath.Join(folder, "public.pem")
-	block := pem.Block{Type: "PUBLIC KEY", Bytes: must(x509.MarshalPKIXPublicKey(k.Verifying()))}
-	return fmt.Sprintf("public_key %q", file), os.WriteFile(file, pem.EncodeToMemory(&block), 0o600)
+// PublicPEM is the public key of any algorithm but HS256.
+func (k Key) PublicPEM() []byte {
+	public := k.signing.(crypto.Signer).Public()
+	return pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: must(x509.MarshalPKIXPublicKey(public))})
 }
 
 // Fresh returns a valid token of user n mod Users. No two calls return the same.
-func (k Key) Fresh(n int) string {
-	return must(k.unsigned(n).SignedString(k.signing))
-}
+func (k Key) Fresh(n int) string { return k.sign(n, time.Now()) }
 
-// Forged is like Fresh, but its signature is of other claims, so only the whole arithmetic refuses it.
-func (k Key) Forged(n int) string {
-	return must(k.unsigned(n).SigningString()) + k.stolenSignature
-}
-
-// OnePerUser returns a valid token for each user.
-func (k Key) OnePerUser() []string {
-	all := make([]string, Users)
-	for n := range all {
-		all[n] = k.Fresh(n)
+// Bad returns tokens that a guard must refuse, by what is wrong with them.
+func (k Key) Bad() map[string]string {
+	one, other, elsewhere := k.Fresh(0), k.Fresh(0), k
+	elsewhere.Audience = "svc:other"
+	return map[string]string{
+		"no token":                 "",
+		"a forged token":           one[:strings.LastIndex(one, ".")] + other[strings.LastIndex(other, "."):],
+		"an expired token":         k.sign(0, time.Now().Add(-2*time.Hour)),
+		"another audience's token": elsewhere.Fresh(0),
 	}
-	return all
 }
 
-func (k Key) unsigned(n int) *jwt.Token {
-	now := time.Now()
-	claims := jwt.MapClaims{
+func (k Key) sign(n int, issued time.Time) string {
+	return must(jwt.NewWithClaims(k.method, jwt.MapClaims{
+		"iss":   Issuer,
 		"sub":   fmt.Sprintf("user-%04d", n%Users),
-		"aud":   Audience,
+		"aud":   k.Audience,
 		"scope": []string{"chat:read", "chat:write"},
-		"iat":   now.Unix(),
-		"exp":   now.Add(time.Hour).Unix(),
+		"iat":   issued.Unix(),
+		"exp":   issued.Add(time.Hour).Unix(),
 		"jti":   rand.Text(),
-	}
-	if k.Issuer != "" {
-		claims["iss"] = k.Issuer
-	}
-	return jwt.NewWithClaims(k.method, claims)
+	}).SignedString(k.signing))
 }
 
 func must[T any](value T, err error) T {

@@ -2,7 +2,6 @@ package inprocess
 
 import (
 	"net/http"
-	"os"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -12,12 +11,7 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-
-	"tidepool.test/auth/tests/bench/internal/idle"
 )
-
-// Speedup is the metric in which Compare reports the subject's speed as a multiple of the baseline's.
-const Speedup = "speedup"
 
 const (
 	// Few enough to stay in the processor's cache, as a request that Caddy has just parsed does.
@@ -28,36 +22,33 @@ const (
 // A Side is a handler and the requests that it gets.
 type Side struct {
 	Handler caddyhttp.MiddlewareHandler
-	// Prepare gives request n its credential. Several threads call it at once.
-	Prepare func(n int, r *http.Request)
-	// Status is what every request must get.
-	Status int
+	// Token is that of request n. Several threads call it at once.
+	Token func(n int) string
 	// WarmUp is how many requests are served before the clock starts; one batch at least.
 	WarmUp int
 	// Threads serve at once; 1 if unset.
 	Threads int
 }
 
-// Compare times two sides in alternating laps, so that a change in the machine's speed meets both.
-// Only the handler is on the clock: requests are prepared between batches, and garbage, most of it
-// theirs, is collected between laps. That favours the side that allocates more.
-func Compare(b *testing.B, subject, baseline Side) {
+// Time returns each side's seconds for a request. They take turns, so that a change in the machine's
+// speed meets all. Only the handler is on the clock: requests are prepared between batches, and
+// garbage, most of it theirs, is collected between laps.
+func Time(b *testing.B, sides ...Side) (seconds []float64) {
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
-	ours, theirs := warmUp(b, subject), warmUp(b, baseline)
-	if err := idle.Await(os.Getpid()); err != nil {
-		b.Fatal(err)
+	var runners []*runner
+	for _, side := range sides {
+		runners = append(runners, warmUp(b, side))
 	}
 	for b.Loop() {
-		ours.lap(batchesPerLap)
-		theirs.lap(batchesPerLap)
+		for _, r := range runners {
+			r.lap(batchesPerLap)
+		}
 		runtime.GC()
 	}
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(theirs.nanosecondsEach()/ours.nanosecondsEach(), Speedup)
-	b.ReportMetric(ours.nanosecondsEach(), "ns/subject")
-	b.ReportMetric(theirs.nanosecondsEach(), "ns/baseline")
-	b.ReportMetric(ours.allocationsEach(), "allocs/subject")
-	b.ReportMetric(theirs.allocationsEach(), "allocs/baseline")
+	for _, r := range runners {
+		seconds = append(seconds, r.elapsed.Seconds()/float64(r.served))
+	}
+	return seconds
 }
 
 type runner struct {
@@ -110,7 +101,9 @@ func (r *runner) prepare() []*Exchange {
 	first := int(r.prepared.Add(batchSize)) - batchSize
 	batch := make([]*Exchange, batchSize)
 	for i := range batch {
-		batch[i] = NewExchange(Client, func(request *http.Request) { r.Prepare(first+i, request) })
+		batch[i] = NewExchange(Client, func(request *http.Request) {
+			request.Header.Set("Authorization", "Bearer "+r.Token(first+i))
+		})
 	}
 	return batch
 }
@@ -123,24 +116,10 @@ func (r *runner) serve(batch []*Exchange) {
 
 func (r *runner) check(batch []*Exchange) {
 	for _, exchange := range batch {
-		if (exchange.Status != r.Status || exchange.Err != nil) && !r.b.Failed() {
-			r.b.Errorf("%T answered %d (error: %v), want %d", r.Handler, exchange.Status, exchange.Err, r.Status)
+		if (exchange.Status != http.StatusOK || exchange.Err != nil) && !r.b.Failed() {
+			r.b.Errorf("%T answered %d (error: %v), want 200", r.Handler, exchange.Status, exchange.Err)
 		}
 	}
-}
-
-func (r *runner) nanosecondsEach() float64 {
-	return float64(r.elapsed) / float64(r.served)
-}
-
-func (r *runner) allocationsEach() float64 {
-	var before, after runtime.MemStats
-	batch := r.prepare()
-	runtime.ReadMemStats(&before)
-	r.serve(batch)
-	runtime.ReadMemStats(&after)
-	r.check(batch)
-	return float64(after.Mallocs-before.Mallocs) / batchSize
 }
 
 // A barrier spins, because waking a sleeping thread takes about as long as a batch.

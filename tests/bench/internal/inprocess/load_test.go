@@ -1,5 +1,5 @@
-// Package inprocess runs a Caddy handler with no server around it, on the bridge that this binary
-// was built with.
+// Package inprocess times a Caddy handler with no server around it. The bridge is chosen at link
+// time, so these are Go benchmarks, built once for each.
 package inprocess
 
 import (
@@ -34,13 +34,7 @@ const caddyfile = `{
 // Load returns the provisioned handler of one Caddyfile directive. A tidepool_auth comes behind its server's entrance.
 func Load(tb testing.TB, directive string) caddyhttp.MiddlewareHandler {
 	tb.Helper()
-	return LoadIn(tb, tb.TempDir(), directive)
-}
-
-// LoadIn is Load with a state folder. Handlers with the same one share their state.
-func LoadIn(tb testing.TB, folder, directive string) caddyhttp.MiddlewareHandler {
-	tb.Helper()
-	handler, err := provision(fmt.Appendf(nil, caddyfile, folder, directive))
+	handler, err := provision(fmt.Appendf(nil, caddyfile, tb.TempDir(), directive))
 	if err != nil {
 		tb.Fatal(err)
 	}

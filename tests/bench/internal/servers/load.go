@@ -1,0 +1,93 @@
+package servers
+
+import (
+	_ "embed"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+)
+
+//go:embed wrk.lua
+var wrkScript []byte
+
+// A Load is the traffic of one round.
+type Load struct {
+	// Requests are sent in turn.
+	Requests []Request
+	// Clients is the number of connections to each side.
+	Clients int
+	// Time is in whole seconds.
+	Time time.Duration
+}
+
+// A Side is an address to load, and the processes whose CPU time counts for it.
+type Side struct {
+	Address string
+	Counted []*Process
+}
+
+// Side counts the process's own time, and that of its sidecars.
+func (p *Process) Side(sidecars ...*Process) Side {
+	return Side{p.Address, append([]*Process{p}, sidecars...)}
+}
+
+// Costs returns each side's CPU time for a request, in seconds. Servers measured one after the
+// other differ by the machine's noise, so all are loaded at once.
+func (r *Rig) Costs(load Load, sides ...Side) ([]float64, error) {
+	var lines []byte
+	for _, request := range load.Requests {
+		lines = fmt.Appendln(lines, request.Host, request.Token)
+	}
+	err := errors.Join(
+		os.WriteFile(filepath.Join(r.Folder, "wrk.lua"), wrkScript, 0o600),
+		os.WriteFile(filepath.Join(r.Folder, "requests"), lines, 0o600),
+	)
+	if err != nil {
+		return nil, err
+	}
+	costs, errs := make([]float64, len(sides)), make([]error, len(sides))
+	var loads sync.WaitGroup
+	for i, side := range sides {
+		loads.Go(func() {
+			before, beforeErr := side.cpuSeconds()
+			requests, err := r.wrk(side.Address, load)
+			after, afterErr := side.cpuSeconds()
+			costs[i], errs[i] = (after-before)/float64(requests), errors.Join(beforeErr, err, afterErr)
+		})
+	}
+	loads.Wait()
+	return costs, errors.Join(errs...)
+}
+
+func (s Side) cpuSeconds() (seconds float64, err error) {
+	for _, p := range s.Counted {
+		stat, err := p.Stat()
+		if err != nil {
+			return 0, err
+		}
+		seconds += stat.CPUTime()
+	}
+	return seconds, nil
+}
+
+// wrk returns the number of requests answered, and fails unless each got 200.
+func (r *Rig) wrk(address string, load Load) (int, error) {
+	cmd := r.Pinned(r.LoadCore, "wrk", "--threads", "1", "--connections", strconv.Itoa(load.Clients), "--timeout", "10s",
+		"--duration", fmt.Sprintf("%.0fs", load.Time.Seconds()), "--script", "wrk.lua", "http://"+address+path)
+	cmd.Dir = r.Folder
+	output, err := cmd.CombinedOutput()
+	if err != nil {
+		return 0, fmt.Errorf("wrk: %w\n%s", err, output)
+	}
+	var passed, failed int
+	_, tally, _ := strings.Cut(string(output), "tally:")
+	if _, err := fmt.Sscan(tally, &passed, &failed); err != nil || passed == 0 || failed > 0 {
+		return 0, fmt.Errorf("%d requests got 200 and %d did not:\n%s", passed, failed, output)
+	}
+	return passed, nil
+}
