@@ -17,10 +17,10 @@ import (
 	"tidepool.test/auth/tests/bench/internal/servers"
 )
 
-const allGroups = "headline,tokens,cores,redis,routes,memory,start"
+const allGroups = "headline,rivals,tokens,cores,redis,routes,memory,start"
 
 var groups = map[string][]row{
-	"headline": headlineRows, "tokens": tokenRows, "cores": coreRows,
+	"headline": headlineRows, "rivals": rivalRows, "tokens": tokenRows, "cores": coreRows,
 	"redis": redisRows, "routes": routeRows, "memory": memoryRows, "start": startRows,
 }
 
