@@ -1,7 +1,7 @@
 //go:build slow
 
-// Package cluster tests several Caddys on a real Redis, and the metrics, as black boxes.
-package cluster
+// Package redis tests several Caddys on a real Redis, and the metrics, as black boxes.
+package redis
 
 import (
 	"fmt"
