@@ -28,13 +28,10 @@ func (a *App) Start() error {
 		source.Start()
 	}
 	go a.maintain()
-	go logWhenCompiled(a.log)
+	if err := bridge.CacheFailure(); err != nil {
+		a.log.Info("the core's machine code is not cached, so each start compiles it", zap.Error(err))
+	}
 	return nil
-}
-
-func logWhenCompiled(log *zap.Logger) {
-	bridge.AwaitCompiled()
-	log.Debug("the core runs as machine code")
 }
 
 // Stop implements caddy.App. Requests may still be running, so the state is let go in Cleanup.

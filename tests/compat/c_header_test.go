@@ -1,10 +1,15 @@
 package compat
 
 import (
-	"io/fs"
+	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"tidepool.test/auth/tests/harness"
 )
 
 var (
@@ -16,12 +21,23 @@ var (
 )
 
 func TestCHeaderKeepsReleasedDeclarations(t *testing.T) {
-	assertKeepsReleasedLines(t, "c-header.txt", listCHeader)
+	current := listCHeader(t)
+	eachRelease(t, "c-header.txt", func(t *testing.T, r release) {
+		released := strings.TrimSpace(r.read(t, "c-header.txt"))
+		require.NotEmpty(t, released)
+		for line := range strings.SplitSeq(released, "\n") {
+			if !slices.Contains(current, line) {
+				t.Errorf("gone or changed: %s", line)
+			}
+		}
+	})
 }
 
 // listCHeader gives the macros with their values, and the prototypes without parameter names.
-func listCHeader(t *testing.T, checkout fs.FS) (lines []string) {
-	header := cComment.ReplaceAllString(readSource(t, checkout, "goshim/internal/bridge/tidepool.h"), "")
+func listCHeader(t *testing.T) (lines []string) {
+	source, err := os.ReadFile(harness.RepoPath(t, "goshim/internal/bridge/tidepool.h"))
+	require.NoError(t, err)
+	header := cComment.ReplaceAllString(string(source), "")
 	for _, define := range cDefine.FindAllString(header, -1) {
 		lines = append(lines, oneLine(define))
 	}

@@ -29,12 +29,10 @@ const replyRoom = 1024
 
 func poolSize() int { return 1 }
 
-func beginCompiling() {}
+// CacheFailure is nil: the library is machine code already.
+func CacheFailure() error { return nil }
 
-// AwaitCompiled returns at once: the library is machine code already.
-func AwaitCompiled() {}
-
-func newInstance(*slot) (*instance, error) { return sharedInstance, nil }
+func newInstance() (*instance, error) { return sharedInstance, nil }
 
 func (*instance) discard() {}
 

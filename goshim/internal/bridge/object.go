@@ -47,7 +47,6 @@ func (p *Pool) Open(kind string, spec any, links ...*Object) (*Object, error) {
 	if err != nil {
 		return nil, err
 	}
-	beginCompiling()
 	o := &Object{pool: p, spec: encoded, links: links, copies: make([]objectCopy, len(p.slots))}
 	runtime.AddCleanup(o, p.closeCopies, o.copies)
 	s := p.slots[0]
@@ -120,10 +119,6 @@ func (o *Object) Latest(command Command) (latest int64, err error) {
 // Change runs a command on every copy, and returns once all have it. If the first copy refuses
 // it, no other is asked. accepted runs once the first has taken it.
 func (o *Object) Change(command Command, result any, accepted func()) error {
-	if len(command.Data) > mostToInterpret {
-		// Or the memory of a large file would come on top of the interpreter's and the compiler's.
-		AwaitCompiled()
-	}
 	if o.pool.isLong(len(command.Data)) {
 		o.pool.largeCommands.take()
 		defer o.pool.largeCommands.end()

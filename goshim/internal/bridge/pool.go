@@ -22,9 +22,6 @@ type Pool struct {
 // A message or a file of more than this is a long job. A request's headers are less.
 const longJobBytes = 16 << 10
 
-// mostToInterpret is the size in bytes past which a job is quicker if it waits for the compiler.
-const mostToInterpret = 64 << 10
-
 // slot holds one instance, which is made on first use and again after a trap.
 type slot struct {
 	mutex    sync.Mutex
@@ -162,7 +159,7 @@ func (s *slot) send(command Command, result any, handles []uint64, now time.Time
 // handles makes sure that the slot has an instance, and a copy of each object.
 func (s *slot) handles(objects []*Object) (handles []uint64, err error) {
 	if s.instance == nil {
-		if s.instance, err = newInstance(s); err != nil {
+		if s.instance, err = newInstance(); err != nil {
 			return nil, err
 		}
 	}

@@ -37,36 +37,27 @@ type instance struct {
 	functions    map[string]api.Function
 	input, reply uint64
 	stack        [9]uint64
-	// isInterpreted is true until moveToCompiled.
-	isInterpreted bool
 }
 
-func newInstance(s *slot) (*instance, error) {
-	program, isInterpreted, err := programFor(s)
+func newInstance() (*instance, error) {
+	program, err := compile()
 	if err != nil {
 		return nil, fmt.Errorf("compiling the core: %w", err)
 	}
-	return startInstance(program, isInterpreted)
-}
-
-func startInstance(program program, isInterpreted bool) (*instance, error) {
-	module, err := program.instantiate("_initialize", "tidepool_use_host_hmac")
+	module, err := program.instantiate()
 	if err != nil {
 		return nil, fmt.Errorf("starting the core: %w", err)
 	}
-	i := &instance{ctx: withKeyCache(context.Background()), isInterpreted: isInterpreted}
-	i.runOn(module)
+	i := &instance{
+		ctx: withKeyCache(context.Background()), module: module, memory: module.Memory(),
+		askFunction: module.ExportedFunction("tidepool_ask"), functions: map[string]api.Function{},
+	}
 	if i.input, err = i.alloc(inputRoom + replyRoom); err != nil {
 		i.discard()
 		return nil, err
 	}
 	i.reply = i.input + inputRoom
 	return i, nil
-}
-
-func (i *instance) runOn(module api.Module) {
-	i.module, i.memory = module, module.Memory()
-	i.askFunction, i.functions = module.ExportedFunction("tidepool_ask"), map[string]api.Function{}
 }
 
 func (i *instance) discard() { _ = i.module.Close(context.Background()) }
@@ -113,11 +104,6 @@ func (i *instance) withInputs(inputs [][]byte, reply []byte, call func(at []uint
 	for index, input := range inputs {
 		at[index] = size
 		size += uint64(len(input))
-	}
-	if size > mostToInterpret {
-		if err := i.moveToCompiled(); err != nil {
-			return nil, err
-		}
 	}
 	buffer, err := i.alloc(size)
 	if err != nil {

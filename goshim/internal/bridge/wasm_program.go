@@ -6,9 +6,8 @@ import (
 	"context"
 	"crypto/rand"
 	_ "embed"
-	"fmt"
-	"os"
 	"runtime"
+	"runtime/debug"
 	"sync"
 
 	"github.com/tetratelabs/wazero"
@@ -26,25 +25,19 @@ type program struct {
 	compiled wazero.CompiledModule
 }
 
-// cacheFolder keeps machine code between starts. It is only on request: whoever can write there can
-// run code in Caddy.
-func cacheFolder() string { return os.Getenv("TIDEPOOL_WASM_CACHE") }
-
-var compile = sync.OnceValues(func() (program, error) {
-	config := wazero.NewRuntimeConfig()
-	if folder := cacheFolder(); folder != "" {
-		cache, err := wazero.NewCompilationCacheWithDir(folder)
-		if err != nil {
-			return program{}, fmt.Errorf("TIDEPOOL_WASM_CACHE: %w", err)
-		}
-		config = config.WithCompilationCache(cache)
+// compile takes a second or two, unless the machine code is cached.
+var compile = sync.OnceValues(func() (compiled program, err error) {
+	if compiled, cacheFailure = compileWithCache(); cacheFailure != nil {
+		compiled, err = prepare(wazero.NewRuntimeConfig())
 	}
-	return prepare(config)
+	// An idle server would keep the compiler's garbage for minutes.
+	go debug.FreeOSMemory()
+	return compiled, err
 })
 
-// instantiate makes a module with a memory of its own, and runs the named functions in it.
-func (p program) instantiate(startFunctions ...string) (api.Module, error) {
-	config := wazero.NewModuleConfig().WithName("").WithStartFunctions(startFunctions...).
+// instantiate makes a module with a memory of its own.
+func (p program) instantiate() (api.Module, error) {
+	config := wazero.NewModuleConfig().WithName("").WithStartFunctions("_initialize").
 		WithRandSource(rand.Reader).WithOsyield(runtime.Gosched)
 	return p.runtime.InstantiateModule(withMappedMemory(context.Background()), p.compiled, config)
 }

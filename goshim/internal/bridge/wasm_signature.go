@@ -8,9 +8,10 @@ import (
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/elliptic"
-	"crypto/hmac"
+	"crypto/rsa"
 	_ "crypto/sha256" // for crypto.Hash
 	_ "crypto/sha512"
+	"crypto/x509"
 	"math/big"
 	"slices"
 
@@ -26,16 +27,12 @@ type keyParser func(key []byte) verifier
 
 // keyParsers is indexed by the core's number for each algorithm.
 var keyParsers = [...]keyParser{
-	1: parseHMAC(crypto.SHA256),
-	2: parseHMAC(crypto.SHA384),
-	3: parseHMAC(crypto.SHA512),
-
-	4: parseRSA(crypto.SHA256, pkcs1Verifier),
-	5: parseRSA(crypto.SHA384, pkcs1Verifier),
-	6: parseRSA(crypto.SHA512, pkcs1Verifier),
-	7: parseRSA(crypto.SHA256, pssVerifier),
-	8: parseRSA(crypto.SHA384, pssVerifier),
-	9: parseRSA(crypto.SHA512, pssVerifier),
+	4: parseRSA(crypto.SHA256, rsa.VerifyPKCS1v15),
+	5: parseRSA(crypto.SHA384, rsa.VerifyPKCS1v15),
+	6: parseRSA(crypto.SHA512, rsa.VerifyPKCS1v15),
+	7: parseRSA(crypto.SHA256, verifyPSS),
+	8: parseRSA(crypto.SHA384, verifyPSS),
+	9: parseRSA(crypto.SHA512, verifyPSS),
 
 	10: parseECDSA(crypto.SHA256, elliptic.P256()),
 	11: parseECDSA(crypto.SHA384, elliptic.P384()),
@@ -96,20 +93,21 @@ func verifySignature(ctx context.Context, module api.Module, stack []uint64) {
 	}
 }
 
-func parseHMAC(hash crypto.Hash) keyParser {
-	return func(key []byte) verifier {
-		// Go refuses shorter ones in FIPS 140 mode. The core then checks the signature itself.
-		const shortestKey = 14
-		if len(key) < shortestKey {
+func parseRSA(hash crypto.Hash, verify func(key *rsa.PublicKey, hash crypto.Hash, digest, signature []byte) error) keyParser {
+	return func(der []byte) verifier {
+		key, err := x509.ParsePKCS1PublicKey(der)
+		if err != nil {
 			return nil
 		}
-		mac, sum := hmac.New(hash.New, key), make([]byte, 0, hash.Size())
 		return func(message, signature []byte) bool {
-			mac.Reset()
-			mac.Write(message)
-			return hmac.Equal(mac.Sum(sum), signature)
+			return verify(key, hash, digest(hash, message), signature) == nil
 		}
 	}
+}
+
+func verifyPSS(key *rsa.PublicKey, hash crypto.Hash, digest, signature []byte) error {
+	// RFC 7518 fixes the salt's length; Go would otherwise take any.
+	return rsa.VerifyPSS(key, hash, digest, signature, &rsa.PSSOptions{SaltLength: rsa.PSSSaltLengthEqualsHash})
 }
 
 func parseECDSA(hash crypto.Hash, curve elliptic.Curve) keyParser {

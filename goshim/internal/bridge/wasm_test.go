@@ -7,15 +7,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
-
-	"github.com/tetratelabs/wazero"
 )
-
-// These tests reach into instances, which must not move meanwhile.
-func TestMain(m *testing.M) {
-	AwaitCompiled()
-	m.Run()
-}
 
 // beyondMemory is an address that the core traps on.
 const beyondMemory = 0xFFF0_0000
@@ -140,37 +132,4 @@ func TestLargeRepliesLeaveNothingBehind(t *testing.T) {
 	if settled, later := sizeAfter(10), sizeAfter(100); later > settled+10*length {
 		t.Errorf("memory grew from %d to %d bytes", settled, later)
 	}
-}
-
-func TestAnInterpretedInstanceKeepsItsObjectsWhenItMovesToMachineCode(t *testing.T) {
-	interpreted, err := prepare(wazero.NewRuntimeConfigInterpreter())
-	if err != nil {
-		t.Fatal(err)
-	}
-	gate, keys := openGate(t)
-	for _, s := range gate.pool.slots {
-		s.discard()
-		if s.instance, err = startInstance(interpreted, true); err != nil {
-			t.Fatal(err)
-		}
-	}
-	load(t, keys, 2)
-	wantEveryCopyToTrust(t, gate, 2, 1)
-	// A copy that had to be made again would now have no key.
-	keys.restore.Store(nil)
-
-	large := signer(2).request()
-	large.Add(InBody, strings.Repeat("x", mostToInterpret))
-	if _, err := gate.Ask(new(int), 0, large, nil); err != nil || gate.pool.slots[0].instance.isInterpreted {
-		t.Fatalf("got %v, want a large job to move its instance", err)
-	}
-	for _, s := range gate.pool.slots {
-		if err := s.instance.moveToCompiled(); err != nil {
-			t.Fatal(err)
-		}
-	}
-	if err := interpreted.runtime.Close(t.Context()); err != nil {
-		t.Fatal(err)
-	}
-	wantEveryCopyToTrust(t, gate, 2, 1)
 }
