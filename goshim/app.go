@@ -71,7 +71,7 @@ type App struct {
 	verifiers    map[string]*verify.Client
 	routeSources routesource.Sources
 
-	keyring keyringSpec
+	keyring bridge.Keyring
 	links   bridge.Links
 	sources map[keysource.ID]*keysource.Source
 	// needsSecret is set by a handler that is of no use until there is a secret.
@@ -175,7 +175,7 @@ func (a *App) requireSecret(option string) error {
 }
 
 func (s Settings) check() error {
-	return position.AddToCoreError(bridge.Run(bridge.Command{Name: "check_settings", Args: s}, nil))
+	return position.AddToCoreError(bridge.CheckSettings(s))
 }
 
 // appOf returns the config's app, which Caddy makes if there is no global option.

@@ -123,7 +123,7 @@ func (a *App) openSecret() (err error) {
 	if a.generated, err = keysource.OpenGenerated(a.StateDir); err != nil {
 		return err
 	}
-	a.keyring.General.Sets = append(a.keyring.General.Sets, a.links.Add(a.generated.Keys))
+	a.keyring.General.Sets = append(a.keyring.General.Sets, a.links.Add(a.generated.Keys.Object))
 	if a.needsSecret {
 		return a.generated.Ensure()
 	}
@@ -139,7 +139,7 @@ func (a *App) openEdge() error {
 		Store: a.store, Limiter: counters, MaxLimitKeys: a.MaxLimitKeys, Redis: a.redis,
 		KeySources: a.sources, KeyUse: disk.KeyUseIn(a.StateDir), Upstreams: &a.upstreams, Servers: httpServers(a.ctx),
 	}
-	spec := map[string]any{"seed": seed(), "shared": a.redis != nil, "keys": a.keyring, "settings": a.Settings}
+	spec := bridge.EdgeSpec{Seed: seed(), IsShared: a.redis != nil, Keys: a.keyring, Settings: a.Settings}
 	return a.edge.Open(services, spec, a.links)
 }
 
@@ -183,8 +183,8 @@ func (a *App) maintain() {
 // cannot fail for them, since only a running Caddy can delete one.
 func (a *App) reportTakenNames() {
 	a.membership.AwaitRecords()
-	var problems []string
-	if err := a.store.Query("taken_names", map[string]any{"audiences": a.edge.Audiences}, &problems); err != nil {
+	problems, err := a.store.Routes.TakenNames(a.edge.Audiences)
+	if err != nil {
 		a.log.Error("checking the routes' names", zap.Error(err))
 	}
 	for _, problem := range problems {

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"fmt"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/expand"
 	"tidepool.test/auth/goshim/internal/option"
 	"tidepool.test/auth/goshim/internal/position"
 	"tidepool.test/auth/goshim/internal/store/redis"
-	"tidepool.test/auth/goshim/internal/upstream"
 )
 
 // RedisClientCert names two PEM files, or one that holds both.
@@ -63,10 +63,10 @@ func (a *App) keepRoutesFromRedis() error {
 	if a.redis == nil {
 		return nil
 	}
-	a.upstreams.Discovered = func() (services []upstream.Service) {
+	a.upstreams.Discovered = func() (services []bridge.Service) {
 		for _, member := range a.redis.Members() {
 			ports := [2]uint{member.Port, member.Port}
-			services = append(services, upstream.Service{What: what, Host: member.Host, Addresses: member.Addresses, Ports: ports, WholeMachine: true})
+			services = append(services, bridge.Service{What: what, Host: member.Host, Addresses: member.Addresses, Ports: ports, WholeMachine: true})
 		}
 		return services
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/expand"
 	"tidepool.test/auth/goshim/internal/option"
 	"tidepool.test/auth/goshim/internal/position"
@@ -67,9 +68,9 @@ func (a *App) provisionDocker() error {
 	return err
 }
 
-func (a *App) routeRules() (map[string]any, error) {
-	facts, err := a.upstreams.Facts()
-	return map[string]any{"max_ports": *a.MaxPorts, "patterns": a.edge.Patterns, "fence": facts, "audiences": a.edge.Audiences}, err
+func (a *App) routeRules() (bridge.RouteRules, error) {
+	fence, err := a.upstreams.Fence()
+	return bridge.RouteRules{MaxPorts: *a.MaxPorts, Patterns: a.edge.Patterns, Audiences: a.edge.Audiences, Fence: fence}, err
 }
 
 func (a *App) openSources() error {

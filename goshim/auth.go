@@ -6,6 +6,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/expand"
 	"tidepool.test/auth/goshim/internal/keysource"
 	"tidepool.test/auth/goshim/internal/request"
@@ -180,9 +181,9 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	a.issuers, a.keySets = keyring.issuers(), keyring.keySetsOfAnyIssuer()
+	a.issuers, a.keySets = issuersOf(keyring), keySetsOfAnyIssuer(keyring)
 	if len(a.issuers) == 0 && !a.namesKey() && !a.isOptional {
-		a.issuers, a.keySets = app.keyring.issuers(), app.keyring.keySetsOfAnyIssuer()
+		a.issuers, a.keySets = issuersOf(app.keyring), keySetsOfAnyIssuer(app.keyring)
 	}
 	if config.Description, err = a.describe(); err != nil {
 		return err
@@ -195,17 +196,17 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 			return err
 		}
 	}
-	config.Spec = map[string]any{"policy": a.corePolicy(), "keys": keyring}
+	config.Spec = bridge.AuthSpec{Policy: a.corePolicy(), Keys: keyring}
 	if a.APIKeys != "" {
 		source, err := app.source(keysource.APIKeys, a.APIKeys, keysource.Access{})
 		if err != nil {
 			return err
 		}
-		config.Spec["api_keys"] = config.Links.Add(source.Keys)
+		config.Spec.APIKeys = new(config.Links.Add(source.Keys.Object))
 	}
 	if a.AdminToken != nil {
 		demands := keysource.Demands{AllowWeak: a.AllowWeakSecret, IsAdminToken: true}
-		if config.Spec["admin_token"], err = (keysource.Secret{Text: *a.AdminToken}).Resolve("admin_token", demands, app.log); err != nil {
+		if config.Spec.AdminToken, err = (keysource.Secret{Text: *a.AdminToken}).Resolve("admin_token", demands, app.log); err != nil {
 			return err
 		}
 	}
@@ -213,8 +214,8 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	return err
 }
 
-func (a *Auth) describe() (request.Description, error) {
-	return request.Describe("describe_auth", a.corePolicy())
+func (a *Auth) describe() (bridge.Description, error) {
+	return withPosition(bridge.DescribeAuth(a.corePolicy()))
 }
 
 // corePolicy adds what the policy must know of the options that are read at the load.

@@ -34,39 +34,39 @@ type survey struct {
 	blocksAt map[string]int
 }
 
-// routes takes their place: the matchers on the way to them.
-func (s survey) routes(routes caddyhttp.RouteList, outerPlace string) {
+// routes takes the matchers on the way to them.
+func (s survey) routes(routes caddyhttp.RouteList, outerMatchers string) {
 	for _, route := range routes {
-		place := outerPlace + describeMatchers(route.MatcherSets)
+		matchers := outerMatchers + describeMatchers(route.MatcherSets)
 		for _, handler := range route.Handlers {
 			switch handler := handler.(type) {
 			case *Auth:
-				handler.gate.Place = request.Place{Matchers: place, Position: s.blocksAt[place]}
-				s.blocksAt[place]++
+				handler.gate.Place = request.Place{Matchers: matchers, Position: s.blocksAt[matchers]}
+				s.blocksAt[matchers]++
 			case *API:
-				handler.admin.gate.Place = request.Place{Matchers: place + " api"}
+				handler.admin.gate.Place = request.Place{Matchers: matchers + " api"}
 			case *request.Entrance:
-				s.routes(handler.Routes(), place)
+				s.routes(handler.Routes(), matchers)
 			case *caddyhttp.Subroute:
-				s.routes(handler.Routes, place)
+				s.routes(handler.Routes, matchers)
 				if handler.Errors != nil {
-					s.routes(handler.Errors.Routes, place+" errors")
+					s.routes(handler.Errors.Routes, matchers+" errors")
 				}
 			case *reverseproxy.Handler:
 				for _, upstream := range handler.Upstreams {
 					s.app.upstreams.AddNeighbour("an upstream in this Caddy's config", upstream.Dial)
 				}
-				s.replies(handler, place)
+				s.replies(handler, matchers)
 			case *Proxy:
-				s.replies(&handler.Handler, place)
+				s.replies(&handler.Handler, matchers)
 			}
 		}
 	}
 }
 
-func (s survey) replies(proxy *reverseproxy.Handler, place string) {
+func (s survey) replies(proxy *reverseproxy.Handler, matchers string) {
 	for _, response := range proxy.HandleResponse {
-		s.routes(response.Routes, place+" response")
+		s.routes(response.Routes, matchers+" response")
 	}
 }
 

@@ -12,21 +12,7 @@ import (
 	"tidepool.test/auth/goshim/internal/position"
 )
 
-// keyringSpec is KeyOptions as the core takes them: secrets read, and files and URLs as links.
-type keyringSpec struct {
-	General  groupSpec   `json:"general"`
-	ByIssuer []groupSpec `json:"by_issuer,omitempty"`
-}
-
-type groupSpec struct {
-	Issuers []string `json:"issuers,omitempty"`
-	Secrets [][]byte `json:"secrets,omitempty"`
-	Sets    []int    `json:"sets,omitempty"`
-	// urls are those of its remote sets.
-	urls []string
-}
-
-func (k keyringSpec) issuers() []string {
+func issuersOf(k bridge.Keyring) []string {
 	all := slices.Clone(k.General.Issuers)
 	for _, group := range k.ByIssuer {
 		all = append(all, group.Issuers...)
@@ -35,14 +21,14 @@ func (k keyringSpec) issuers() []string {
 }
 
 // keySetsOfAnyIssuer returns the URLs whose keys are held to no issuer.
-func (k keyringSpec) keySetsOfAnyIssuer() []string {
+func keySetsOfAnyIssuer(k bridge.Keyring) []string {
 	if len(k.General.Issuers) > 0 {
 		return nil
 	}
-	return k.General.urls
+	return k.General.URLs
 }
 
-func (a *App) resolveKeys(keys KeyOptions, links *bridge.Links) (spec keyringSpec, err error) {
+func (a *App) resolveKeys(keys KeyOptions, links *bridge.Links) (spec bridge.Keyring, err error) {
 	access, err := keys.access(keys.OIDC)
 	if err != nil {
 		return spec, err
@@ -71,7 +57,7 @@ func (a *App) resolveKeys(keys KeyOptions, links *bridge.Links) (spec keyringSpe
 	return spec, nil
 }
 
-func (a *App) resolveIssuer(issuer Issuer, links *bridge.Links) (group groupSpec, err error) {
+func (a *App) resolveIssuer(issuer Issuer, links *bridge.Links) (group bridge.KeyGroup, err error) {
 	name, err := expand.Option("issuer", issuer.Name)
 	if err != nil {
 		return group, err
@@ -85,12 +71,12 @@ func (a *App) resolveIssuer(issuer Issuer, links *bridge.Links) (group groupSpec
 	return group, err
 }
 
-func (a *App) resolveProvider(argument string, access keysource.Access, links *bridge.Links) (group groupSpec, err error) {
+func (a *App) resolveProvider(argument string, access keysource.Access, links *bridge.Links) (group bridge.KeyGroup, err error) {
 	url, err := expand.Option("oidc", argument)
 	if err != nil {
 		return group, err
 	}
-	provider, err := keysource.DescribeProvider(url)
+	provider, err := bridge.DescribeProvider(url)
 	if err != nil {
 		return group, position.Add("oidc", argument, fmt.Errorf("oidc %s: %w", keysource.Redact(argument), err))
 	}
@@ -98,10 +84,10 @@ func (a *App) resolveProvider(argument string, access keysource.Access, links *b
 	if err != nil {
 		return group, err
 	}
-	return groupSpec{Issuers: []string{provider.Issuer}, Sets: []int{links.Add(source.Keys)}}, nil
+	return bridge.KeyGroup{Issuers: []string{provider.Issuer}, Sets: []int{links.Add(source.Keys.Object)}}, nil
 }
 
-func (a *App) resolveGroup(keys Keys, access keysource.Access, links *bridge.Links) (group groupSpec, err error) {
+func (a *App) resolveGroup(keys Keys, access keysource.Access, links *bridge.Links) (group bridge.KeyGroup, err error) {
 	for _, secret := range keys.Secrets {
 		written := keysource.Secret(secret)
 		key, err := written.Resolve(written.Option(), keysource.Demands{AllowWeak: keys.AllowWeakSecret}, a.log)
@@ -119,9 +105,9 @@ func (a *App) resolveGroup(keys Keys, access keysource.Access, links *bridge.Lin
 		if err != nil {
 			return group, err
 		}
-		group.Sets = append(group.Sets, links.Add(source.Keys))
+		group.Sets = append(group.Sets, links.Add(source.Keys.Object))
 		if kind == keysource.JWKS {
-			group.urls = append(group.urls, source.Location())
+			group.URLs = append(group.URLs, source.Location())
 		}
 	}
 	return group, nil

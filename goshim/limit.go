@@ -9,6 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/option"
 	"tidepool.test/auth/goshim/internal/position"
 	"tidepool.test/auth/goshim/internal/request"
@@ -62,8 +63,8 @@ func (l *Limiter) Provision(ctx caddy.Context) error {
 	return err
 }
 
-func (l *Limiter) describe() (request.Description, error) {
-	return request.Describe("describe_meter", append([]Limit{}, l.Limits...))
+func (l *Limiter) describe() (bridge.Description, error) {
+	return withPosition(bridge.DescribeMeter(append([]Limit{}, l.Limits...)))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -106,11 +107,11 @@ func limitOption(limits *[]Limit) option.Option {
 		limit := Limit{Name: arguments[0], Rate: arguments[1]}
 		rest := arguments[2:]
 		if option.Optional(rest, 0) == "concurrent" {
-			places, err := option.ParseCount(limit.Rate)
+			most, err := option.ParseCount(limit.Rate)
 			if err != nil {
 				return fmt.Errorf("concurrent: %w", err)
 			}
-			limit.Rate, limit.Concurrent, rest = "", uint32(places), rest[1:]
+			limit.Rate, limit.Concurrent, rest = "", uint32(most), rest[1:]
 		}
 		for len(rest) > 0 {
 			switch word, value := rest[0], option.Optional(rest, 1); {

@@ -15,6 +15,7 @@ import (
 	"go.uber.org/zap/zapcore"
 	"golang.org/x/term"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/option"
 	"tidepool.test/auth/goshim/internal/redact"
 )
@@ -42,7 +43,7 @@ func (*LogFormat) CaddyModule() caddy.ModuleInfo {
 func (f *LogFormat) Provision(ctx caddy.Context) error {
 	f.ctx = ctx
 	formatted.Store(ctx.Done(), true)
-	if err := redact.Learn(redact.Names{}); err != nil {
+	if err := redact.Learn(bridge.RedactorSpec{}); err != nil {
 		return err
 	}
 	return f.wrap(f.Style)
@@ -111,7 +112,7 @@ func (f *LogFormat) EncodeEntry(entry zapcore.Entry, fields []zapcore.Field) (*b
 
 // redactLogs keeps credentials out of the config's logs, whatever their format.
 func redactLogs(ctx caddy.Context) error {
-	if err := redact.Learn(redact.Names{}); err != nil {
+	if err := redact.Learn(bridge.RedactorSpec{}); err != nil {
 		return err
 	}
 	if _, hasFormat := formatted.Load(ctx.Done()); redact.AllLogs(ctx) || hasFormat {

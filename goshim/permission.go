@@ -33,8 +33,7 @@ func (p *Permission) CertificateAllowed(_ context.Context, host string) error {
 	if err := p.app.awaitServing(); err != nil {
 		return err
 	}
-	var isRouted bool
-	if err := p.app.store.Query("has_host", map[string]any{"host": host, "patterns": p.app.edge.Patterns}, &isRouted); err != nil || isRouted {
+	if isRouted, err := p.app.store.Routes.HasHost(host, p.app.edge.Patterns); err != nil || isRouted {
 		return err
 	}
 	return fmt.Errorf("%s is no route's host: %w", host, caddytls.ErrPermissionDenied)

@@ -8,6 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/option"
 	"tidepool.test/auth/goshim/internal/request"
 )
@@ -39,12 +40,12 @@ func (r *Router) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	r.gate, err = app.edge.AddRouter(ctx, request.Pattern{Path: r.Path, Host: r.Host}, description)
+	r.gate, err = app.edge.AddRouter(ctx, bridge.Pattern{Path: r.Path, Host: r.Host}, description)
 	return err
 }
 
-func (r *Router) describe() (request.Description, error) {
-	return request.Describe("describe_router", r)
+func (r *Router) describe() (bridge.Description, error) {
+	return withPosition(bridge.DescribeRouter(bridge.Pattern{Path: r.Path, Host: r.Host}))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.

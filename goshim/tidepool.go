@@ -6,7 +6,9 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/cli"
+	"tidepool.test/auth/goshim/internal/position"
 	"tidepool.test/auth/goshim/internal/request"
 )
 
@@ -32,7 +34,7 @@ func directive(name string, parse httpcaddyfile.UnmarshalHandlerFunc, position h
 }
 
 // checkParsed reports a directive's mistakes while its Caddyfile is at hand.
-func checkParsed(h httpcaddyfile.Helper, describe func() (request.Description, error)) error {
+func checkParsed(h httpcaddyfile.Helper, describe func() (bridge.Description, error)) error {
 	description, err := describe()
 	if err != nil {
 		return err
@@ -42,4 +44,9 @@ func checkParsed(h httpcaddyfile.Helper, describe func() (request.Description, e
 		h.State[key] = request.LimitDefinitions{}
 	}
 	return h.State[key].(request.LimitDefinitions).Add(description.Limits)
+}
+
+// withPosition adds its Caddyfile line to a mistake that the core has found in a directive.
+func withPosition(description bridge.Description, err error) (bridge.Description, error) {
+	return description, position.AddToCoreError(err)
 }

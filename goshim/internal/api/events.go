@@ -10,6 +10,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
 	"tidepool.test/auth/goshim/internal/store"
 )
@@ -41,11 +42,11 @@ type eventStream struct {
 
 // gatewayRoute is what a gateway needs of a route.
 type gatewayRoute struct {
-	Name      string           `json:"name"`
-	Upstream  string           `json:"upstream"`
-	PortBlock *store.PortBlock `json:"port_block,omitempty"`
-	Asleep    bool             `json:"asleep,omitempty"`
-	Created   int64            `json:"created"`
+	Name      string            `json:"name"`
+	Upstream  string            `json:"upstream"`
+	PortBlock *bridge.PortBlock `json:"port_block,omitempty"`
+	Asleep    bool              `json:"asleep,omitempty"`
+	Created   int64             `json:"created"`
 }
 
 func (s *Server) events(c call) (int, any, error) {
@@ -165,7 +166,7 @@ func (e *eventStream) send(changes []store.Change) error {
 
 // show returns the data for each of the changes that has a route.
 func (e *eventStream) show(changes []store.Change) (shown []any, err error) {
-	var stored []store.StoredRoute
+	var stored []bridge.StoredRoute
 	for _, change := range changes {
 		if change.Route != nil {
 			stored = append(stored, *change.Route)

@@ -1,9 +1,7 @@
 package api
 
 import (
-	"crypto/rand"
 	"encoding/json"
-	"errors"
 	"net/http"
 	"slices"
 	"strconv"
@@ -12,6 +10,7 @@ import (
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/store"
+	"tidepool.test/auth/goshim/internal/upstream"
 )
 
 func (s *Server) getRoute(c call) (int, any, error) {
@@ -44,27 +43,30 @@ func (s *Server) listRoutes(c call) (int, any, error) {
 		Bounds       []json.RawMessage `json:"bounds,omitempty"`
 	}{Routes: routes}
 	if err == nil && inactiveSince == nil {
-		err = errors.Join(s.Edge.Store.Query("reservations", nil, &listing.Reservations), s.Edge.Store.Query("bounds", nil, &listing.Bounds))
+		listing.Reservations, err = s.Edge.Store.Routes.Reservations()
+	}
+	if err == nil && inactiveSince == nil {
+		listing.Bounds, err = s.Edge.Store.Routes.Bounds()
 	}
 	return http.StatusOK, listing, err
 }
 
 // changeRoute answers with the route as the change left it, unless the change is a deletion.
-func changeRoute(change string) endpoint {
+func changeRoute(action bridge.Action) endpoint {
 	return func(s *Server, c call) (int, any, error) {
 		var body any
-		plan, err := s.planRoutes(c, change, func(command bridge.Command) (store.Plan, error) {
-			return s.Edge.Store.Write(s.Edge.Store.Routes, command, func(plan store.Plan) (err error) {
+		plan, err := s.planRoutes(c, action, func(write bridge.Write) (bridge.Plan, error) {
+			return s.Edge.Store.Write(write, func(plan bridge.Plan) (err error) {
 				if plan.Status != http.StatusNoContent {
 					body, err = s.showRoute(c, plan.Name)
 				}
 				return err
 			})
 		})
-		if err == nil && change == "create" {
+		if err == nil && action == bridge.CreateRoute {
 			c.reply.Set("Location", "routes/"+plan.Name)
 		}
-		if route, ok := body.(store.Route); ok && change == "put_block" {
+		if route, ok := body.(store.Route); ok && action == bridge.PutBlock {
 			body = route.PortBlock
 		}
 		return plan.Status, body, err
@@ -79,70 +81,58 @@ func (s *Server) importRoutes(c call) (int, any, error) {
 		}
 	}
 	isDryRun := c.isSet("dry_run")
-	plan, err := s.planRoutes(c, "import", func(command bridge.Command) (plan store.Plan, err error) {
+	plan, err := s.planRoutes(c, bridge.Import, func(write bridge.Write) (bridge.Plan, error) {
 		if isDryRun {
-			return plan, s.Edge.Store.Routes.Run(command, &plan)
+			return write.Plan()
 		}
-		return s.Edge.Store.Write(s.Edge.Store.Routes, command, nil)
+		return s.Edge.Store.Write(write, nil)
 	})
 	return http.StatusOK, map[string]int{"routes": plan.Imported}, err
 }
 
 // planRoutes gives the core what it needs to judge a change. Names are resolved between two
 // attempts, so that a slow resolver holds up no other write.
-func (s *Server) planRoutes(c call, change string, attempt func(bridge.Command) (store.Plan, error)) (store.Plan, error) {
-	facts, err := s.Upstreams.FactsForPorts()
+func (s *Server) planRoutes(c call, action bridge.Action, attempt func(bridge.Write) (bridge.Plan, error)) (bridge.Plan, error) {
+	fence, err := s.Upstreams.FenceForPorts()
 	if err != nil {
-		return store.Plan{}, err
+		return bridge.Plan{}, err
 	}
-	var random [8]byte
-	_, _ = rand.Read(random[:])
-	arguments := map[string]any{
-		"change": change, "name": c.PathValue("name"), "port": c.PathValue("port"), "random": random,
-		"max_ports": s.MaxPorts, "patterns": s.Edge.Patterns, "fence": &facts, "audiences": s.Edge.Audiences,
+	edit := bridge.RouteEdit{
+		RouteRules: bridge.RouteRules{MaxPorts: s.MaxPorts, Patterns: s.Edge.Patterns, Audiences: s.Edge.Audiences, Fence: fence},
+		Action:     action, Name: c.PathValue("name"), Port: c.PathValue("port"), PortRange: s.PortRange,
+		IfMatch: c.condition("If-Match"), IfNoneMatch: c.condition("If-None-Match"),
 	}
-	if change == "delete" {
-		if arguments["latest_issue"], err = s.Edge.Store.LatestIssue(c.PathValue("name")); err != nil {
-			return store.Plan{}, err
-		}
-	}
-	if s.PortRange != nil {
-		arguments["port_range"] = s.PortRange
-	}
-	for argument, header := range map[string]string{"if_match": "If-Match", "if_none_match": "If-None-Match"} {
-		if tags := c.Header.Values(header); len(tags) > 0 {
-			arguments[argument] = strings.Join(tags, ",")
+	if action == bridge.DeleteRoute {
+		if edit.LatestIssue, err = s.Edge.Store.Revocations.LatestIssue(edit.Name); err != nil {
+			return bridge.Plan{}, err
 		}
 	}
 	for {
-		plan, err := attempt(bridge.Command{Name: "plan_routes", Args: arguments, Data: c.body})
+		plan, err := attempt(s.Edge.Store.Routes.Edit(edit, c.body))
 		if err != nil || len(plan.Resolve) == 0 {
 			return plan, err
 		}
-		facts.Resolve(c.Context(), slices.Compact(slices.Sorted(slices.Values(plan.Resolve))))
+		upstream.Resolve(c.Context(), slices.Compact(slices.Sorted(slices.Values(plan.Resolve))), edit.Fence.Resolved)
 	}
 }
 
+// condition is nil without the header. An empty one is still a condition.
+func (c call) condition(header string) *string {
+	if tags := c.Header.Values(header); len(tags) > 0 {
+		return new(strings.Join(tags, ","))
+	}
+	return nil
+}
+
 func (s *Server) serviceEndpoint(c call) (int, any, error) {
-	var endpoint json.RawMessage
-	err := s.Edge.Store.Query("endpoint", map[string]any{"name": c.PathValue("name"), "public_url": s.PublicURL}, &endpoint)
+	endpoint, err := s.Edge.Store.Routes.Endpoint(c.PathValue("name"), s.PublicURL)
 	return http.StatusOK, endpoint, err
 }
 
 func (s *Server) ingressStatus(call) (int, any, error) {
-	type service struct {
-		Service string `json:"service"`
-		URL     string `json:"url"`
-	}
-	type ingress struct {
-		Type   string    `json:"type"`
-		Domain string    `json:"domain"`
-		Routes []service `json:"routes"`
-	}
-	routes := []service{}
+	routes := []bridge.IngressRoute{}
 	for after := ""; ; after = routes[len(routes)-1].Service {
-		var page ingress
-		err := s.Edge.Store.Query("ingress", map[string]any{"after": after, "public_url": s.PublicURL}, &page)
+		page, err := s.Edge.Store.Routes.Ingress(after, s.PublicURL)
 		if err != nil || len(page.Routes) == 0 {
 			page.Routes = routes
 			return http.StatusOK, page, err

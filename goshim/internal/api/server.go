@@ -56,17 +56,17 @@ type endpoint func(*Server, call) (int, any, error)
 
 // endpoints is the whole API. A {variable} in a path stands for one segment.
 var endpoints = map[string]map[string]endpoint{
-	"/tokens/mint":    {http.MethodPost: mintWith("mint")},
-	"/tokens/route":   {http.MethodPost: mintWith("mint_for_route")},
+	"/tokens/mint":    {http.MethodPost: mintWith(bridge.Mint)},
+	"/tokens/route":   {http.MethodPost: mintWith(bridge.MintForRoute)},
 	"/tokens/explain": {http.MethodPost: (*Server).explain},
 	"/revocations":    {http.MethodGet: (*Server).listRevocations, http.MethodPost: (*Server).revoke},
 	"/keys/usage":     {http.MethodGet: (*Server).keyUsage},
-	"/routes":         {http.MethodGet: (*Server).listRoutes, http.MethodPost: changeRoute("create")},
+	"/routes":         {http.MethodGet: (*Server).listRoutes, http.MethodPost: changeRoute(bridge.CreateRoute)},
 	"/routes/{name}": {
-		http.MethodGet: (*Server).getRoute, http.MethodPut: changeRoute("put"), http.MethodDelete: changeRoute("delete"),
+		http.MethodGet: (*Server).getRoute, http.MethodPut: changeRoute(bridge.PutRoute), http.MethodDelete: changeRoute(bridge.DeleteRoute),
 	},
-	"/routes/{name}/ports/{port}": {http.MethodPut: changeRoute("put_port"), http.MethodDelete: changeRoute("delete_port")},
-	"/routes/{name}/port_block":   {http.MethodPut: changeRoute("put_block"), http.MethodDelete: changeRoute("delete_block")},
+	"/routes/{name}/ports/{port}": {http.MethodPut: changeRoute(bridge.PutPort), http.MethodDelete: changeRoute(bridge.DeletePort)},
+	"/routes/{name}/port_block":   {http.MethodPut: changeRoute(bridge.PutBlock), http.MethodDelete: changeRoute(bridge.DeleteBlock)},
 	"/imports":                    {http.MethodPost: (*Server).importRoutes},
 	"/events":                     {http.MethodGet: (*Server).events},
 	"/gateways":                   {http.MethodGet: (*Server).listGateways},

@@ -37,11 +37,12 @@ func (s *Server) readStatus() (status, error) {
 		now.KeySources = append(now.KeySources, source.Health())
 	}
 	slices.SortFunc(now.KeySources, func(a, b keysource.Health) int { return strings.Compare(a.Kind+a.Source, b.Kind+b.Source) })
-	var routes, revocations int
-	if err := s.Edge.Store.Query("count", nil, &routes); err != nil {
+	routes, err := s.Edge.Store.Routes.Count()
+	if err != nil {
 		return now, err
 	}
-	if err := s.Edge.Store.Revocations.Run(bridge.Command{Name: "count_revocations"}, &revocations); err != nil {
+	revocations, err := s.Edge.Store.Revocations.Count()
+	if err != nil {
 		return now, err
 	}
 	now.Counts = map[string]int{"limits": len(s.Edge.Limits), "limit_keys": 0, "routes": routes, "revocations": revocations, "connections": s.Edge.Store.Requests()}
@@ -57,11 +58,10 @@ func (s *Server) readStatus() (status, error) {
 			now.Redis.Healthy, now.Redis.Error = false, err.Error()
 		}
 	}
-	var err error
 	if now.RouteSources, err = s.Sources.Status(); err != nil {
 		return now, err
 	}
-	err = bridge.Run(bridge.Command{Name: "version"}, &now.Version)
+	now.Version, err = bridge.Version()
 	return now, err
 }
 

@@ -1,7 +1,6 @@
 package api
 
 import (
-	"crypto/rand"
 	"encoding/json"
 	"net/http"
 
@@ -11,33 +10,27 @@ import (
 	"tidepool.test/auth/goshim/internal/keysource"
 )
 
-func mintWith(command string) endpoint {
+func mintWith(mint func(edge *bridge.Object, body []byte) (json.RawMessage, error)) endpoint {
 	return func(s *Server, c call) (int, any, error) {
 		if err := s.EnsureSecret(); err != nil {
 			return 0, nil, err
 		}
-		var random [12]byte
-		_, _ = rand.Read(random[:])
-		var minted json.RawMessage
-		err := s.Edge.Object.Run(bridge.Command{Name: command, Args: map[string]any{"random": random}, Data: c.body}, &minted)
+		minted, err := mint(s.Edge.Object, c.body)
 		return http.StatusOK, minted, err
 	}
 }
 
 func (s *Server) explain(c call) (int, any, error) {
-	var explanation json.RawMessage
-	err := s.Edge.Object.Run(bridge.Command{Name: "explain", Data: c.body}, &explanation, s.Edge.AuthObjects()...)
+	explanation, err := bridge.Explain(s.Edge.Object, s.Edge.AuthObjects(), c.body)
 	return http.StatusOK, explanation, err
 }
 
 func (s *Server) revoke(c call) (int, any, error) {
-	revocations := s.Edge.Store.Revocations
-	latest, err := revocations.Latest(bridge.Command{Name: "latest_issue", Data: c.body})
+	write, err := s.Edge.Store.Revocations.Revoke(c.body)
 	if err != nil {
 		return 0, nil, err
 	}
-	command := bridge.Command{Name: "plan_revocation", Args: map[string]any{"latest_issue": latest}, Data: c.body}
-	plan, err := s.Edge.Store.Write(revocations, command, nil)
+	plan, err := s.Edge.Store.Write(write, nil)
 	if err != nil {
 		return 0, nil, err
 	}
@@ -53,19 +46,16 @@ func (s *Server) revoke(c call) (int, any, error) {
 const NoticeHeader = "X-Tidepool-Notice"
 
 func (s *Server) unrevoked(body []byte) (notices []string, err error) {
-	files, links := []string{}, []*bridge.Object{}
+	keyFiles := map[string]bridge.Keys{}
 	for id, source := range s.Edge.KeySources {
 		if id.Kind == keysource.APIKeys {
-			files, links = append(files, id.Location), append(links, source.Keys)
+			keyFiles[id.Location] = source.Keys
 		}
 	}
-	command := bridge.Command{Name: "unrevoked", Args: map[string]any{"key_files": files}, Data: body}
-	err = s.Edge.Object.Run(command, &notices, append(links, s.Edge.AuthObjects()...)...)
-	return notices, err
+	return bridge.Unrevoked(s.Edge.Object, s.Edge.AuthObjects(), keyFiles, body)
 }
 
 func (s *Server) listRevocations(call) (int, any, error) {
-	var revocations json.RawMessage
-	err := s.Edge.Store.Revocations.Run(bridge.Command{Name: "list_revocations"}, &revocations)
+	revocations, err := s.Edge.Store.Revocations.List()
 	return http.StatusOK, map[string]any{"revocations": revocations}, err
 }

@@ -1,17 +1,30 @@
 package bridge
 
 import (
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
 )
 
-// Command is a call to the core off the request path.
-type Command struct {
-	Name string
-	Args any
-	// Data is a file or the body of an API call, byte for byte.
-	Data []byte
+// command is a call to the core off the request path. Other packages reach each through a function
+// of its own, in the core_*.go files.
+type command struct {
+	name string
+	args any
+	// data is a file or the body of an API call, byte for byte.
+	data []byte
+	// err is why withJSON could not encode the data.
+	err error
+}
+
+// members are those of a JSON object.
+type members = map[string]any
+
+// withJSON makes a command that takes its input as data.
+func withJSON(name string, input any) command {
+	data, err := json.Marshal(input)
+	return command{name: name, data: data, err: err}
 }
 
 // Error is the core's account of a mistake in a config, a file or an API call.
@@ -25,14 +38,31 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Message }
 
-// Run runs a command that needs no object.
-func Run(command Command, result any) error { return SharedPool().run(command, result, nil) }
-
-func (c Command) encode() ([]byte, error) {
-	if c.Args == nil {
-		c.Args = struct{}{}
+// run runs a command on any one copy of its links. The first is the object that it acts on.
+func run[Result any](c command, links ...*Object) (result Result, err error) {
+	pool := SharedPool()
+	if len(links) > 0 {
+		pool = links[0].pool
 	}
-	return json.Marshal(map[string]any{c.Name: c.Args})
+	err = pool.run(c, &result, links)
+	return result, err
+}
+
+func (c command) encode() ([]byte, error) {
+	if c.err != nil {
+		return nil, c.err
+	}
+	if c.args == nil {
+		c.args = members{}
+	}
+	return json.Marshal(members{c.name: c.args})
+}
+
+// random is for the core, which has no source of its own.
+func random(length int) []byte {
+	bytes := make([]byte, length)
+	_, _ = rand.Read(bytes)
+	return bytes
 }
 
 func decodeReply(reply []byte, err error, result any) error {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"runtime"
 	"sync/atomic"
-	"time"
 )
 
 // Object is one of the core's objects, with a copy in each instance of its Pool. Its handles are
@@ -18,9 +17,9 @@ type Object struct {
 	links  []*Object
 	copies []objectCopy
 	// restore brings a new copy up to date, as after a trap.
-	restore atomic.Pointer[Restore]
+	restore atomic.Pointer[func(Fresh) error]
 	// lastLoad gave the object its contents. The first slot guards it.
-	lastLoad Command
+	lastLoad command
 }
 
 // objectCopy is guarded by its slot, and good for as long as the slot holds that instance.
@@ -38,12 +37,16 @@ func (l *Links) Add(object *Object) int {
 	return len(*l) - 1
 }
 
-// Restore replays, through run, the commands that gave an object its present state.
-type Restore func(run func(Command) error) error
+// Spec says what object to open.
+type Spec interface{ kind() string }
 
-// Open makes an object of the given kind. Its links must live in the same Pool.
-func (p *Pool) Open(kind string, spec any, links ...*Object) (*Object, error) {
-	encoded, err := json.Marshal(map[string]any{kind: spec})
+// Open makes an object. Its links must live in the same Pool.
+func (p *Pool) Open(spec Spec, links ...*Object) (*Object, error) {
+	return p.open(spec.kind(), spec, links...)
+}
+
+func (p *Pool) open(kind string, spec any, links ...*Object) (*Object, error) {
+	encoded, err := json.Marshal(members{kind: spec})
 	if err != nil {
 		return nil, err
 	}
@@ -58,8 +61,19 @@ func (p *Pool) Open(kind string, spec any, links ...*Object) (*Object, error) {
 	return o, nil
 }
 
-// SetRestore says how a new copy gets the state that commands have given this object.
-func (o *Object) SetRestore(restore Restore) { o.restore.Store(&restore) }
+// Pool is where the object lives, and so where those that link to it must.
+func (o *Object) Pool() *Pool { return o.pool }
+
+// Fresh is a new copy of an object, which has yet to be given the state that commands gave the others.
+type Fresh struct {
+	slot   *slot
+	handle uint64
+}
+
+func (f Fresh) run(c command) error { return f.slot.send(c, nil, []uint64{f.handle}) }
+
+// SetRestore says how a new copy gets that state.
+func (o *Object) SetRestore(restore func(Fresh) error) { o.restore.Store(&restore) }
 
 // Ask puts one message of the request path to any copy, and appends the reply to reply. hint is
 // the caller's memory of which copy was free.
@@ -94,18 +108,13 @@ func (o *Object) askIn(s *slot, now int64, message, reply []byte) ([]byte, error
 	return reply, s.discardIfTrapped(err)
 }
 
-// Run runs a command on any copy of the object and of the further links.
-func (o *Object) Run(command Command, result any, links ...*Object) error {
-	return o.pool.run(command, result, append([]*Object{o}, links...))
-}
-
-// Latest runs a command that answers with a time on every copy, and returns the latest answer.
-func (o *Object) Latest(command Command) (latest int64, err error) {
+// latest runs a command that answers with a time on every copy, and returns the latest answer.
+func (o *Object) latest(c command) (latest int64, err error) {
 	for _, s := range o.pool.slots {
 		var answer int64
 		s.lock()
 		if s.index == 0 || o.hasCopyIn(s) {
-			err = s.run(command, &answer, []*Object{o})
+			err = s.run(c, &answer, []*Object{o})
 		}
 		s.unlock()
 		if err != nil {
@@ -116,10 +125,10 @@ func (o *Object) Latest(command Command) (latest int64, err error) {
 	return latest, nil
 }
 
-// Change runs a command on every copy, and returns once all have it. If the first copy refuses
+// change runs a command on every copy, and returns once all have it. If the first copy refuses
 // it, no other is asked. accepted runs once the first has taken it.
-func (o *Object) Change(command Command, result any, accepted func()) error {
-	if o.pool.isLong(len(command.Data)) {
+func (o *Object) change(c command, result any, accepted func()) error {
+	if o.pool.isLong(len(c.data)) {
 		o.pool.largeCommands.take()
 		defer o.pool.largeCommands.end()
 	}
@@ -127,7 +136,7 @@ func (o *Object) Change(command Command, result any, accepted func()) error {
 		s.lock()
 		var err error
 		if s.index == 0 || o.hasCopyIn(s) {
-			err = s.run(command, result, []*Object{o})
+			err = s.run(c, result, []*Object{o})
 		}
 		if s.index == 0 && err == nil && accepted != nil {
 			accepted()
@@ -142,47 +151,6 @@ func (o *Object) Change(command Command, result any, accepted func()) error {
 		}
 	}
 	return nil
-}
-
-// Load replaces the object's contents with a document, unless the core refuses it.
-func (o *Object) Load(document []byte, result any) error {
-	return o.replace(Command{Name: "load", Data: document}, result)
-}
-
-// LoadEdit is Load for a document that has changed since the config loaded.
-func (o *Object) LoadEdit(document []byte, result any) error {
-	return o.replace(Command{Name: "load_edit", Data: document}, result)
-}
-
-// LoadUnreadable keeps of the last load what a document that the core has refused still vouches for.
-func (o *Object) LoadUnreadable(document []byte, result any) error {
-	narrow := Command{Name: "load_unreadable", Data: document}
-	return o.Change(narrow, result, func() {
-		if sharedInstance == nil {
-			o.restoreBy(o.lastLoad, narrow)
-		}
-	})
-}
-
-func (o *Object) replace(load Command, result any) error {
-	return o.Change(load, result, func() {
-		// The native library never has to make a new copy, so it need not keep the document.
-		if sharedInstance == nil {
-			o.lastLoad = load
-			o.restoreBy(load)
-		}
-	})
-}
-
-func (o *Object) restoreBy(commands ...Command) {
-	o.SetRestore(func(run func(Command) error) error {
-		for _, command := range commands {
-			if err := run(command); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
 }
 
 // Warm makes every copy now, so that no request waits for one.
@@ -219,8 +187,7 @@ func (o *Object) handleIn(s *slot) (uint64, error) {
 		return 0, err
 	}
 	if restore := o.restore.Load(); restore != nil {
-		err := (*restore)(func(command Command) error { return s.send(command, nil, []uint64{handle}, time.Now()) })
-		if err != nil {
+		if err := (*restore)(Fresh{s, handle}); err != nil {
 			if s.instance != nil {
 				_ = s.discardIfTrapped(s.instance.close(handle))
 			}

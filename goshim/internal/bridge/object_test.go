@@ -34,7 +34,7 @@ func (s signer) request() (m Message) {
 
 func open(t *testing.T, pool *Pool, kind string, spec any, links ...*Object) *Object {
 	t.Helper()
-	object, err := pool.Open(kind, spec, links...)
+	object, err := pool.open(kind, spec, links...)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -43,7 +43,7 @@ func open(t *testing.T, pool *Pool, kind string, spec any, links ...*Object) *Ob
 
 func load(t *testing.T, keys *Object, s signer) {
 	t.Helper()
-	if err := keys.Load(s.jwk(), nil); err != nil {
+	if _, err := (Keys{keys}).Load(s.jwk()); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -108,7 +108,7 @@ func TestALoadReachesEveryCopy(t *testing.T) {
 
 func TestARefusedLoadChangesNoCopy(t *testing.T) {
 	gate, keys := openGate(t)
-	err := keys.Load([]byte("no key"), nil)
+	_, err := Keys{keys}.Load([]byte("no key"))
 	if mistake, ok := errors.AsType[*Error](err); !ok || mistake.Status != 400 {
 		t.Fatalf("got %v, want the core's 400", err)
 	}
@@ -135,7 +135,7 @@ func TestRequestsDuringLoadsGetAVerdict(t *testing.T) {
 }
 
 func TestAMistakeNamesItsOption(t *testing.T) {
-	err := Run(Command{Name: "check_settings", Args: map[string]string{"limit_headers": "on"}}, nil)
+	err := CheckSettings(members{"limit_headers": "on"})
 	if mistake, ok := errors.AsType[*Error](err); !ok || mistake.At != [2]string{"limit_headers", "on"} {
 		t.Fatalf("got %#v", err)
 	}
@@ -178,10 +178,9 @@ func TestMessagesAndRepliesOfAnySizeArriveWhole(t *testing.T) {
 
 func TestALargeCommandAndItsReplyArriveWhole(t *testing.T) {
 	secret := slices.Repeat([]byte("0123456789"), 20_000)
-	var read struct{ Key []byte }
-	err := Run(Command{Name: "read_secret", Args: map[string]any{"pieces": [][]byte{secret}}}, &read)
-	if err != nil || !slices.Equal(read.Key, secret) {
-		t.Fatalf("got %d bytes and %v, want %d", len(read.Key), err, len(secret))
+	key, _, err := ReadSecret(Secret{Pieces: [][]byte{secret}})
+	if err != nil || !slices.Equal(key, secret) {
+		t.Fatalf("got %d bytes and %v, want %d", len(key), err, len(secret))
 	}
 }
 

@@ -40,9 +40,6 @@ var SharedPool = sync.OnceValue(func() *Pool { return newPool(poolSize()) })
 // NewSingle makes a pool of one instance, for state that must have one owner.
 func NewSingle() *Pool { return newPool(1) }
 
-// LinksAcrossPools reports whether an object may link to another pool's, as on the native bridge.
-func LinksAcrossPools() bool { return sharedInstance != nil }
-
 func newPool(size int) *Pool {
 	p := &Pool{slots: make([]*slot, size), freed: make(chan struct{}, size)}
 	p.largeRequests, p.largeCommands = make(turns, max(size/2, 1)), make(turns, 1)
@@ -97,15 +94,15 @@ func (t turns) take() { t <- struct{}{} }
 
 func (t turns) end() { <-t }
 
-func (p *Pool) run(command Command, result any, links []*Object) error {
-	if p.isLong(len(command.Data)) {
+func (p *Pool) run(c command, result any, links []*Object) error {
+	if p.isLong(len(c.data)) {
 		p.largeCommands.take()
 		defer p.largeCommands.end()
 	}
 	var hint int
 	s := p.acquire(&hint)
 	defer s.unlock()
-	return s.run(command, result, links)
+	return s.run(c, result, links)
 }
 
 func (p *Pool) closeCopies(copies []objectCopy) {
@@ -138,21 +135,21 @@ func (s *slot) unlock() {
 	}
 }
 
-func (s *slot) run(command Command, result any, links []*Object) error {
+func (s *slot) run(c command, result any, links []*Object) error {
 	handles, err := s.handles(links)
 	if err != nil {
 		return err
 	}
 	defer runtime.KeepAlive(links)
-	return s.send(command, result, handles, time.Now())
+	return s.send(c, result, handles)
 }
 
-func (s *slot) send(command Command, result any, handles []uint64, now time.Time) error {
-	encoded, err := command.encode()
+func (s *slot) send(c command, result any, handles []uint64) error {
+	encoded, err := c.encode()
 	if err != nil {
 		return err
 	}
-	reply, err := s.instance.command(handles, now.UnixNano(), encoded, command.Data)
+	reply, err := s.instance.command(handles, time.Now().UnixNano(), encoded, c.data)
 	return decodeReply(reply, s.discardIfTrapped(err), result)
 }
 

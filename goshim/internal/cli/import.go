@@ -25,20 +25,14 @@ func routeImportCommand(server *server) *cobra.Command {
 	}
 }
 
-// routeFile is a file of routes, split into calls to the API.
-type routeFile struct {
-	Batches []json.RawMessage `json:"batches"`
-	Skipped []string          `json:"skipped"`
-}
-
 func importRoutes(command *cobra.Command, server *server, path string) error {
 	progress := newProgress(command.ErrOrStderr())
 	defer progress.clear()
 	progress.show("reading routes")
 	content, err := readRouteFile(path, command.InOrStdin())
-	var file routeFile
+	var file bridge.RouteFile
 	if err == nil {
-		err = bridge.Run(bridge.Command{Name: "split_route_file", Data: content}, &file)
+		file, err = bridge.SplitRouteFile(content, json.RawMessage("{}"))
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %s", path, printable(err.Error()))
@@ -49,16 +43,15 @@ func importRoutes(command *cobra.Command, server *server, path string) error {
 		if err := server.Call(http.MethodGet, "/routes", nil, &table); err != nil {
 			return err
 		}
-		file = routeFile{}
-		if err := bridge.Run(bridge.Command{Name: "split_route_file", Args: table, Data: content}, &file); err != nil {
+		if file, err = bridge.SplitRouteFile(content, table); err != nil {
 			return err
 		}
 	}
 	// Every batch is checked before any is stored.
-	if _, err := file.send(server, "/imports?dry_run=true", progress.step("checking routes")); err != nil {
+	if _, err := sendBatches(server, file.Batches, "/imports?dry_run=true", progress.step("checking routes")); err != nil {
 		return err
 	}
-	imported, err := file.send(server, "/imports", progress.step("importing routes"))
+	imported, err := sendBatches(server, file.Batches, "/imports", progress.step("importing routes"))
 	progress.clear()
 	if err != nil && imported > 0 {
 		return fmt.Errorf("%w; %d routes were imported before that, and it is safe to run this again", err, imported)
@@ -73,10 +66,10 @@ func importRoutes(command *cobra.Command, server *server, path string) error {
 	return err
 }
 
-// send returns how many routes the server has accepted.
-func (f routeFile) send(server *server, path string, show func(done, all int)) (accepted int, err error) {
-	for index, batch := range f.Batches {
-		show(index, len(f.Batches))
+// sendBatches returns how many routes the server has accepted.
+func sendBatches(server *server, batches []json.RawMessage, path string, show func(done, all int)) (accepted int, err error) {
+	for index, batch := range batches {
+		show(index, len(batches))
 		var answer struct{ Routes int }
 		if err := server.Call(http.MethodPost, path, batch, &answer); err != nil {
 			return accepted, err

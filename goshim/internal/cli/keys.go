@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -35,19 +34,8 @@ func keysCommand(server *server) *cobra.Command {
 	return group(command)
 }
 
-type keyEdit struct {
-	Action   string   `json:"action"`
-	Name     string   `json:"name"`
-	Scopes   []string `json:"scopes,omitempty"`
-	Audience []string `json:"audience,omitempty"`
-	Expires  string   `json:"expires,omitempty"`
-	Limit    string   `json:"limit,omitempty"`
-	Grace    string   `json:"grace,omitempty"`
-	Random   [24]byte `json:"random"`
-}
-
 func keyEditCommand(file *string, action, short string) *cobra.Command {
-	edit := keyEdit{Action: action}
+	edit := bridge.KeyEdit{Action: action}
 	command := &cobra.Command{
 		Use:   action + " --file F NAME",
 		Short: short,
@@ -60,8 +48,7 @@ func keyEditCommand(file *string, action, short string) *cobra.Command {
 				}
 			}
 			edit.Name = arguments[0]
-			_, _ = rand.Read(edit.Random[:])
-			key, err := edit.applyTo(*file)
+			key, err := editKeyFile(*file, edit)
 			if err != nil {
 				return errors.New(printable(*file + ": " + err.Error()))
 			}
@@ -84,8 +71,8 @@ func keyEditCommand(file *string, action, short string) *cobra.Command {
 	return command
 }
 
-// applyTo returns the new key, if the edit makes one.
-func (e keyEdit) applyTo(path string) (string, error) {
+// editKeyFile returns the new key, if the edit makes one.
+func editKeyFile(path string, edit bridge.KeyEdit) (string, error) {
 	// Replacing the link itself would leave the file that it names as it was.
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
@@ -100,29 +87,17 @@ func (e keyEdit) applyTo(path string) (string, error) {
 	defer func() { _ = lock.Unlock() }()
 	content, err := files.ReadFile(path, keysource.MaxAPIKeysBytes)
 	// An empty file is what touch and mktemp leave.
-	if e.Action == "add" && (errors.Is(err, fs.ErrNotExist) || (err == nil && len(content) == 0)) {
+	if edit.Action == "add" && (errors.Is(err, fs.ErrNotExist) || (err == nil && len(content) == 0)) {
 		content, err = []byte("{}"), nil
 	}
 	if err != nil {
 		return "", err
 	}
-	var edited struct{ File, Key string }
-	if err := bridge.Run(bridge.Command{Name: "edit_key_file", Args: e, Data: content}, &edited); err != nil {
+	edited, key, err := bridge.EditKeyFile(edit, content)
+	if err != nil {
 		return "", err
 	}
-	return edited.Key, files.Replace(path, []byte(edited.File))
-}
-
-type listedKey struct {
-	ID       string   `json:"id"`
-	Name     string   `json:"name"`
-	Scopes   []string `json:"scopes"`
-	Audience []string `json:"audience,omitempty"`
-	Created  string   `json:"created,omitempty"`
-	Expires  string   `json:"expires,omitempty"`
-	Expired  bool     `json:"expired"`
-	Limit    string   `json:"limit,omitempty"`
-	LastUsed string   `json:"last_used,omitempty"`
+	return key, files.Replace(path, []byte(edited))
 }
 
 func keyListCommand(server *server, file *string) *cobra.Command {
@@ -132,10 +107,10 @@ func keyListCommand(server *server, file *string) *cobra.Command {
 		Short: "Lists the keys, with their last use if Caddy is running",
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			var keys []listedKey
+			var keys []bridge.ListedKey
 			content, err := files.ReadFile(*file, keysource.MaxAPIKeysBytes)
 			if err == nil {
-				err = bridge.Run(bridge.Command{Name: "list_key_file", Data: content}, &keys)
+				keys, err = bridge.ListKeyFile(content)
 			}
 			if err != nil {
 				return errors.New(printable(*file + ": " + err.Error()))

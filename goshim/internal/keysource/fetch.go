@@ -170,8 +170,8 @@ func (s *Source) fetch(address string) (document []byte, freshFor time.Duration,
 	if response.StatusCode != http.StatusOK {
 		return nil, 0, newStatusError(response)
 	}
-	headers := map[string]string{"cache_control": strings.Join(response.Header.Values("Cache-Control"), ","), "age": response.Header.Get("Age")}
-	if err := bridge.Run(bridge.Command{Name: "refresh_after", Args: headers}, &freshFor); err != nil {
+	freshFor, err = bridge.RefreshAfter(strings.Join(response.Header.Values("Cache-Control"), ","), response.Header.Get("Age"))
+	if err != nil {
 		return nil, 0, err
 	}
 	document, err = files.ReadAll(response.Body, maxKeySetBytes)

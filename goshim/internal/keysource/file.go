@@ -87,8 +87,8 @@ func (s *Source) cutBack(document []byte) error {
 	if content == s.unreadable.content {
 		return nil
 	}
-	var result loaded
-	if err := s.Keys.LoadUnreadable(document, &result); err != nil {
+	result, err := s.Keys.LoadUnreadable(document)
+	if err != nil {
 		return err
 	}
 	s.unreadable.content, s.content, s.keys = content, [sha256.Size]byte{}, result.Keys

@@ -1,7 +1,6 @@
 package keysource
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -14,7 +13,7 @@ import (
 
 // Generated is the secret of a config that names none.
 type Generated struct {
-	Keys *bridge.Object
+	Keys bridge.Keys
 
 	path   string
 	mutex  sync.Mutex
@@ -23,7 +22,7 @@ type Generated struct {
 
 // OpenGenerated reads the secret in a state folder, if there is one yet. It writes nothing.
 func OpenGenerated(folder string) (*Generated, error) {
-	keys, err := bridge.SharedPool().Open("key_set", map[string]string{"origin": "generated"})
+	keys, err := bridge.OpenKeySet("generated", "")
 	if err != nil {
 		return nil, err
 	}
@@ -44,10 +43,8 @@ func (g *Generated) Ensure() error {
 	if g.loaded {
 		return nil
 	}
-	random := make([]byte, 64)
-	_, _ = rand.Read(random)
-	var content string
-	if err := bridge.Run(bridge.Command{Name: "new_secret_file", Args: map[string]any{"random": random}}, &content); err != nil {
+	content, err := bridge.NewSecretFile()
+	if err != nil {
 		return err
 	}
 	if err := files.CreateOnce(g.path, []byte(content), nil); err != nil {
@@ -59,7 +56,7 @@ func (g *Generated) Ensure() error {
 func (g *Generated) load() error {
 	content, err := files.ReadFile(g.path, maxKeySetBytes)
 	if err == nil {
-		err = g.Keys.Load(content, nil)
+		_, err = g.Keys.Load(content)
 	}
 	if err != nil {
 		return fmt.Errorf("the generated secret in %s: %w", g.path, err)

@@ -129,37 +129,26 @@ func (s *Source) fetchKeys() (time.Duration, error) {
 }
 
 func (s *Source) discover() (freshFor time.Duration, err error) {
-	provider, err := DescribeProvider(s.id.Location)
+	provider, err := bridge.DescribeProvider(s.id.Location)
 	var document []byte
 	if err == nil {
 		document, freshFor, err = s.fetch(provider.DocumentURL)
 	}
+	var keySetURL string
 	if err == nil {
-		err = bridge.Run(bridge.Command{Name: "read_discovery", Args: s.id.Location, Data: document}, &s.remote.keySetURL)
+		keySetURL, err = bridge.ReadDiscovery(s.id.Location, document)
 	}
 	if err != nil {
 		return 0, fmt.Errorf("its discovery document: %w", err)
 	}
+	s.remote.keySetURL = keySetURL
 	return freshFor, nil
-}
-
-// Provider is what the URL of an oidc option stands for.
-type Provider struct {
-	Issuer      string `json:"issuer"`
-	DocumentURL string `json:"document_url"`
-}
-
-// DescribeProvider also checks the URL.
-func DescribeProvider(url string) (provider Provider, err error) {
-	err = bridge.Run(bridge.Command{Name: "describe_provider", Args: url}, &provider)
-	return provider, err
 }
 
 func (s *Source) waitAskedFor(err error) (wait time.Duration) {
 	if refused, ok := errors.AsType[*statusError](err); ok {
-		arguments := map[string]any{"seconds": refused.retryAfter, "has_keys": s.Health().Keys > 0}
 		// Without an answer, the usual retries hold.
-		_ = bridge.Run(bridge.Command{Name: "retry_after", Args: arguments}, &wait)
+		wait, _ = bridge.RetryAfter(refused.retryAfter, s.Health().Keys > 0)
 	}
 	return wait
 }

@@ -64,19 +64,14 @@ func (s Secret) read(demands Demands) (key []byte, warning string, err error) {
 	if err != nil {
 		return nil, "", err
 	}
-	args := map[string]any{"pieces": pieces, "allow_weak": demands.AllowWeak, "is_admin_token": demands.IsAdminToken}
+	secret := bridge.Secret{Pieces: pieces, AllowWeak: demands.AllowWeak, IsAdminToken: demands.IsAdminToken}
 	if s.Base64 != "" {
-		args["form"] = "base64"
+		secret.Form = "base64"
 	} else if s.Label != "" {
-		args["form"] = "derived"
-		if args["label"], err = expand.Option("label", s.Label); err != nil {
+		secret.Form = "derived"
+		if secret.Label, err = expand.Option("label", s.Label); err != nil {
 			return nil, "", err
 		}
 	}
-	var read struct {
-		Key     []byte `json:"key"`
-		Warning string `json:"warning"`
-	}
-	err = bridge.Run(bridge.Command{Name: "read_secret", Args: args}, &read)
-	return read.Key, read.Warning, err
+	return bridge.ReadSecret(secret)
 }

@@ -45,7 +45,7 @@ func IsRemote(kind string) bool { return kind == JWKS || kind == OIDC }
 // Source is one file or URL, and the last good keys that it gave. Configs that name the same one
 // share it, so those keys outlive a reload.
 type Source struct {
-	Keys *bridge.Object
+	Keys bridge.Keys
 
 	id      ID
 	remote  remote
@@ -113,9 +113,9 @@ func open(id ID) (s *Source, err error) {
 		}
 	}
 	if id.Kind == APIKeys {
-		s.Keys, err = bridge.SharedPool().Open("api_keys", struct{}{})
+		s.Keys, err = bridge.OpenAPIKeys()
 	} else {
-		s.Keys, err = bridge.SharedPool().Open("key_set", map[string]string{"origin": origin, "name": id.Location})
+		s.Keys, err = bridge.OpenKeySet(origin, id.Location)
 	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	return s, err
@@ -162,13 +162,6 @@ func Redact(location string) string {
 	return location
 }
 
-// loaded is the core's account of a document that it has taken.
-type loaded struct {
-	Keys     int      `json:"keys"`
-	Warnings []string `json:"warnings"`
-	Problem  string   `json:"problem"`
-}
-
 // partialError is the problem of a document that is in force all the same.
 type partialError struct{ error }
 
@@ -181,14 +174,14 @@ func (s *Source) load(document []byte, err error) error {
 }
 
 // offer fails if the core refuses the document as a whole. The caller holds s.loading.
-func (s *Source) offer(load func(document []byte, result any) error, document []byte) error {
+func (s *Source) offer(load func(document []byte) (bridge.Loaded, error), document []byte) error {
 	// Loading empties the gates' caches, so a document that has not changed is left alone.
 	content := sha256.Sum256(document)
 	if content == s.content {
 		return nil
 	}
-	var result loaded
-	if err := load(document, &result); err != nil {
+	result, err := load(document)
+	if err != nil {
 		return err
 	}
 	s.content, s.keys, s.problem = content, result.Keys, nil

@@ -2,9 +2,7 @@
 package limiter
 
 import (
-	"encoding/binary"
 	"math/bits"
-	"slices"
 	"sync"
 	"time"
 
@@ -24,7 +22,7 @@ var Shared = sync.OnceValues(func() (*Limiter, error) {
 	l := &Limiter{start: time.Now()}
 	for index := range l.shards {
 		var err error
-		if l.shards[index], err = bridge.NewSingle().Open("ledger", map[string]int{"shard": index}); err != nil {
+		if l.shards[index], err = bridge.NewSingle().Open(bridge.LedgerSpec{Shard: index}); err != nil {
 			return nil, err
 		}
 	}
@@ -44,29 +42,6 @@ func (l *Limiter) Settle(field []byte, now time.Time, maxKeys int, reply []byte)
 		return l.ask(index, elapsed, message, reply)
 	}
 	return l.settleAcross(shards, elapsed, message, reply)
-}
-
-// LinkTo adds the shards to an edge's links, so that its gates can charge them directly.
-func (l *Limiter) LinkTo(links *bridge.Links) (indexes []int) {
-	for _, shard := range l.shards {
-		indexes = append(indexes, links.Add(shard))
-	}
-	return indexes
-}
-
-// AllowDirectCharge starts a message to such a gate.
-func (l *Limiter) AllowDirectCharge(m *bridge.Message, now time.Time) {
-	var elapsed [8]byte
-	binary.LittleEndian.PutUint64(elapsed[:], uint64(l.clock(now)))
-	m.Add(bridge.InLedgerTime, string(elapsed[:]))
-}
-
-// ForbidDirectCharge undoes that, for a message that has waited so long that its time is stale.
-func ForbidDirectCharge(m *bridge.Message) {
-	const fieldLength = 1 + 4 + 8
-	if len(*m) >= fieldLength && (*m)[0] == bridge.InLedgerTime {
-		*m = slices.Delete(*m, 0, fieldLength)
-	}
 }
 
 // clock is the ledgers' time. A wall clock that is set back would lock everyone out for as long.

@@ -30,14 +30,14 @@ type limit struct {
 func newRig(t *testing.T, maxKeys int) *rig {
 	r := &rig{Limiter: &Limiter{start: time.Now().Add(-24 * time.Hour)}, t: t, maxKeys: maxKeys}
 	for index := range r.shards {
-		r.shards[index] = r.open(bridge.NewSingle(), "ledger", map[string]int{"shard": index})
+		r.shards[index] = r.open(bridge.NewSingle(), bridge.LedgerSpec{Shard: index})
 	}
-	r.edge = r.open(bridge.SharedPool(), "edge", map[string]any{"seed": [16]byte{7}})
+	r.edge = r.open(bridge.SharedPool(), bridge.EdgeSpec{Seed: [16]byte{7}})
 	return r
 }
 
-func (r *rig) open(home *bridge.Pool, kind string, spec any, links ...*bridge.Object) *bridge.Object {
-	object, err := home.Open(kind, spec, links...)
+func (r *rig) open(home *bridge.Pool, spec bridge.Spec, links ...*bridge.Object) *bridge.Object {
+	object, err := home.Open(spec, links...)
 	if err != nil {
 		r.t.Fatal(err)
 	}
@@ -46,7 +46,7 @@ func (r *rig) open(home *bridge.Pool, kind string, spec any, links ...*bridge.Ob
 
 // charges returns what a meter with these limits asks of the ledgers, for each of count clients.
 func (r *rig) charges(count int, limits ...limit) (charges [][]byte) {
-	meter := r.open(bridge.SharedPool(), "meter", map[string]any{"edge": 0, "limits": limits}, r.edge)
+	meter := r.open(bridge.SharedPool(), bridge.MeterSpec{Limits: limits}, r.edge)
 	for client := range count {
 		var request bridge.Message
 		request.Add(bridge.InClient, fmt.Sprintf("10.0.%d.%d", client/256, client%256))
@@ -204,17 +204,5 @@ func TestAChargeThatCannotBeReadIsAnErrorAndLeavesNoShardLocked(t *testing.T) {
 		if got := r.admitted(charge, 0, 2); got != 1 {
 			t.Fatalf("%d passed afterwards, want 1", got)
 		}
-	}
-}
-
-func TestForbidDirectChargeLeavesTheRequestWhole(t *testing.T) {
-	var request, allowed bridge.Message
-	newRig(t, 1).AllowDirectCharge(&allowed, time.Now())
-	for _, m := range []*bridge.Message{&request, &allowed} {
-		m.Add(bridge.InPath, "/a/path/longer/than/the/time")
-		ForbidDirectCharge(m)
-	}
-	if len(request) == 0 || !slices.Equal(allowed, request) {
-		t.Errorf("got %q, want %q", allowed, request)
 	}
 }

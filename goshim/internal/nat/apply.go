@@ -16,19 +16,13 @@ type listing struct {
 	PortRange json.RawMessage   `json:"port_range"`
 }
 
-type rendered struct {
-	Rules   string   `json:"rules"`
-	Blocks  int      `json:"blocks"`
-	Skipped []string `json:"skipped"`
-}
-
 // Rules returns the blocks as input for iptables-restore.
 func (g *Gateway) Rules() (string, error) {
 	table, err := g.list()
 	if err != nil {
 		return "", err
 	}
-	nat, err := g.render(table, nil)
+	nat, err := g.render(table, bridge.Chains{})
 	return nat.Rules, err
 }
 
@@ -82,30 +76,23 @@ func (g *Gateway) list() (table listing, err error) {
 }
 
 // listChains returns the rules of those chains that jump to ours.
-func (g *Gateway) listChains() (chains map[string]string, err error) {
-	chains = map[string]string{}
-	list := func(key, table, chain string) {
+func (g *Gateway) listChains() (chains bridge.Chains, err error) {
+	list := func(table, chain string) (rules string) {
 		if err == nil {
-			chains[key], err = run("", "iptables", "--wait", "-t", table, "-S", chain)
+			rules, err = run("", "iptables", "--wait", "-t", table, "-S", chain)
 		}
+		return rules
 	}
-	list("prerouting", "nat", "PREROUTING")
-	list("postrouting", "nat", "POSTROUTING")
+	chains.Prerouting = list("nat", "PREROUTING")
+	chains.Postrouting = list("nat", "POSTROUTING")
 	if g.options.Masquerade != nil {
-		list("forward", "filter", "FORWARD")
+		chains.Forward = list("filter", "FORWARD")
 	}
 	return chains, err
 }
 
-func (g *Gateway) render(table listing, chains map[string]string) (nat rendered, err error) {
-	request := map[string]any{"public_ip": g.options.PublicIP, "only": g.options.Only, "masquerade": g.options.Masquerade}
-	if table.PortRange != nil {
-		request["port_range"] = table.PortRange
-	}
-	for key, rules := range chains {
-		request[key] = rules
-	}
-	err = bridge.Run(bridge.Command{Name: "render_nat", Args: request, Data: table.routes}, &nat)
+func (g *Gateway) render(table listing, chains bridge.Chains) (bridge.NatRules, error) {
+	nat, err := bridge.RenderNat(g.options.NatOptions, chains, table.PortRange, table.routes)
 	for _, reason := range nat.Skipped {
 		g.say(reason)
 	}
@@ -121,7 +108,7 @@ func (g *Gateway) clearResting(table listing) error {
 	if err != nil {
 		return err
 	}
-	if err := g.step("sync", map[string]any{"events": events, "counters": []kernel.Counter{}}, nil); err != nil {
+	if _, err := g.forwarding.Sync(events, []kernel.Counter{}); err != nil {
 		return err
 	}
 	flows, err := kernel.OpenFlows()
@@ -133,27 +120,27 @@ func (g *Gateway) clearResting(table listing) error {
 		return err
 	}
 	for {
-		var due report
-		if err := g.step("report", nil, &due); err != nil || len(due.Cleared) == 0 {
+		due, err := g.forwarding.Report()
+		if err != nil || len(due.Cleared) == 0 {
 			return err
 		}
 		if err := g.checkIn(due.Cleared); err != nil {
 			return err
 		}
-		if err := g.step("reported", map[string]any{"cleared": due.Cleared}, nil); err != nil {
+		if _, err := g.forwarding.Reported(bridge.Report{Cleared: due.Cleared}); err != nil {
 			return err
 		}
 	}
 }
 
-func (l listing) asEvents() (events []event, err error) {
+func (l listing) asEvents() (events []bridge.Event, err error) {
 	var table struct{ Routes []json.RawMessage }
 	err = json.Unmarshal(l.routes, &table)
 	for _, route := range table.Routes {
-		events = append(events, event{"route", route})
+		events = append(events, bridge.Event{Name: "route", Data: route})
 	}
 	for _, block := range l.Resting {
-		events = append(events, event{"resting", block})
+		events = append(events, bridge.Event{Name: "resting", Data: block})
 	}
-	return append(events, event{"synced", json.RawMessage("{}")}), err
+	return append(events, bridge.Event{Name: "synced", Data: json.RawMessage("{}")}), err
 }

@@ -3,8 +3,6 @@
 package nat
 
 import (
-	"crypto/rand"
-	"encoding/json"
 	"io"
 	"net/http"
 	"net/netip"
@@ -17,10 +15,8 @@ import (
 
 // Options are the command's flags.
 type Options struct {
-	Name       string
-	PublicIP   string
-	Only       []string
-	Masquerade *string
+	Name string
+	bridge.NatOptions
 }
 
 // Server is the running Caddy's API.
@@ -36,27 +32,7 @@ type Gateway struct {
 	server  Server
 	say     func(line string)
 	// forwarding is the core's account of what the kernel is to have.
-	forwarding *bridge.Object
-}
-
-// event is one of the server's, as the core takes it.
-type event struct {
-	Name string          `json:"event"`
-	Data json.RawMessage `json:"data"`
-}
-
-// changes is the core's answer to events.
-type changes struct {
-	kernel.Changes
-	NeedsEverything bool     `json:"needs_everything"`
-	NeedsSweep      bool     `json:"needs_sweep"`
-	Warnings        []string `json:"warnings"`
-}
-
-// report is what the server has yet to hear.
-type report struct {
-	Cleared  []string          `json:"cleared,omitzero"`
-	Readings []json.RawMessage `json:"readings,omitzero"`
+	forwarding bridge.Forwarding
 }
 
 var notInName = regexp.MustCompile(`[^\w.-]`)
@@ -68,29 +44,12 @@ func NewGateway(options Options, server Server, say func(string)) (*Gateway, err
 		host, _ := os.Hostname()
 		options.Name = options.PublicIP + "@" + notInName.ReplaceAllString(host, "-")
 	}
-	options.Only = append([]string{}, options.Only...)
-	var random [6]byte
-	_, _ = rand.Read(random[:])
-	forwarding, err := bridge.NewSingle().Open("forwarding", map[string]any{
-		"name": options.Name, "public_ip": options.PublicIP, "only": options.Only, "masquerade": options.Masquerade, "random": random,
-	})
+	forwarding, err := bridge.OpenForwarding(options.Name, options.NatOptions)
 	if err != nil {
 		return nil, err
 	}
 	public, err := netip.ParseAddr(options.PublicIP)
 	return &Gateway{options: options, public: public, server: server, say: say, forwarding: forwarding}, err
-}
-
-// step runs one of the forwarding's steps.
-func (g *Gateway) step(name string, arguments, result any) error {
-	if arguments == nil {
-		arguments = map[string]any{}
-	}
-	data, err := json.Marshal(map[string]any{name: arguments})
-	if err != nil {
-		return err
-	}
-	return g.forwarding.Run(bridge.Command{Name: "forward", Data: data}, result)
 }
 
 // endStaleFlows ends the connections that no longer lead where their port does. The kernel would
@@ -100,8 +59,8 @@ func (g *Gateway) endStaleFlows(flows *kernel.Flows) error {
 	if err != nil {
 		return err
 	}
-	var stale []int
-	if err := g.step("find_stale", map[string]any{"flows": open}, &stale); err != nil {
+	stale, err := g.forwarding.FindStale(open)
+	if err != nil {
 		return err
 	}
 	for _, index := range stale {
@@ -109,10 +68,10 @@ func (g *Gateway) endStaleFlows(flows *kernel.Flows) error {
 			return err
 		}
 	}
-	return g.step("flows_ended", nil, nil)
+	return g.forwarding.FlowsEnded()
 }
 
 // checkIn makes freed blocks wait for this gateway, except those that it has cleared.
 func (g *Gateway) checkIn(cleared []string) error {
-	return g.server.Call(http.MethodPut, "/gateways/"+g.options.Name, report{Cleared: cleared}, nil)
+	return g.server.Call(http.MethodPut, "/gateways/"+g.options.Name, bridge.Report{Cleared: cleared}, nil)
 }

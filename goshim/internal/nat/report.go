@@ -4,6 +4,8 @@ import (
 	"errors"
 	"net/http"
 	"time"
+
+	"tidepool.test/auth/goshim/internal/bridge"
 )
 
 const (
@@ -25,7 +27,7 @@ type reporter struct {
 
 // outcome has the part of a report that the server has taken.
 type outcome struct {
-	taken        report
+	taken        bridge.Report
 	hasCheckedIn bool
 	err          error
 }
@@ -38,8 +40,8 @@ func (w *watcher) startReport() error {
 	if w.isBusy || !w.mayHaveNews || !w.isSynced {
 		return nil
 	}
-	var due report
-	if err := w.step("report", nil, &due); err != nil {
+	due, err := w.forwarding.Report()
+	if err != nil {
 		return err
 	}
 	checksIn := len(due.Cleared) > 0 || time.Since(w.checkedInAt) > checkInInterval
@@ -49,14 +51,14 @@ func (w *watcher) startReport() error {
 }
 
 // send makes two calls, since traffic can be stored while Redis is down.
-func (g *Gateway) send(due report, checksIn bool) (result outcome) {
+func (g *Gateway) send(due bridge.Report, checksIn bool) (result outcome) {
 	if checksIn {
 		if result.err = g.checkIn(due.Cleared); result.err == nil {
 			result.taken.Cleared, result.hasCheckedIn = due.Cleared, true
 		}
 	}
 	if len(due.Readings) > 0 {
-		err := g.server.Call(http.MethodPost, "/gateways/"+g.options.Name+"/traffic", report{Readings: due.Readings}, nil)
+		err := g.server.Call(http.MethodPost, "/gateways/"+g.options.Name+"/traffic", bridge.Report{Readings: due.Readings}, nil)
 		if err == nil {
 			result.taken.Readings = due.Readings
 		}
@@ -75,8 +77,8 @@ func (w *watcher) finishReport(result outcome) error {
 	if result.err == nil && len(result.taken.Cleared)+len(result.taken.Readings) > 0 {
 		w.mayHaveNews = true
 	}
-	var spent []string
-	if err := w.step("reported", result.taken, &spent); err != nil {
+	spent, err := w.forwarding.Reported(result.taken)
+	if err != nil {
 		return err
 	}
 	w.table.DeleteCounters(spent)

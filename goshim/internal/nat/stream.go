@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"strings"
 	"time"
+
+	"tidepool.test/auth/goshim/internal/bridge"
 )
 
 const (
@@ -21,7 +23,7 @@ const (
 
 // update is some of the server's events. If isWhole, they are its whole table.
 type update struct {
-	events  []event
+	events  []bridge.Event
 	isWhole bool
 }
 
@@ -67,7 +69,7 @@ func (g *Gateway) readStream(ctx context.Context, deliver func(update)) error {
 			name = value
 		case "data":
 			if name == "route" || name == "route_deleted" || name == "resting" || name == "synced" {
-				pending.events = append(pending.events, event{name, json.RawMessage(value)})
+				pending.events = append(pending.events, bridge.Event{Name: name, Data: json.RawMessage(value)})
 			}
 		case "":
 			// Only now is the event whole. Half of a table would take the other half's rules away.

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/nat/kernel"
 )
 
@@ -107,17 +108,9 @@ func withQueued(first update, updates <-chan update) []update {
 
 func (w *watcher) take(updates []update) error {
 	for _, next := range updates {
-		step, arguments := "follow", map[string]any{"events": next.events}
-		if next.isWhole {
-			counters, err := w.table.Counters()
-			if err != nil {
-				return err
-			}
-			step, arguments["counters"] = "sync", counters
-		}
-		var planned changes
-		if err := w.step(step, arguments, &planned); err != nil {
-			return fmt.Errorf("reading the server's events: %w", err)
+		planned, err := w.plan(next)
+		if err != nil {
+			return fmt.Errorf("following the server's events: %w", err)
 		}
 		for _, warning := range planned.Warnings {
 			w.say(warning)
@@ -131,6 +124,17 @@ func (w *watcher) take(updates []update) error {
 		}
 	}
 	return nil
+}
+
+func (w *watcher) plan(next update) (bridge.KernelChanges, error) {
+	if !next.isWhole {
+		return w.forwarding.Follow(next.events)
+	}
+	counters, err := w.table.Counters()
+	if err != nil {
+		return bridge.KernelChanges{}, err
+	}
+	return w.forwarding.Sync(next.events, counters)
 }
 
 func (w *watcher) checkForFlush() {
@@ -158,12 +162,8 @@ func (w *watcher) repair() error {
 }
 
 func (w *watcher) applyEverything() error {
-	var everything struct {
-		kernel.Changes
-		Ruleset string `json:"ruleset"`
-		Blocks  int    `json:"blocks"`
-	}
-	if err := w.step("everything", nil, &everything); err != nil {
+	everything, err := w.forwarding.Everything()
+	if err != nil {
 		return err
 	}
 	if _, err := run(everything.Ruleset, "nft", "-f", "-"); err != nil {
@@ -204,5 +204,5 @@ func (w *watcher) count() error {
 		w.kernelTrouble.note(err)
 		return nil
 	}
-	return w.step("read_counters", map[string]any{"counters": counters}, nil)
+	return w.forwarding.ReadCounters(counters)
 }

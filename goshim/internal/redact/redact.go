@@ -11,31 +11,25 @@ import (
 	"tidepool.test/auth/goshim/internal/bridge"
 )
 
-// Names are the headers and query parameters that a config reads credentials from.
-type Names struct {
-	Headers    []string `json:"headers,omitempty"`
-	Parameters []string `json:"parameters,omitempty"`
-}
-
 // redactor knows the names from every config that this process has loaded: a log's encoder cannot
 // reach an app, and an old config's requests may be logged long after it is gone.
 var redactor struct {
 	mutex  sync.Mutex
-	names  Names
+	names  bridge.RedactorSpec
 	object atomic.Pointer[bridge.Object]
 }
 
 // Learn adds to the names that are hidden. It must be called once before any other function here.
-func Learn(more Names) error {
+func Learn(more bridge.RedactorSpec) error {
 	redactor.mutex.Lock()
 	defer redactor.mutex.Unlock()
 	union := func(a, b []string) []string { return slices.Compact(slices.Sorted(slices.Values(slices.Concat(a, b)))) }
 	old := redactor.names
-	names := Names{union(old.Headers, more.Headers), union(old.Parameters, more.Parameters)}
+	names := bridge.RedactorSpec{Headers: union(old.Headers, more.Headers), Parameters: union(old.Parameters, more.Parameters)}
 	if redactor.object.Load() != nil && len(names.Headers) == len(old.Headers) && len(names.Parameters) == len(old.Parameters) {
 		return nil
 	}
-	object, err := bridge.SharedPool().Open("redactor", names)
+	object, err := bridge.SharedPool().Open(names)
 	if err == nil {
 		redactor.names = names
 		redactor.object.Store(object)

@@ -36,7 +36,7 @@ type Edge struct {
 	// Limits has the definition of each limit that the config names.
 	Limits LimitDefinitions
 	// Patterns are those of the config's routers.
-	Patterns []Pattern
+	Patterns []bridge.Pattern
 	// Audiences are those of the config's tidepool_auth blocks.
 	Audiences []string
 	// Object is the core's edge, once Open has returned.
@@ -51,13 +51,11 @@ type Edge struct {
 	claimHeaders []string
 	// cookies are the session cookies of all the gates, as the core describes them.
 	cookies  []json.RawMessage
-	replies  replyHeaders
+	replies  bridge.ReplyHeaders
 	ports    portVerdicts
 	warnings warnings
 	// sequence is higher for a later config.
 	sequence int64
-	// chargesDirectly says that the gates can reach the ledgers without us.
-	chargesDirectly bool
 	// holdsRequests says that some proxy has the wake option.
 	holdsRequests bool
 
@@ -80,12 +78,6 @@ type Services struct {
 	Servers    map[string]*caddyhttp.Server
 }
 
-// Pattern is a tidepool_route's, as the core takes it.
-type Pattern struct {
-	Path string `json:"path,omitempty"`
-	Host string `json:"host,omitempty"`
-}
-
 var lastSequence atomic.Int64
 
 // NewEdge returns an edge with no gates yet. Requests can arrive before Caddy has started the
@@ -94,7 +86,7 @@ func NewEdge(log *zap.Logger, awaitOpen func() error) *Edge {
 	e := &Edge{
 		sites:  map[*caddyhttp.Server]*sites{},
 		Log:    throttle(log),
-		Limits: LimitDefinitions{}, Patterns: []Pattern{}, Audiences: []string{},
+		Limits: LimitDefinitions{}, Patterns: []bridge.Pattern{}, Audiences: []string{},
 		hasRouter: map[*caddyhttp.Server]bool{}, claimHeaders: []string{}, cookies: []json.RawMessage{},
 		warnings: warnings{log: log, logged: map[string]bool{}},
 		sequence: lastSequence.Add(1), awaitOpen: awaitOpen,
@@ -105,19 +97,15 @@ func NewEdge(log *zap.Logger, awaitOpen func() error) *Edge {
 
 // Open compiles the gates, each of which depends on all the others. spec has the config's global
 // options, as the core's edge takes them.
-func (e *Edge) Open(services Services, spec map[string]any, links bridge.Links) (err error) {
+func (e *Edge) Open(services Services, spec bridge.EdgeSpec, links bridge.Links) (err error) {
 	e.Services = services
-	spec["cookies"], spec["patterns"], spec["claim_headers"] = e.cookies, e.Patterns, e.claimHeaders
-	spec["router_ports"] = e.routerPorts()
-	spec["revocations"] = links.Add(e.Store.Revocations)
-	e.chargesDirectly = bridge.LinksAcrossPools() && e.Redis == nil
-	if e.chargesDirectly {
-		spec["ledgers"] = e.Limiter.LinkTo(&links)
-	}
-	if e.Object, err = bridge.SharedPool().Open("edge", spec, links...); err != nil {
+	spec.Cookies, spec.Patterns, spec.ClaimHeaders = e.cookies, e.Patterns, e.claimHeaders
+	spec.RouterPorts = e.routerPorts()
+	spec.Revocations = new(links.Add(e.Store.Revocations.Object))
+	if e.Object, err = bridge.SharedPool().Open(spec, links...); err != nil {
 		return position.AddToCoreError(err)
 	}
-	if err := bridge.Run(bridge.Command{Name: "describe_replies"}, &e.replies); err != nil {
+	if e.replies, err = bridge.DescribeReplies(); err != nil {
 		return err
 	}
 	e.entrance.object = e.Object
@@ -174,7 +162,7 @@ func (e *Edge) AuthObjects() (objects []*bridge.Object) {
 // FreeCaches is for a config that has ended. Open sockets may keep its gates alive for long.
 func (e *Edge) FreeCaches() {
 	for _, object := range e.AuthObjects() {
-		if err := object.Change(bridge.Command{Name: "retire"}, nil, nil); err != nil {
+		if err := bridge.Retire(object); err != nil {
 			e.Log.Error("freeing the token cache", zap.Error(err))
 		}
 	}

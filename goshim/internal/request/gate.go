@@ -14,7 +14,7 @@ import (
 	"tidepool.test/auth/goshim/internal/verify"
 )
 
-// The kinds of gate, as the core names them.
+// The kinds of gate.
 const (
 	routerGate = "router" // tidepool_route
 	authGate   = "auth"   // tidepool_auth
@@ -32,12 +32,12 @@ type Gate struct {
 	successors atomic.Pointer[successors]
 	// onlyAnswers marks a gate that lets no request through to anything.
 	onlyAnswers bool
-	description Description
+	description bridge.Description
 	edge        *Edge
 	log         *zap.Logger
 	kind        string
 	handler     metrics.Handler
-	spec        map[string]any
+	spec        bridge.Spec
 	links       bridge.Links
 
 	// sessions is nil unless a tidepool_auth has the verify option.
@@ -51,9 +51,9 @@ type Gate struct {
 
 // AuthConfig is a tidepool_auth, with its variables and files read.
 type AuthConfig struct {
-	Description Description
+	Description bridge.Description
 	// Spec is the core's. It refers to Links.
-	Spec      map[string]any
+	Spec      bridge.AuthSpec
 	Links     bridge.Links
 	Audiences []string
 	// OnlyAnswers is for /edge/verify, which tells another proxy its verdict.
@@ -66,7 +66,7 @@ type AuthConfig struct {
 
 // AddAuth adds the gate of a tidepool_auth.
 func (e *Edge) AddAuth(ctx caddy.Context, config AuthConfig) (*Gate, error) {
-	g, err := e.add(ctx, authGate, config.Spec, config.Description)
+	g, err := e.add(ctx, authGate, &config.Spec, config.Description)
 	if err != nil {
 		return nil, err
 	}
@@ -86,7 +86,7 @@ func (e *Edge) AddAuth(ctx caddy.Context, config AuthConfig) (*Gate, error) {
 		return g, nil
 	}
 	// Now, since requests can arrive before Open.
-	forgeable, err := Describe("describe_edge", nil)
+	forgeable, err := bridge.DescribeEdge()
 	if err != nil {
 		return nil, err
 	}
@@ -95,13 +95,13 @@ func (e *Edge) AddAuth(ctx caddy.Context, config AuthConfig) (*Gate, error) {
 }
 
 // AddLimits adds the gate of a tidepool_limit.
-func (e *Edge) AddLimits(ctx caddy.Context, limits any, d Description) (*Gate, error) {
-	return e.add(ctx, meterGate, map[string]any{"limits": limits}, d)
+func (e *Edge) AddLimits(ctx caddy.Context, limits any, d bridge.Description) (*Gate, error) {
+	return e.add(ctx, meterGate, &bridge.MeterSpec{Limits: limits}, d)
 }
 
 // AddRouter adds the gate of a tidepool_route.
-func (e *Edge) AddRouter(ctx caddy.Context, pattern Pattern, d Description) (*Gate, error) {
-	g, err := e.add(ctx, routerGate, map[string]any{"pattern": pattern}, d)
+func (e *Edge) AddRouter(ctx caddy.Context, pattern bridge.Pattern, d bridge.Description) (*Gate, error) {
+	g, err := e.add(ctx, routerGate, &bridge.RouterSpec{Pattern: pattern}, d)
 	e.Patterns = append(e.Patterns, pattern)
 	server := serverOf(ctx)
 	e.hasRouter[server] = true
@@ -116,10 +116,10 @@ func (e *Edge) AddProxy(ctx caddy.Context) (*Gate, error) {
 	if err := e.requireRouter(ctx, "tidepool_proxy", "tidepool_proxy"); err != nil {
 		return nil, err
 	}
-	return e.add(ctx, scrubGate, map[string]any{}, Description{})
+	return e.add(ctx, scrubGate, &bridge.ScrubSpec{}, bridge.Description{})
 }
 
-func (e *Edge) add(ctx caddy.Context, kind string, spec map[string]any, d Description) (*Gate, error) {
+func (e *Edge) add(ctx caddy.Context, kind string, spec bridge.Spec, d bridge.Description) (*Gate, error) {
 	if err := e.Limits.Add(d.Limits); err != nil {
 		return nil, err
 	}
@@ -148,33 +148,33 @@ func (e *Edge) add(ctx caddy.Context, kind string, spec map[string]any, d Descri
 
 func (g *Gate) open() error {
 	pool := bridge.SharedPool()
-	if g.kind == routerGate {
-		pool = g.edge.Store.RoutesPool
-		g.spec["routes"] = g.links.Add(g.edge.Store.Routes)
-		g.spec["claim_headers"] = g.edge.claimHeaders
-	} else {
-		g.spec["edge"] = g.links.Add(g.edge.Object)
-	}
-	if g.kind == scrubGate {
-		auths := []int{}
+	switch spec := g.spec.(type) {
+	case *bridge.RouterSpec:
+		pool = g.edge.Store.Routes.Pool()
+		spec.Routes, spec.ClaimHeaders = g.links.Add(g.edge.Store.Routes.Object), g.edge.claimHeaders
+	case *bridge.AuthSpec:
+		spec.Edge = g.links.Add(g.edge.Object)
+	case *bridge.MeterSpec:
+		spec.Edge = g.links.Add(g.edge.Object)
+	case *bridge.ScrubSpec:
+		spec.Edge = g.links.Add(g.edge.Object)
 		for _, auth := range g.edge.AuthObjects() {
-			auths = append(auths, g.links.Add(auth))
+			spec.Auths = append(spec.Auths, g.links.Add(auth))
 		}
-		g.spec["auths"] = auths
 	}
 	if g.kind == routerGate || g.kind == authGate {
 		g.requestHeaders.add(g.edge.claimHeaders...)
 	}
 	// Any block's session cookie is kept from every block's upstream.
 	if len(g.edge.cookies) > 0 && (g.kind == authGate || g.kind == scrubGate) {
-		forCookies, err := Describe("describe_scrub", nil)
+		forCookies, err := bridge.DescribeScrub()
 		if err != nil {
 			return err
 		}
 		g.requestHeaders.add(forCookies.Headers...)
 		g.cookieHeaders.add(forCookies.ReplyHeaders...)
 	}
-	object, err := pool.Open(g.kind, g.spec, g.links...)
+	object, err := pool.Open(g.spec, g.links...)
 	if err != nil {
 		return position.AddToCoreError(err)
 	}

@@ -15,7 +15,6 @@ import (
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
-	"tidepool.test/auth/goshim/internal/limiter"
 	"tidepool.test/auth/goshim/internal/wake"
 )
 
@@ -195,7 +194,6 @@ func (a admission) repeat(w http.ResponseWriter, r *http.Request, s *state) refu
 // noteAdmission is for the message to which a tidepool_auth has given its verdict.
 func (s *state) noteAdmission(gate *Gate, message bridge.Message) {
 	message = slices.Clone(message)
-	limiter.ForbidDirectCharge(&message)
 	s.admissions = append(s.admissions, admission{gate: gate, message: message, method: s.method})
 }
 

@@ -7,6 +7,9 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/upstream"
 )
 
 // portFactsLast is how long a verdict on a forwarded port, and the DNS answers behind it, are used.
@@ -47,18 +50,15 @@ func (e *Edge) checkPort(ctx context.Context, name, port string) error {
 }
 
 func (e *Edge) judgePort(ctx context.Context, name, port string) (problem string, err error) {
-	facts, err := e.Upstreams.FactsForPorts()
+	facts, err := e.Upstreams.FenceForPorts()
 	for err == nil {
-		var verdict struct {
-			Resolve []string `json:"resolve"`
-			Problem string   `json:"problem"`
-		}
-		err = e.Store.Query("forwarded_port", map[string]any{"name": name, "port": port, "fence": facts}, &verdict)
+		var verdict bridge.PortVerdict
+		verdict, err = e.Store.Routes.ForwardedPort(name, port, facts)
 		if len(verdict.Resolve) == 0 {
 			return verdict.Problem, err
 		}
 		// A client that leaves must not have a name remembered as one that does not resolve.
-		facts.Resolve(context.WithoutCancel(ctx), e.ports.recallNames(verdict.Resolve, facts.Resolved))
+		upstream.Resolve(context.WithoutCancel(ctx), e.ports.recallNames(verdict.Resolve, facts.Resolved), facts.Resolved)
 		e.ports.rememberNames(facts.Resolved)
 	}
 	return "", err

@@ -103,7 +103,7 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, s *state, f refusa
 
 // pages has the HTML for each code. If the core cannot give it, people get the JSON.
 var pages = sync.OnceValue(func() (byCode map[string]string) {
-	_ = bridge.Run(bridge.Command{Name: "refusal_pages"}, &byCode)
+	byCode, _ = bridge.RefusalPages()
 	return byCode
 })
 

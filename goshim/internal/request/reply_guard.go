@@ -14,16 +14,7 @@ import (
 
 const cacheControl = "Cache-Control"
 
-// replyHeaders are the response headers that the core has rules for.
-type replyHeaders struct {
-	Caching       []string `json:"caching_headers"`
-	CachingSuffix string   `json:"caching_suffix"`
-	Limits        []string `json:"limit_headers"`
-	Prefixed      []string `json:"prefix_headers"`
-	Framing       []string `json:"frame_headers"`
-}
-
-func (h *replyHeaders) isCaching(name string) bool {
+func isCaching(h *bridge.ReplyHeaders, name string) bool {
 	return isAmong(h.Caching, name) || (len(name) > len(h.CachingSuffix) && strings.EqualFold(name[len(name)-len(h.CachingSuffix):], h.CachingSuffix))
 }
 
@@ -135,7 +126,7 @@ func (g *replyGuard) editIfNeeded() {
 func (g *replyGuard) toJudge(name string, values []string) []string {
 	names := &g.gate.edge.replies
 	switch {
-	case g.isPrivate && !g.state.isRefused && names.isCaching(name):
+	case g.isPrivate && !g.state.isRefused && isCaching(names, name):
 		return values
 	case g.guardsLimits && !g.state.isRefused && isAmong(names.Limits, name):
 		// Ours was set first, and the proxy adds the upstream's after it.

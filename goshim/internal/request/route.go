@@ -44,9 +44,9 @@ func (m *routeMatch) read(tag byte, value string) {
 
 // refresh reads the route's target again. It returns nil if there is none any more, or the name has
 // gone to another route.
-func (m *routeMatch) refresh(table *store.Store) *store.Target {
+func (m *routeMatch) refresh(table *store.Store) *bridge.Target {
 	m.Version = table.Version()
-	target := table.Target(m.Name, m.Port)
+	target := table.Routes.Target(m.Name, m.Port)
 	if target == nil || target.Created != m.Created {
 		return nil
 	}

@@ -11,7 +11,6 @@ import (
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
-	"tidepool.test/auth/goshim/internal/limiter"
 )
 
 // maxRounds is more than any request needs: each kind of thing is asked for once.
@@ -64,10 +63,6 @@ func (g *Gate) decide(v *verdict) error {
 	defer c.release()
 	v.counts = c.counts
 	start := time.Now()
-	// After an earlier limit, the ledger must be told what that one left.
-	if g.edge.chargesDirectly && g.kind == authGate && v.state.remaining == "" && !v.state.isReplayed {
-		g.edge.Limiter.AllowDirectCharge(&c.message, start)
-	}
 	g.encode(&c.message, v.request, v.state)
 	err := g.judge(v, c, start)
 	c.counts.Decided(g.handler, time.Since(start), err == nil && v.refusal.reason == "")
@@ -127,7 +122,6 @@ func (g *Gate) ask(c *call, r *http.Request, now time.Time) (time.Time, error) {
 			return now, err
 		}
 		now = time.Now()
-		limiter.ForbidDirectCharge(&c.message)
 	}
 	return now, errors.New("the core kept asking for more")
 }

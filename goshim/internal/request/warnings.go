@@ -8,6 +8,8 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
+
+	"tidepool.test/auth/goshim/internal/bridge"
 )
 
 // warnings logs what loads, but will not do what its author expects.
@@ -16,7 +18,7 @@ type warnings struct {
 	logged map[string]bool
 }
 
-func (w warnings) check(d Description, server *caddyhttp.Server) {
+func (w warnings) check(d bridge.Description, server *caddyhttp.Server) {
 	if server == nil {
 		return
 	}

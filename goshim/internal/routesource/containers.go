@@ -2,7 +2,6 @@ package routesource
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"maps"
 	"net/http"
@@ -38,13 +37,6 @@ type knownContainer struct {
 	listed *engine.Summary
 }
 
-// inspected is the core's input for one container.
-type inspected struct {
-	Container   engine.Container  `json:"container"`
-	ImageLabels map[string]string `json:"image_labels"`
-	ImageError  string            `json:"image_error,omitempty"`
-}
-
 // readAll is for an engine of which nothing can be assumed.
 func (c *containers) readAll(ctx context.Context) error {
 	c.areAllStale.Store(false)
@@ -58,7 +50,7 @@ func (c *containers) readAll(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(c.writer.Replace(store.DockerSource, offers, unread...), c.markStale(unread))
+	return errors.Join(c.writer.Replace(bridge.DockerSource, offers, unread...), c.markStale(unread))
 }
 
 // readMissed reads the containers that the list shows to have come, gone or changed.
@@ -107,19 +99,19 @@ func (c *containers) readChanged(ctx context.Context, changed map[string]*engine
 	if err != nil {
 		return err
 	}
-	return errors.Join(c.writer.Update(store.DockerSource, offers), c.markStale(unread))
+	return errors.Join(c.writer.Update(bridge.DockerSource, offers), c.markStale(unread))
 }
 
 func (c *containers) markStale(ids []string) error {
 	if len(ids) == 0 {
 		return nil
 	}
-	return c.writer.MarkStale(store.DockerSource, ids...)
+	return c.writer.MarkStale(bridge.DockerSource, ids...)
 }
 
 // read returns an offer or a withdrawal for each container, except those that the engine refuses to
 // show. The values of listed may be nil.
-func (c *containers) read(ctx context.Context, listed map[string]*engine.Summary) (offers store.Offers, unread []string, err error) {
+func (c *containers) read(ctx context.Context, listed map[string]*engine.Summary) (offers bridge.Offers, unread []string, err error) {
 	ids := slices.Collect(maps.Keys(listed))
 	found, refusals, err := callEach(ctx, ids, c.engine.Inspect)
 	if err != nil {
@@ -134,8 +126,8 @@ func (c *containers) read(ctx context.Context, listed map[string]*engine.Summary
 		return nil, nil, err
 	}
 
-	offers = store.Offers{}
-	input := []inspected{}
+	offers = bridge.Offers{}
+	input := []bridge.Container{}
 	for _, id := range ids {
 		if refusal := refusals[id]; refusal != nil && refusal.Status != http.StatusNotFound {
 			c.known[id], c.failure, unread = new(knownContainer), refusal, append(unread, id)
@@ -147,14 +139,19 @@ func (c *containers) read(ctx context.Context, listed map[string]*engine.Summary
 			delete(c.known, id)
 			continue
 		}
-		one := inspected{Container: container, ImageLabels: c.images[container.Image]}
+		one := bridge.Container{Container: container, ImageLabels: c.images[container.Image]}
 		c.known[id] = &knownContainer{container.Image, listed[id]}
 		if refusal := imageRefusals[container.Image]; refusal != nil {
 			one.ImageError, c.known[id].listed = refusal.Error(), nil
 		}
 		input = append(input, one)
 	}
-	err = c.judge(input, &offers)
+	rules, err := c.rules()
+	if err != nil {
+		return nil, nil, err
+	}
+	made, err := bridge.ReadContainerOffers(input, rules, c.network, c.engine.Host())
+	maps.Copy(offers, made)
 	return offers, unread, err
 }
 
@@ -168,20 +165,6 @@ func (c *containers) readImages(ctx context.Context, found map[string]engine.Con
 	labels, refusals, err := callEach(ctx, slices.Collect(maps.Keys(unknown)), c.engine.ImageLabels)
 	maps.Copy(c.images, labels)
 	return refusals, err
-}
-
-// judge adds the core's offers for the containers.
-func (c *containers) judge(input []inspected, offers *store.Offers) error {
-	rules, err := c.rules()
-	if err != nil {
-		return err
-	}
-	data, err := json.Marshal(input)
-	if err != nil {
-		return err
-	}
-	arguments := map[string]any{"rules": rules, "network": c.network, "engine_host": c.engine.Host()}
-	return bridge.Run(bridge.Command{Name: "read_container_offers", Args: arguments, Data: data}, offers)
 }
 
 // callEach fails only if the engine gives no answer.

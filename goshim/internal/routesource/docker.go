@@ -7,6 +7,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/routesource/engine"
 	"tidepool.test/auth/goshim/internal/store"
 )
@@ -50,7 +51,7 @@ func (d *Docker) follow(ctx context.Context, writer *store.SourceWriter, log *za
 		if writer.Silence() < staleAfter {
 			return
 		}
-		log.Error("the engine has been out of reach for a minute, so its routes are asleep", zap.Error(writer.MarkStale(store.DockerSource)))
+		log.Error("the engine has been out of reach for a minute, so its routes are asleep", zap.Error(writer.MarkStale(bridge.DockerSource)))
 		known.areAllStale.Store(true)
 	})
 	defer silence.Stop()

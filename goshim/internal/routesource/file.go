@@ -33,7 +33,7 @@ func NewFile(path string, isShared bool, rules Rules) (*File, error) {
 	content, err := files.ReadFile(path, MaxFileBytes)
 	if err == nil {
 		// The config's rules are not all known yet, and cost only single entries.
-		_, err = f.offersIn(content, map[string]any{"max_ports": 0})
+		_, err = bridge.ReadFileOffers(content, bridge.RouteRules{}, isShared)
 	}
 	if err != nil {
 		return nil, fmt.Errorf(`%s: %w; a file with no routes yet holds {"routes":[]}`, path, err)
@@ -63,18 +63,12 @@ func (f *File) read(writer *store.SourceWriter) error {
 	if err != nil {
 		return err
 	}
-	offers, err := f.offersIn(content, rules)
+	offers, err := bridge.ReadFileOffers(content, rules, f.isShared)
 	if err == nil {
-		err = writer.Replace(store.FileSource, offers)
+		err = writer.Replace(bridge.FileSource, offers)
 	}
 	if err == nil {
 		f.inForce = digest
 	}
 	return err
-}
-
-func (f *File) offersIn(content []byte, rules map[string]any) (offers store.Offers, err error) {
-	arguments := map[string]any{"rules": rules, "is_shared": f.isShared}
-	err = bridge.Run(bridge.Command{Name: "read_file_offers", Args: arguments, Data: content}, &offers)
-	return offers, err
 }

@@ -9,6 +9,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/store"
 )
 
@@ -25,8 +26,8 @@ type Sources struct {
 	served, synced chan struct{}
 }
 
-// Rules returns the config's rules for routes, as the core takes them.
-type Rules func() (map[string]any, error)
+// Rules returns the config's rules for routes.
+type Rules func() (bridge.RouteRules, error)
 
 // Start follows the sources until ctx ends, if isInForce reports that the config has loaded. It is
 // for a config with no source too, whose start ends the routes of an earlier one's.
@@ -34,7 +35,7 @@ func (s *Sources) Start(ctx context.Context, to *store.Store, log *zap.Logger, i
 	s.store, s.served, s.synced = to, make(chan struct{}), make(chan struct{})
 	serve := sync.OnceFunc(func() { close(s.served) })
 	// After a reload the earlier config's routes serve in the meantime.
-	if (s.File == nil || to.HasRead(store.FileSource)) && (s.Docker == nil || to.HasRead(store.DockerSource)) {
+	if (s.File == nil || to.HasRead(bridge.FileSource)) && (s.Docker == nil || to.HasRead(bridge.DockerSource)) {
 		serve()
 	}
 	if s.File == nil && s.Docker == nil {
@@ -50,10 +51,10 @@ func (s *Sources) Start(ctx context.Context, to *store.Store, log *zap.Logger, i
 		if s.File != nil {
 			s.File.start(ctx, writer, log)
 		} else {
-			withdraw(writer, store.FileSource, log)
+			withdraw(writer, bridge.FileSource, log)
 		}
 		if s.Docker == nil {
-			withdraw(writer, store.DockerSource, log)
+			withdraw(writer, bridge.DockerSource, log)
 			if s.File != nil {
 				close(s.synced)
 			}
@@ -64,7 +65,7 @@ func (s *Sources) Start(ctx context.Context, to *store.Store, log *zap.Logger, i
 	}()
 }
 
-func withdraw(writer *store.SourceWriter, source store.Source, log *zap.Logger) {
+func withdraw(writer *store.SourceWriter, source bridge.Source, log *zap.Logger) {
 	if err := writer.Remove(source); err != nil {
 		log.Error("removing the routes of a source that the config no longer has", zap.Error(err))
 	}
@@ -82,23 +83,23 @@ func (s *Sources) Synced() <-chan struct{} { return s.synced }
 
 // Status is one source's entry in /status.
 type Status struct {
-	Kind    store.Source `json:"kind"`
-	Source  string       `json:"source"`
-	Healthy bool         `json:"healthy"`
-	Error   string       `json:"error,omitempty"`
-	store.SourceReport
+	Kind    bridge.Source `json:"kind"`
+	Source  string        `json:"source"`
+	Healthy bool          `json:"healthy"`
+	Error   string        `json:"error,omitempty"`
+	bridge.SourceReport
 }
 
 // Status describes each source.
 func (s *Sources) Status() (all []Status, err error) {
 	if s.File != nil {
-		all = append(all, s.File.health.status(store.FileSource, s.File.path))
+		all = append(all, s.File.health.status(bridge.FileSource, s.File.path))
 	}
 	if s.Docker != nil {
-		all = append(all, s.Docker.health.status(store.DockerSource, s.Docker.engine.Endpoint))
+		all = append(all, s.Docker.health.status(bridge.DockerSource, s.Docker.engine.Endpoint))
 	}
 	for index := range all {
-		if all[index].SourceReport, err = s.store.ReportSource(all[index].Kind); err != nil {
+		if all[index].SourceReport, err = s.store.Routes.ReportSource(all[index].Kind); err != nil {
 			return nil, err
 		}
 	}
@@ -129,7 +130,7 @@ func (h *health) note(log *zap.Logger, err error) {
 	}
 }
 
-func (h *health) status(kind store.Source, source string) Status {
+func (h *health) status(kind bridge.Source, source string) Status {
 	h.mutex.Lock()
 	defer h.mutex.Unlock()
 	if !h.wasRead {

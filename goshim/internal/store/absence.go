@@ -5,6 +5,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/store/disk"
 	"tidepool.test/auth/goshim/internal/store/record"
 	"tidepool.test/auth/goshim/internal/store/redis"
@@ -19,8 +20,8 @@ func (p *replica) forget(deletions []record.Record) error {
 	if err != nil {
 		return err
 	}
-	var raised *record.Record
-	if err := runOnRecords("plan_watermark", map[string]any{"deletions": deletions, "watermark": own}, &raised); err != nil {
+	raised, err := bridge.PlanWatermark(deletions, own)
+	if err != nil {
 		return err
 	}
 	if raised != nil {
@@ -46,9 +47,7 @@ func (p *replica) dropMissed(stamps map[string]int64, watermark record.Record) e
 	}
 	var missed []record.Record
 	err = db.Each("", func(records []record.Record) error {
-		var more []record.Record
-		absence := map[string]any{"own": records, "stored": stampsOf(records, stamps), "own_watermark": own, "stored_watermark": watermark}
-		err := runOnRecords("missed_deletions", absence, &more)
+		more, err := bridge.MissedDeletions(records, stampsOf(records, stamps), own, watermark)
 		missed = append(missed, more...)
 		return err
 	})

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"encoding/json"
 	"errors"
 	"slices"
 	"strings"
@@ -9,32 +8,6 @@ import (
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
 	"tidepool.test/auth/goshim/internal/store/record"
-)
-
-// tableChanges is what the core says a change has done to the route table.
-type tableChanges struct {
-	Routes  []routeChange     `json:"routes"`
-	Resting []json.RawMessage `json:"resting"`
-	// Displaced are the forwarded ports whose address has become another route's.
-	Displaced []struct{ Name, Port string } `json:"displaced"`
-	// The rest are about routes from files and containers: notes for this node alone, records to
-	// store, and lines for the log.
-	Notes    []record.Record `json:"notes"`
-	Records  []record.Record `json:"records"`
-	Warnings []string        `json:"warnings"`
-}
-
-type routeChange struct {
-	Name string `json:"name"`
-	Kind string `json:"kind"`
-}
-
-// The kinds of routeChange.
-const (
-	routePut = "put"
-	// routeInterrupted is a put after which the route's open requests lead nowhere.
-	routeInterrupted = "interrupted"
-	routeDeleted     = "deleted"
 )
 
 // apply puts stored records into force. The gates get a name's bound before its route, and lose
@@ -64,36 +37,32 @@ func (s *Store) applyToRoutes(records []record.Record) error {
 	if !hasAny(records, record.TablePrefixes...) {
 		return nil
 	}
-	command, err := withRecords("apply_to_routes", records)
+	changes, err := s.Routes.Apply(records)
 	if err != nil {
-		return err
-	}
-	var changes tableChanges
-	if s.Routes.Change(command, &changes, nil) != nil {
 		// A core that has failed is rebuilt from the disk, and can no longer say what was new.
 		s.feeds.cutAll()
-		err = s.Routes.Change(command, nil, nil)
-		changes = tableChanges{Routes: possibleChanges(records)}
+		_, err = s.Routes.Apply(records)
+		changes = bridge.TableChanges{Routes: possibleChanges(records)}
 	}
 	s.announce(changes)
 	s.keepSourceChanges(changes)
 	return err
 }
 
-func possibleChanges(records []record.Record) (changes []routeChange) {
+func possibleChanges(records []record.Record) (changes []bridge.RouteChange) {
 	for _, one := range records {
 		name, isRoute := strings.CutPrefix(one.Key, record.RoutePrefix)
 		if isRoute && one.IsDeletion() {
-			changes = append(changes, routeChange{name, routeDeleted})
+			changes = append(changes, bridge.RouteChange{Name: name, Kind: bridge.RouteDeleted})
 		} else if isRoute {
-			changes = append(changes, routeChange{name, routePut})
+			changes = append(changes, bridge.RouteChange{Name: name, Kind: bridge.RoutePut})
 		}
 	}
 	return changes
 }
 
 // announce tells running requests and the feeds' readers of a change to the table.
-func (s *Store) announce(changes tableChanges) {
+func (s *Store) announce(changes bridge.TableChanges) {
 	if len(changes.Routes) > 0 {
 		s.version.Add(1)
 		s.reviewRequests(changes.Routes)
@@ -107,18 +76,11 @@ func (s *Store) announce(changes tableChanges) {
 }
 
 func (s *Store) applyToRevocations(records []record.Record) error {
-	if len(records) == 0 {
-		return nil
-	}
-	command, err := withRecords("apply", records)
-	if err != nil {
-		return err
-	}
-	if s.Revocations.Change(command, nil, nil) == nil {
+	if len(records) == 0 || s.Revocations.Apply(records) == nil {
 		return nil
 	}
 	// A copy of the core that has failed is rebuilt on its next use, and the others have yet to hear.
-	return s.Revocations.Change(command, nil, nil)
+	return s.Revocations.Apply(records)
 }
 
 func hasAny(records []record.Record, prefixes ...string) bool {
@@ -131,25 +93,11 @@ func hasAny(records []record.Record, prefixes ...string) bool {
 }
 
 // replay restores a copy of one of the core's objects from the disk.
-func (s *Store) replay(prefixes ...string) bridge.Restore {
-	return func(run func(bridge.Command) error) error {
-		for _, prefix := range prefixes {
-			err := s.db.Load().Each(prefix, func(records []record.Record) error {
-				command, err := withRecords("apply", records)
-				if err != nil {
-					return err
-				}
-				return run(command)
-			})
-			if err != nil {
-				return err
-			}
+func (s *Store) replay(fresh bridge.Fresh, prefixes ...string) error {
+	for _, prefix := range prefixes {
+		if err := s.db.Load().Each(prefix, fresh.Apply); err != nil {
+			return err
 		}
-		return nil
 	}
-}
-
-func withRecords(command string, records []record.Record) (bridge.Command, error) {
-	data, err := json.Marshal(records)
-	return bridge.Command{Name: command, Data: data}, err
+	return nil
 }

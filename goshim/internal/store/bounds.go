@@ -5,25 +5,18 @@ import (
 
 	"go.uber.org/zap"
 
-	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/store/record"
 	"tidepool.test/auth/goshim/internal/store/redis"
 )
-
-// LatestIssue is the time up to which the deletion of a route must end credentials.
-func (s *Store) LatestIssue(name string) (int64, error) {
-	return s.Revocations.Latest(bridge.Command{Name: "latest_issue", Args: map[string]string{"name": name}})
-}
 
 // boundOldDeletions is the migration for deletions that were stored with no bound.
 func (s *Store) boundOldDeletions() error {
 	var bounds []record.Record
 	err := s.db.Load().EachDeletion(record.RoutePrefix, func(deletions []record.Record) error {
-		var more []record.Record
-		command, err := withRecords("bounds_of_deletions", deletions)
-		if err == nil && len(deletions) > 0 {
-			err = s.Routes.Run(command, &more)
+		if len(deletions) == 0 {
+			return nil
 		}
+		more, err := s.Routes.BoundsOfDeletions(deletions)
 		bounds = append(bounds, more...)
 		return err
 	})
@@ -38,11 +31,7 @@ func (p *replica) boundReplaced() error {
 	if len(p.replaced) == 0 {
 		return nil
 	}
-	var bounds []record.Record
-	command, err := withRecords("bounds_of_replaced", p.replaced)
-	if err == nil {
-		err = p.Routes.Run(command, &bounds)
-	}
+	bounds, err := p.Routes.BoundsOfReplaced(p.replaced)
 	if err != nil {
 		return err
 	}

@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"sync"
+
+	"tidepool.test/auth/goshim/internal/bridge"
 )
 
 const (
@@ -16,7 +18,7 @@ const (
 
 // Change is one thing that has happened to the route table. Exactly one field is set.
 type Change struct {
-	Route   *StoredRoute
+	Route   *bridge.StoredRoute
 	Deleted string
 	// Resting is a freed port block, as the core describes it to gateways.
 	Resting json.RawMessage
@@ -54,8 +56,8 @@ func (s *Store) Follow() (present []Change, feed *Feed, err error) {
 
 // snapshot lists the table while writes go on, and then folds those writes in.
 func (s *Store) snapshot(feed *Feed) (present []Change, err error) {
-	routes := map[string]*StoredRoute{}
-	err = s.eachPage(func(page []StoredRoute) error {
+	routes := map[string]*bridge.StoredRoute{}
+	err = s.eachPage(func(page []bridge.StoredRoute) error {
 		for index, route := range page {
 			routes[route.Name] = &page[index]
 		}
@@ -66,7 +68,7 @@ func (s *Store) snapshot(feed *Feed) (present []Change, err error) {
 	}
 	s.writing.Lock()
 	meanwhile := feed.Take()
-	gateways, err := s.Gateways()
+	gateways, err := s.Routes.Gateways()
 	s.writing.Unlock()
 
 	for _, change := range meanwhile {
@@ -86,7 +88,7 @@ func (s *Store) snapshot(feed *Feed) (present []Change, err error) {
 }
 
 // publish reads the changed routes now, so that a slow reader still sees each state in its place.
-func (s *Store) publish(changes tableChanges) {
+func (s *Store) publish(changes bridge.TableChanges) {
 	if s.feeds.isEmpty() {
 		return
 	}
@@ -94,18 +96,18 @@ func (s *Store) publish(changes tableChanges) {
 	for _, change := range changes.Routes {
 		names = append(names, change.Name)
 	}
-	var found []StoredRoute
-	if err := s.Query("get_many", map[string]any{"names": names}, &found); err != nil {
+	found, err := s.Routes.GetMany(names)
+	if err != nil {
 		s.feeds.cutAll()
 		return
 	}
-	routes := map[string]*StoredRoute{}
+	routes := map[string]*bridge.StoredRoute{}
 	for index, route := range found {
 		routes[route.Name] = &found[index]
 	}
 	var news []Change
 	for _, change := range changes.Routes {
-		if change.Kind == routeDeleted {
+		if change.Kind == bridge.RouteDeleted {
 			news = append(news, Change{Deleted: change.Name})
 		} else if route := routes[change.Name]; route != nil {
 			news = append(news, Change{Route: route})

@@ -5,20 +5,8 @@ import (
 	"time"
 
 	"tidepool.test/auth/goshim/internal/bridge"
-	"tidepool.test/auth/goshim/internal/store/disk"
+	"tidepool.test/auth/goshim/internal/store/record"
 )
-
-// Gateways is the gateways that have reported in the last day, and the blocks that rest.
-type Gateways struct {
-	Gateways []json.RawMessage `json:"gateways"`
-	Resting  []json.RawMessage `json:"resting"`
-}
-
-// Gateways asks the core.
-func (s *Store) Gateways() (gateways Gateways, err error) {
-	err = s.Routes.Run(bridge.Command{Name: "describe_gateways"}, &gateways)
-	return gateways, err
-}
 
 // Node is the state file's name for itself, or empty while there is no file.
 func (s *Store) Node() string {
@@ -51,10 +39,9 @@ func (s *Store) AddGatewayTraffic(gateway string, report []byte) error {
 }
 
 // tally has the core work out what a report adds to the readings that are stored.
-func (s *Store) tally(gateway string, report []byte) (additions []disk.Addition, err error) {
-	var readings json.RawMessage
-	command := bridge.Command{Name: "current_readings", Args: map[string]any{"gateway": gateway}, Data: report}
-	if err := s.Routes.Run(command, &readings); err != nil {
+func (s *Store) tally(gateway string, report []byte) ([]record.Addition, error) {
+	readings, err := s.Routes.CurrentReadings(gateway, report)
+	if err != nil {
 		return nil, err
 	}
 	var named []struct{ Route string }
@@ -69,6 +56,5 @@ func (s *Store) tally(gateway string, report []byte) (additions []disk.Addition,
 	if err != nil {
 		return nil, err
 	}
-	err = runOnRecords("tally_readings", map[string]any{"readings": readings, "stored": stored}, &additions)
-	return additions, err
+	return bridge.TallyReadings(readings, stored)
 }

@@ -24,8 +24,8 @@ func (s *Store) maintain() {
 			}
 		case <-lapses.C:
 			// These have no effect any more, so one that stays does no harm.
-			_, err := s.Write(s.Revocations, bridge.Command{Name: "plan_lapsed_revocations"}, nil)
-			_, namesErr := s.Write(s.Routes, bridge.Command{Name: "plan_forgotten_names"}, nil)
+			_, err := s.Write(s.Revocations.DropLapsed(), nil)
+			_, namesErr := s.Write(s.Routes.ForgetNames(), nil)
 			if err := errors.Join(err, namesErr, s.dropOldDeletions()); err != nil {
 				log().Debug("dropping lapsed records", zap.Error(err))
 			}
@@ -37,8 +37,8 @@ func (s *Store) dropOldDeletions() error {
 	if s.db.Load() == nil {
 		return nil
 	}
-	var oldest int64
-	if err := bridge.Run(bridge.Command{Name: "oldest_deletion_to_keep"}, &oldest); err != nil {
+	oldest, err := bridge.OldestDeletionToKeep()
+	if err != nil {
 		return err
 	}
 	s.writing.Lock()

@@ -81,7 +81,7 @@ func (p *replica) mergeAll() error {
 	if err := p.keep(nil); err != nil {
 		return err
 	}
-	plan, err := p.writeOnce(p.Routes, bridge.Command{Name: "plan_reconciliation"}, redis.Urgent)
+	plan, err := p.writeOnce(p.Routes.Reconcile(), redis.Urgent)
 	p.isInStep = err == nil
 	if p.isInStep && len(plan.Warnings) > 0 {
 		log().Error("this node's routes and Redis's were in conflict", zap.Strings("changes", plan.Warnings))
@@ -135,8 +135,8 @@ func stampsOf(records []record.Record, stamps map[string]int64) map[string]int64
 // up to which this node knows the log, which its own writes extend unless another node's come between.
 func (p *replica) giveMissing(stamps map[string]int64, head string) (_ string, given int, err error) {
 	err = p.db.Load().EachWithDeletions(func(own []record.Record) error {
-		var missing []record.Record
-		if err := runOnRecords("missing_from_store", map[string]any{"own": own, "stored": stampsOf(own, stamps)}, &missing); err != nil || len(missing) == 0 {
+		missing, err := bridge.MissingFromStore(own, stampsOf(own, stamps))
+		if err != nil || len(missing) == 0 {
 			return err
 		}
 		given += len(missing)
@@ -158,12 +158,8 @@ func (p *replica) merge(received []record.Record) (isRedisBehind bool, err error
 	if err != nil {
 		return false, err
 	}
-	var plan struct {
-		Records       []record.Record `json:"records"`
-		IsStoreBehind bool            `json:"is_store_behind"`
-		Replaced      []string        `json:"replaced"`
-	}
-	if err := runOnRecords("plan_merge", map[string]any{"own": own, "received": received, "is_first_join": p.isJoining}, &plan); err != nil {
+	plan, err := bridge.PlanMerge(own, received, p.isJoining)
+	if err != nil {
 		return false, err
 	}
 	for _, one := range own {

@@ -79,12 +79,8 @@ func (p *replica) planJoin() error {
 	if err != nil {
 		return err
 	}
-	var plan struct {
-		ForgetDeletions bool `json:"forget_deletions"`
-		IsFirstJoin     bool `json:"is_first_join"`
-	}
-	joiner := map[string]any{"has_joined": hasJoined, "began_empty": db.Meta(disk.BeganEmpty) != "", "records": records}
-	if err := bridge.Run(bridge.Command{Name: "plan_join", Args: joiner}, &plan); err != nil {
+	plan, err := bridge.PlanJoin(hasJoined, db.Meta(disk.BeganEmpty) != "", records)
+	if err != nil {
 		return err
 	}
 	if plan.ForgetDeletions {
@@ -160,14 +156,14 @@ func (p *replica) follow() {
 }
 
 // write plans a change on all that Redis has, and stores it unless another node has written since.
-func (p *replica) write(planner *bridge.Object, command bridge.Command) (plan Plan, err error) {
+func (p *replica) write(write bridge.Write) (plan bridge.Plan, err error) {
 	urgency := redis.Routine
-	if planner == p.Revocations {
+	if write.To == p.Revocations.Object {
 		urgency = redis.Urgent
 	}
 	for start := time.Now(); ; time.Sleep(rand.N(2 * time.Millisecond)) {
 		if err = p.catchUp(); err == nil {
-			plan, err = p.writeOnce(planner, command, urgency)
+			plan, err = p.writeOnce(write, urgency)
 		}
 		if !errors.Is(err, redis.ErrMoved) || time.Since(start) > contentionLimit {
 			return plan, err
@@ -175,13 +171,13 @@ func (p *replica) write(planner *bridge.Object, command bridge.Command) (plan Pl
 	}
 }
 
-func (p *replica) writeOnce(planner *bridge.Object, command bridge.Command, urgency redis.Urgency) (Plan, error) {
-	plan, err := p.plan(planner, command)
+func (p *replica) writeOnce(write bridge.Write, urgency redis.Urgency) (bridge.Plan, error) {
+	plan, err := p.plan(write)
 	if err != nil || len(plan.Records) == 0 {
 		return plan, err
 	}
 	head := p.head
-	if planner == p.Revocations {
+	if write.To == p.Revocations.Object {
 		// They conflict with nothing, so they need not wait their turn.
 		head = redis.AnyHead
 	}

@@ -8,19 +8,7 @@ import (
 
 // Route is a route as the API shows it.
 type Route struct {
-	Name        string     `json:"name"`
-	Upstream    string     `json:"upstream"`
-	Ports       []int      `json:"ports"`
-	Hosts       []string   `json:"hosts"`
-	Public      bool       `json:"public"`
-	PublicPorts []int      `json:"public_ports"`
-	Limit       string     `json:"limit,omitempty"`
-	PortBlock   *PortBlock `json:"port_block,omitempty"`
-	Asleep      bool       `json:"asleep,omitempty"`
-	// Protocols is by port.
-	Protocols map[string]string `json:"protocols,omitempty"`
-	// Source is docker or file, and empty for a stored route.
-	Source string `json:"source,omitempty"`
+	bridge.Route
 
 	// LastActivity starts at the route's creation, so one that was never used also grows idle.
 	LastActivity time.Time `json:"last_activity"`
@@ -34,34 +22,13 @@ type Route struct {
 	Stamp int64 `json:"-"`
 }
 
-// PortBlock is a route's share of the public address's ports.
-type PortBlock struct {
-	Base  int `json:"base"`
-	Count int `json:"count"`
-}
-
-// StoredRoute is a route as the core has it, without its traffic.
-type StoredRoute struct {
-	Route
-	Stamp   int64 `json:"stamp"`
-	Created int64 `json:"created"`
-}
-
-// Query asks the route table one of the core's questions.
-func (s *Store) Query(question string, arguments map[string]any, result any) error {
-	if arguments == nil {
-		arguments = map[string]any{}
-	}
-	return s.Routes.Run(bridge.Command{Name: "query_routes", Args: map[string]any{question: arguments}}, result)
-}
-
 // Route returns one route.
 func (s *Store) Route(name string) (Route, error) {
-	stored := make([]StoredRoute, 1)
-	if err := s.Query("get", map[string]any{"name": name}, &stored[0]); err != nil {
+	stored, err := s.Routes.Get(name)
+	if err != nil {
 		return Route{}, err
 	}
-	routes, err := s.WithUsage(stored)
+	routes, err := s.WithUsage([]bridge.StoredRoute{stored})
 	if err != nil {
 		return Route{}, err
 	}
@@ -71,7 +38,7 @@ func (s *Store) Route(name string) (Route, error) {
 // List returns the routes in order of name: all, or those with no traffic since a time.
 func (s *Store) List(inactiveSince *time.Time) ([]Route, error) {
 	listed := []Route{}
-	err := s.eachPage(func(page []StoredRoute) error {
+	err := s.eachPage(func(page []bridge.StoredRoute) error {
 		// A route that is busy on another node must never be reported idle.
 		routes, err := s.withUsage(page, inactiveSince != nil)
 		for _, route := range routes {
@@ -84,10 +51,10 @@ func (s *Store) List(inactiveSince *time.Time) ([]Route, error) {
 	return listed, err
 }
 
-func (s *Store) eachPage(visit func([]StoredRoute) error) error {
+func (s *Store) eachPage(visit func([]bridge.StoredRoute) error) error {
 	for after := ""; ; {
-		var page []StoredRoute
-		if err := s.Query("list", map[string]any{"after": after}, &page); err != nil || len(page) == 0 {
+		page, err := s.Routes.List(after)
+		if err != nil || len(page) == 0 {
 			return err
 		}
 		if err := visit(page); err != nil {
@@ -98,9 +65,11 @@ func (s *Store) eachPage(visit func([]StoredRoute) error) error {
 }
 
 // WithUsage adds the routes' traffic, on other nodes too if Redis answers.
-func (s *Store) WithUsage(stored []StoredRoute) ([]Route, error) { return s.withUsage(stored, false) }
+func (s *Store) WithUsage(stored []bridge.StoredRoute) ([]Route, error) {
+	return s.withUsage(stored, false)
+}
 
-func (s *Store) withUsage(stored []StoredRoute, needsAllNodes bool) ([]Route, error) {
+func (s *Store) withUsage(stored []bridge.StoredRoute, needsAllNodes bool) ([]Route, error) {
 	names := make([]string, len(stored))
 	for index, route := range stored {
 		names[index] = route.Name
@@ -117,7 +86,7 @@ func (s *Store) withUsage(stored []StoredRoute, needsAllNodes bool) ([]Route, er
 	}
 	routes := make([]Route, len(stored))
 	for index, usage := range usages {
-		route := stored[index].Route
+		route := Route{Route: stored[index].Route}
 		if activity := s.traffic.routes.find(route.Name); activity != nil {
 			usage = usage.Plus(activity.unstored())
 			route.Connections, route.Healthy = activity.requests.Len(), activity.healthy.Load()

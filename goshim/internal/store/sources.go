@@ -16,19 +16,6 @@ import (
 	"tidepool.test/auth/goshim/internal/store/record"
 )
 
-// Source is a kind of source of routes.
-type Source string
-
-// The sources, as the core names them.
-const (
-	FileSource   Source = "file"
-	DockerSource Source = "docker"
-)
-
-// Offers is what entries or containers ask for, by a key of their source's, as the core has written
-// it. A nil one withdraws its key.
-type Offers map[string]json.RawMessage
-
 // sources is the offers that stand. They are kept here to find what has changed, and to restore a
 // core that has failed.
 type sources struct {
@@ -40,22 +27,12 @@ type sources struct {
 	heardAt atomic.Pointer[time.Time]
 
 	mutex  sync.Mutex
-	offers map[Source]map[string]standingOffer
+	offers map[bridge.Source]map[string]standingOffer
 }
 
 type standingOffer struct {
 	body    json.RawMessage
 	isStale bool
-}
-
-// offerChange is the data of the core's offer_routes.
-type offerChange struct {
-	Source      Source          `json:"source"`
-	Offers      Offers          `json:"offers"`
-	Stale       []string        `json:"stale,omitempty"`
-	IsComplete  bool            `json:"is_complete"`
-	Notes       []record.Record `json:"notes,omitempty"`
-	LatestIssue int64           `json:"latest_issue,omitempty"`
 }
 
 // SourceWriter is one config's access to the routes from sources.
@@ -70,24 +47,12 @@ func (s *Store) NewSourceWriter() *SourceWriter {
 }
 
 // HasRead reports whether any config has had that source's routes put in the table.
-func (s *Store) HasRead(source Source) bool { return s.sources.keys(source) != nil }
-
-// SourceReport is what a source gives the table.
-type SourceReport struct {
-	Routes   int      `json:"routes"`
-	Problems []string `json:"problems"`
-}
-
-// ReportSource asks the core.
-func (s *Store) ReportSource(source Source) (report SourceReport, err error) {
-	err = s.Query("source", map[string]any{"source": source}, &report)
-	return report, err
-}
+func (s *Store) HasRead(source bridge.Source) bool { return s.sources.keys(source) != nil }
 
 // Replace makes these the source's only offers, beside the present ones of the kept keys.
-func (w *SourceWriter) Replace(source Source, offers Offers, kept ...string) error {
-	return w.write(func() offerChange {
-		change := offerChange{Source: source, Offers: Offers{}, IsComplete: len(kept) == 0}
+func (w *SourceWriter) Replace(source bridge.Source, offers bridge.Offers, kept ...string) error {
+	return w.write(func() bridge.OfferChange {
+		change := bridge.OfferChange{Source: source, Offers: bridge.Offers{}, IsComplete: len(kept) == 0}
 		for _, key := range w.store.sources.keys(source) {
 			change.Offers[key] = nil
 		}
@@ -111,7 +76,7 @@ func (w *SourceWriter) Silence() time.Duration {
 }
 
 // Remove is for a source that the config does not have.
-func (w *SourceWriter) Remove(source Source) error {
+func (w *SourceWriter) Remove(source bridge.Source) error {
 	err := w.Replace(source, nil)
 	w.store.sources.mutex.Lock()
 	defer w.store.sources.mutex.Unlock()
@@ -122,14 +87,14 @@ func (w *SourceWriter) Remove(source Source) error {
 }
 
 // Update changes some of the source's offers.
-func (w *SourceWriter) Update(source Source, offers Offers) error {
-	return w.write(func() offerChange { return offerChange{Source: source, Offers: maps.Clone(offers)} })
+func (w *SourceWriter) Update(source bridge.Source, offers bridge.Offers) error {
+	return w.write(func() bridge.OfferChange { return bridge.OfferChange{Source: source, Offers: maps.Clone(offers)} })
 }
 
 // MarkStale puts the routes of those keys to sleep until they are offered again. With no key, it
 // does so for all of the source's.
-func (w *SourceWriter) MarkStale(source Source, keys ...string) error {
-	return w.write(func() offerChange {
+func (w *SourceWriter) MarkStale(source bridge.Source, keys ...string) error {
+	return w.write(func() bridge.OfferChange {
 		if len(keys) == 0 {
 			keys = w.store.sources.keys(source)
 		}
@@ -139,7 +104,7 @@ func (w *SourceWriter) MarkStale(source Source, keys ...string) error {
 	})
 }
 
-func (w *SourceWriter) write(plan func() offerChange) error {
+func (w *SourceWriter) write(plan func() bridge.OfferChange) error {
 	s := w.store
 	s.writing.Lock()
 	defer s.writing.Unlock()
@@ -157,17 +122,13 @@ func (w *SourceWriter) write(plan func() offerChange) error {
 			return err
 		}
 	}
-	latest, err := s.LatestIssue("")
+	latest, err := s.Revocations.LatestIssue("")
 	if err != nil {
 		return err
 	}
 	change.LatestIssue = latest
-	command, err := change.command()
+	changes, err := s.Routes.Offer(change)
 	if err != nil {
-		return err
-	}
-	var changes tableChanges
-	if err := s.Routes.Change(command, &changes, nil); err != nil {
 		s.feeds.cutAll()
 		return err
 	}
@@ -180,7 +141,7 @@ func (w *SourceWriter) write(plan func() offerChange) error {
 
 // keepSourceChanges stores what lets a source's routes keep their age, traffic and bounds across a
 // restart. The routes work without it.
-func (s *Store) keepSourceChanges(changes tableChanges) {
+func (s *Store) keepSourceChanges(changes bridge.TableChanges) {
 	for _, warning := range changes.Warnings {
 		log().Warn("a route source has a problem", zap.String("problem", warning))
 	}
@@ -213,33 +174,24 @@ func (s *Store) keepSourceChanges(changes tableChanges) {
 }
 
 // restoreTable rebuilds the route table in a core that has failed.
-func (s *Store) restoreTable(run func(bridge.Command) error) error {
-	err := s.replay(record.TablePrefixes...)(run)
+func (s *Store) restoreTable(fresh bridge.Fresh) error {
+	err := s.replay(fresh, record.TablePrefixes...)
 	notes, notesErr := s.db.Load().Notes()
 	if err := errors.Join(err, notesErr); err != nil {
 		return err
 	}
-	for _, source := range []Source{FileSource, DockerSource} {
+	for _, source := range []bridge.Source{bridge.FileSource, bridge.DockerSource} {
 		change := s.sources.repeat(source, s.sources.keys(source))
 		change.Notes, notes = notes, nil
-		command, err := change.command()
-		if err == nil {
-			err = run(command)
-		}
-		if err != nil {
+		if err := fresh.Offer(change); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (c offerChange) command() (bridge.Command, error) {
-	data, err := json.Marshal(c)
-	return bridge.Command{Name: "offer_routes", Data: data}, err
-}
-
 // keys is nil for a source that has never been read.
-func (all *sources) keys(source Source) []string {
+func (all *sources) keys(source bridge.Source) []string {
 	all.mutex.Lock()
 	defer all.mutex.Unlock()
 	if all.offers[source] == nil {
@@ -249,10 +201,10 @@ func (all *sources) keys(source Source) []string {
 }
 
 // repeat returns the change that gives those keys the offers that they have.
-func (all *sources) repeat(source Source, keys []string) offerChange {
+func (all *sources) repeat(source bridge.Source, keys []string) bridge.OfferChange {
 	all.mutex.Lock()
 	defer all.mutex.Unlock()
-	change := offerChange{Source: source, Offers: Offers{}}
+	change := bridge.OfferChange{Source: source, Offers: bridge.Offers{}}
 	for _, key := range keys {
 		standing := all.offers[source][key]
 		change.Offers[key] = standing.body
@@ -263,23 +215,23 @@ func (all *sources) repeat(source Source, keys []string) offerChange {
 	return change
 }
 
-func (all *sources) dropUnchanged(change offerChange) {
+func (all *sources) dropUnchanged(change bridge.OfferChange) {
 	all.mutex.Lock()
 	defer all.mutex.Unlock()
 	maps.DeleteFunc(change.Offers, func(key string, body json.RawMessage) bool {
 		standing := all.offers[change.Source][key]
-		return bytes.Equal(standing.body, body) && (body == nil || standing.isStale == change.marksStale())
+		return bytes.Equal(standing.body, body) && (body == nil || standing.isStale == marksStale(change))
 	})
 }
 
 // marksStale relies on a new change having only stale offers, or none.
-func (c offerChange) marksStale() bool { return len(c.Stale) > 0 }
+func marksStale(c bridge.OfferChange) bool { return len(c.Stale) > 0 }
 
-func (all *sources) remember(change offerChange) {
+func (all *sources) remember(change bridge.OfferChange) {
 	all.mutex.Lock()
 	defer all.mutex.Unlock()
 	if all.offers == nil {
-		all.offers = map[Source]map[string]standingOffer{}
+		all.offers = map[bridge.Source]map[string]standingOffer{}
 	}
 	if all.offers[change.Source] == nil {
 		all.offers[change.Source] = map[string]standingOffer{}
@@ -288,7 +240,7 @@ func (all *sources) remember(change offerChange) {
 		if body == nil {
 			delete(all.offers[change.Source], key)
 		} else {
-			all.offers[change.Source][key] = standingOffer{body, change.marksStale()}
+			all.offers[change.Source][key] = standingOffer{body, marksStale(change)}
 		}
 	}
 }

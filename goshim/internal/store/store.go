@@ -3,7 +3,6 @@
 package store
 
 import (
-	"encoding/json"
 	"errors"
 	"slices"
 	"sync"
@@ -21,11 +20,8 @@ import (
 
 // Store is one state folder's contents. Configs that name the same folder share it.
 type Store struct {
-	// RoutesPool is where the route table lives, and so where its routers must.
-	RoutesPool *bridge.Pool
-	Routes     *bridge.Object
-	// Revocations has a copy beside each copy of the gates.
-	Revocations *bridge.Object
+	Routes      bridge.Table
+	Revocations bridge.Revocations
 
 	folder string
 	// db is nil until something is stored, so a config that stores nothing needs no folder.
@@ -70,15 +66,15 @@ func (s *Store) Release() error {
 }
 
 func open(folder string) (s *Store, err error) {
-	s = &Store{folder: folder, RoutesPool: bridge.NewSingle(), stop: make(chan struct{})}
-	if s.Routes, err = s.RoutesPool.Open("routes", struct{}{}); err != nil {
+	s = &Store{folder: folder, stop: make(chan struct{})}
+	if s.Routes, err = bridge.OpenTable(); err != nil {
 		return nil, err
 	}
 	s.Routes.SetRestore(s.restoreTable)
-	if s.Revocations, err = bridge.SharedPool().Open("revocations", struct{}{}); err != nil {
+	if s.Revocations, err = bridge.OpenRevocations(); err != nil {
 		return nil, err
 	}
-	s.Revocations.SetRestore(s.replay(record.RevocationPrefix, record.BoundPrefix))
+	s.Revocations.SetRestore(func(fresh bridge.Fresh) error { return s.replay(fresh, record.RevocationPrefix, record.BoundPrefix) })
 	db, err := disk.Open(folder)
 	if err == nil {
 		err = s.adopt(db)
@@ -132,19 +128,8 @@ func (s *Store) HasMerged() bool { return s.hasMerged.Load() }
 // DiskFailure says why the state file does not hold all that it should, or is nil.
 func (s *Store) DiskFailure() error { return s.db.Load().Failure() }
 
-// Plan is a change that the core has checked.
-type Plan struct {
-	// Resolve lists host names to resolve before asking again. Nothing was changed.
-	Resolve  []string        `json:"resolve"`
-	Records  []record.Record `json:"records"`
-	Status   int             `json:"status"`
-	Name     string          `json:"name"`
-	Imported int             `json:"imported"`
-	Warnings []string        `json:"warnings"`
-}
-
 // Write has the core plan a change, stores it and applies it. then runs before any other write can.
-func (s *Store) Write(planner *bridge.Object, command bridge.Command, then func(Plan) error) (plan Plan, err error) {
+func (s *Store) Write(write bridge.Write, then func(bridge.Plan) error) (plan bridge.Plan, err error) {
 	// Before the lock too, which a call to a hung Redis may hold.
 	if err := s.replica.Load().failure(); err != nil {
 		return plan, err
@@ -152,9 +137,9 @@ func (s *Store) Write(planner *bridge.Object, command bridge.Command, then func(
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if replica := s.replica.Load(); replica != nil {
-		plan, err = replica.write(planner, command)
+		plan, err = replica.write(write)
 	} else {
-		plan, err = s.writeLocally(planner, command)
+		plan, err = s.writeLocally(write)
 	}
 	if err != nil || len(plan.Resolve) > 0 || then == nil {
 		return plan, err
@@ -162,12 +147,12 @@ func (s *Store) Write(planner *bridge.Object, command bridge.Command, then func(
 	return plan, then(plan)
 }
 
-func (s *Store) writeLocally(planner *bridge.Object, command bridge.Command) (Plan, error) {
-	plan, err := s.plan(planner, command)
+func (s *Store) writeLocally(write bridge.Write) (bridge.Plan, error) {
+	plan, err := s.plan(write)
 	if err == nil && len(plan.Records) > 0 && s.db.Load() == nil {
 		// Another Caddy may have made the file in the meantime, and left records in it.
 		if err = s.create(); err == nil {
-			plan, err = s.plan(planner, command)
+			plan, err = s.plan(write)
 		}
 	}
 	if err != nil {
@@ -180,8 +165,8 @@ func (s *Store) writeLocally(planner *bridge.Object, command bridge.Command) (Pl
 	return plan, s.commit(plan.Records)
 }
 
-func (s *Store) plan(planner *bridge.Object, command bridge.Command) (plan Plan, err error) {
-	if err := planner.Run(command, &plan); err != nil || s.db.Load() == nil {
+func (s *Store) plan(write bridge.Write) (plan bridge.Plan, err error) {
+	if plan, err = write.Plan(); err != nil || s.db.Load() == nil {
 		return plan, err
 	}
 	own, err := s.db.Load().Latest(plan.Records)
@@ -192,19 +177,8 @@ func (s *Store) plan(planner *bridge.Object, command bridge.Command) (plan Plan,
 	if len(deleted) == 0 {
 		return plan, nil
 	}
-	var stamped []record.Record
-	err = runOnRecords("stamp_over_deletions", map[string]any{"planned": plan.Records, "deleted": deleted}, &stamped)
-	plan.Records = stamped
+	plan.Records, err = bridge.StampOverDeletions(plan.Records, deleted)
 	return plan, err
-}
-
-// runOnRecords runs one of the core's commands that need no object, and take their input as data.
-func runOnRecords(name string, input, result any) error {
-	data, err := json.Marshal(input)
-	if err != nil {
-		return err
-	}
-	return bridge.Run(bridge.Command{Name: name, Data: data}, result)
 }
 
 func (s *Store) create() error {

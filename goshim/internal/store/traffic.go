@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/connpool"
 	"tidepool.test/auth/goshim/internal/inflight"
 )
@@ -87,17 +88,17 @@ func (s *Store) Requests() (count int) {
 
 // reviewRequests closes what changed routes no longer allow. A new upstream closes nothing, so
 // that a workspace can be moved under its open terminals.
-func (s *Store) reviewRequests(changes []routeChange) {
+func (s *Store) reviewRequests(changes []bridge.RouteChange) {
 	for _, change := range changes {
 		a := s.traffic.routes.find(change.Name)
 		if a == nil {
 			continue
 		}
 		s.dropIdleConnections(a)
-		if change.Kind == routeDeleted {
+		if change.Kind == bridge.RouteDeleted {
 			s.traffic.routes.remove(change.Name)
 		}
-		if change.Kind != routePut {
+		if change.Kind != bridge.RoutePut {
 			// All of them, even if a later record has given the name to another route.
 			a.requests.CloseUnless(func(Destination) bool { return false })
 			continue
@@ -135,29 +136,13 @@ func (s *Store) closeRequests() {
 	}
 }
 
-// Target is where a route's name and port lead.
-type Target struct {
-	Upstream, Protocol string
-	Public, Asleep     bool
-	// Created tells the route from a later one of the same name.
-	Created int64
-}
-
-// Target returns nil if there is no such route or port, or the table cannot say.
-func (s *Store) Target(name, port string) (target *Target) {
-	if s.Query("target", map[string]any{"name": name, "port": port}, &target) != nil {
-		return nil
-	}
-	return target
-}
-
 func (s *Store) stillLeads(to Destination) bool {
-	target := s.Target(to.Name, to.Port)
+	target := s.Routes.Target(to.Name, to.Port)
 	return target != nil && (target.Public || !to.AsPublic)
 }
 
 func (s *Store) isUnchanged(to Destination) bool {
-	target := s.Target(to.Name, to.Port)
+	target := s.Routes.Target(to.Name, to.Port)
 	return target != nil && target.Created == to.Created && (target.Public || !to.AsPublic) && !target.Asleep &&
 		target.Upstream == to.Upstream && target.Protocol == to.Protocol
 }
@@ -170,7 +155,7 @@ func (s *Store) mayReach(to Destination, isRetry bool) bool {
 	} else if isRetry {
 		return s.isUnchanged(to)
 	}
-	target := s.Target(to.Name, to.Port)
+	target := s.Routes.Target(to.Name, to.Port)
 	return target != nil && !target.Asleep
 }
 

@@ -60,14 +60,13 @@ func (r *Rules) dial(ctx context.Context, resolver *net.Resolver, dial dialFunc,
 
 // allowedAddresses returns at least one address, or else an error.
 func (r *Rules) allowedAddresses(ctx context.Context, resolver *net.Resolver, host, address string) (allowed []netip.Addr, err error) {
-	facts, err := r.Facts()
+	fence, err := r.Fence()
 	if err != nil {
 		return nil, err
 	}
 	var unresolved error
-	facts.Resolved[strings.ToLower(host)], unresolved = lookup(ctx, resolver, host)
-	check := bridge.Command{Name: "check_dial", Args: map[string]any{"upstream": address, "fence": facts}}
-	if err := bridge.Run(check, &allowed); err != nil {
+	fence.Resolved[strings.ToLower(host)], unresolved = lookup(ctx, resolver, host)
+	if allowed, err = bridge.CheckDial(address, fence); err != nil {
 		return nil, errors.Join(err, unresolved)
 	}
 	if len(allowed) == 0 {

@@ -8,14 +8,9 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
-)
 
-// Neighbour is a service that the config calls or proxies to, and that no forwarded port may reach.
-type Neighbour struct {
-	What  string  `json:"what"`
-	Host  string  `json:"host"`
-	Ports [2]uint `json:"ports"`
-}
+	"tidepool.test/auth/goshim/internal/bridge"
+)
 
 // AddNeighbour takes one of Caddy's network addresses. One that varies with the request names no service.
 func (r *Rules) AddNeighbour(what, address string) {
@@ -24,7 +19,7 @@ func (r *Rules) AddNeighbour(what, address string) {
 	if err != nil || parsed.IsUnixNetwork() || strings.Contains(address, "{") {
 		return
 	}
-	neighbour := Neighbour{what, cmp.Or(parsed.Host, "localhost"), [2]uint{parsed.StartPort, parsed.EndPort}}
+	neighbour := bridge.Neighbour{What: what, Host: cmp.Or(parsed.Host, "localhost"), Ports: [2]uint{parsed.StartPort, parsed.EndPort}}
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	if !slices.Contains(r.neighbours, neighbour) {
@@ -40,11 +35,11 @@ func (r *Rules) AddNeighbourURL(what, address string) {
 	}
 }
 
-// FactsForPorts is Facts, with what it takes to judge forwarded ports too.
-func (r *Rules) FactsForPorts() (Facts, error) {
-	facts, err := r.Facts()
+// FenceForPorts is Fence, with what it takes to judge forwarded ports too.
+func (r *Rules) FenceForPorts() (bridge.Fence, error) {
+	fence, err := r.Fence()
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	facts.Neighbours = r.neighbours
-	return facts, err
+	fence.Neighbours = r.neighbours
+	return fence, err
 }

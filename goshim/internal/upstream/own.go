@@ -11,6 +11,8 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"tidepool.test/auth/goshim/internal/bridge"
 )
 
 // admins are the admin endpoints of the configs that Caddy has loaded or tried to, oldest first.
@@ -23,7 +25,7 @@ var admins struct {
 type loadedAdmin struct {
 	// config is the Done channel of the config's context.
 	config   <-chan struct{}
-	services []Service
+	services []bridge.Service
 }
 
 // NoteAdmin keeps every config's routes from the admin endpoint that this one is about to open.
@@ -46,7 +48,7 @@ func ForgetEarlierAdmins(ctx caddy.Context) {
 	}
 }
 
-func loadedAdmins() (services []Service) {
+func loadedAdmins() (services []bridge.Service) {
 	admins.mutex.Lock()
 	defer admins.mutex.Unlock()
 	for _, admin := range admins.all {
@@ -98,7 +100,7 @@ func (r *Rules) Add(ctx caddy.Context, what, address string, wholeMachine bool) 
 	if err != nil {
 		return fmt.Errorf("the address of %s: %w", what, err)
 	}
-	service := Service{What: what, Host: parsed.Host, Ports: [2]uint{parsed.StartPort, parsed.EndPort}, WholeMachine: wholeMachine}
+	service := bridge.Service{What: what, Host: parsed.Host, Ports: [2]uint{parsed.StartPort, parsed.EndPort}, WholeMachine: wholeMachine}
 	switch {
 	case parsed.IsUnixNetwork():
 		return nil

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"tidepool.test/auth/goshim/internal/bridge"
 )
 
 const (
@@ -22,42 +24,23 @@ const (
 type Rules struct {
 	Allow []string
 	// Discovered, if set, lists more sockets, which change while the config runs.
-	Discovered func() []Service
+	Discovered func() []bridge.Service
 
 	mutex      sync.Mutex
-	own        []Service
-	neighbours []Neighbour
+	own        []bridge.Service
+	neighbours []bridge.Neighbour
 }
 
-// Service is a socket that no route may reach.
-type Service struct {
-	What      string       `json:"what"`
-	Host      string       `json:"host"`
-	Addresses []netip.Addr `json:"addresses,omitempty"`
-	Ports     [2]uint      `json:"ports"`
-	// WholeMachine keeps its port out on every local address, if it is on this machine at all.
-	WholeMachine bool `json:"whole_machine"`
-}
-
-// Facts is what the core judges an upstream by. The ABI calls it the fence.
-type Facts struct {
-	Allow      []string                `json:"allow,omitempty"`
-	Own        []Service               `json:"own,omitempty"`
-	Neighbours []Neighbour             `json:"neighbours,omitempty"`
-	Local      []netip.Addr            `json:"local,omitempty"`
-	Resolved   map[string][]netip.Addr `json:"resolved,omitempty"`
-}
-
-// Facts reads the machine as it is now.
-func (r *Rules) Facts() (Facts, error) {
+// Fence reads the machine as it is now.
+func (r *Rules) Fence() (bridge.Fence, error) {
 	local, err := localAddresses()
-	var discovered []Service
+	var discovered []bridge.Service
 	if r.Discovered != nil {
 		discovered = r.Discovered()
 	}
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	return Facts{Allow: r.Allow, Own: slices.Concat(r.own, loadedAdmins(), discovered), Local: local, Resolved: map[string][]netip.Addr{}}, err
+	return bridge.Fence{Allow: r.Allow, Own: slices.Concat(r.own, loadedAdmins(), discovered), Local: local, Resolved: map[string][]netip.Addr{}}, err
 }
 
 // Refresh looks the services' names up again: Redis may have moved, or been absent at the start.
@@ -78,8 +61,8 @@ func (r *Rules) Refresh(ctx context.Context) {
 	r.own = own
 }
 
-// Resolve looks names up. One that does not resolve gets no addresses.
-func (f *Facts) Resolve(ctx context.Context, names []string) {
+// Resolve adds the names' addresses to resolved. One that does not resolve gets none.
+func Resolve(ctx context.Context, names []string, resolved map[string][]netip.Addr) {
 	var mutex sync.Mutex
 	var group errgroup.Group
 	group.SetLimit(parallelLookups)
@@ -88,7 +71,7 @@ func (f *Facts) Resolve(ctx context.Context, names []string) {
 			addresses := Lookup(ctx, name)
 			mutex.Lock()
 			defer mutex.Unlock()
-			f.Resolved[name] = addresses
+			resolved[name] = addresses
 			return nil
 		})
 	}

@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/store"
 )
 
@@ -83,7 +84,7 @@ type Wait struct {
 
 // Join adds a request to those that wait for a route, whose target it has found as given. The
 // request must call leave when it stops waiting. One that wasHeld has had its call.
-func (w *Waker) Join(table *store.Store, name, port string, target store.Target, wasHeld bool) (wait *Wait, leave func(), err error) {
+func (w *Waker) Join(table *store.Store, name, port string, target bridge.Target, wasHeld bool) (wait *Wait, leave func(), err error) {
 	waiting.mutex.Lock()
 	defer waiting.mutex.Unlock()
 	key := queueKey{table, w.URL, name, target.Created}
@@ -139,7 +140,7 @@ func (w *Waker) probe(ctx context.Context, key queueKey, port string, q *queue, 
 			return
 		case <-ticker.C:
 		}
-		target := key.table.Target(key.name, port)
+		target := key.table.Routes.Target(key.name, port)
 		isGone := target == nil || target.Created != key.created || key.table.IsAbandoned()
 		isAwake := !isGone && !target.Asleep
 		answers := isAwake && w.answers(ctx, key.name, port, target.Upstream)
@@ -162,7 +163,7 @@ func (w *Waker) answers(ctx context.Context, name, port, address string) bool {
 }
 
 // call ends every wait if the URL refuses.
-func (w *Waker) call(name string, target store.Target, q *queue) {
+func (w *Waker) call(name string, target bridge.Target, q *queue) {
 	err := w.post(name, target)
 	if err == nil {
 		return
@@ -181,7 +182,7 @@ var client = &http.Client{
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 }
 
-func (w *Waker) post(name string, target store.Target) error {
+func (w *Waker) post(name string, target bridge.Target) error {
 	_, portText, _ := net.SplitHostPort(target.Upstream)
 	port, _ := strconv.Atoi(portText)
 	body, err := json.Marshal(map[string]any{"name": name, "port": port})

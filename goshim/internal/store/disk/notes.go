@@ -13,8 +13,8 @@ import (
 // own, so they are kept apart from the records that Redis gets. It is made on first use.
 var notesBucket = []byte("notes")
 
-// tenurePrefix and a name are the key of the note that such a route has for as long as it exists.
-const tenurePrefix = "tenure/"
+// sourceRoutePrefix and a name are the key of the note that such a route has for as long as it exists.
+const sourceRoutePrefix = "tenure/"
 
 // Notes returns them all.
 func (db *DB) Notes() (notes []record.Record, err error) {
@@ -35,7 +35,7 @@ func (db *DB) Notes() (notes []record.Record, err error) {
 	return notes, err
 }
 
-// PutNotes stores or deletes notes, in order. A route's traffic goes with its tenure.
+// PutNotes stores or deletes notes, in order. A route's traffic goes with its note.
 func (db *DB) PutNotes(notes []record.Record) error {
 	return db.update(func(tx *bbolt.Tx) error {
 		bucket, err := tx.CreateBucketIfNotExists(notesBucket)
@@ -50,7 +50,7 @@ func (db *DB) PutNotes(notes []record.Record) error {
 				continue
 			}
 			err = bucket.Delete(key)
-			if name, isTenure := strings.CutPrefix(note.Key, tenurePrefix); isTenure && err == nil {
+			if name, isOfRoute := strings.CutPrefix(note.Key, sourceRoutePrefix); isOfRoute && err == nil {
 				err = clearUsage(tx, name)
 			}
 		}
@@ -58,7 +58,7 @@ func (db *DB) PutNotes(notes []record.Record) error {
 	})
 }
 
-func hasTenure(tx *bbolt.Tx, name string) bool {
+func hasSourceRoute(tx *bbolt.Tx, name string) bool {
 	bucket := tx.Bucket(notesBucket)
-	return bucket != nil && bucket.Get([]byte(tenurePrefix+name)) != nil
+	return bucket != nil && bucket.Get([]byte(sourceRoutePrefix+name)) != nil
 }

@@ -18,14 +18,6 @@ import (
 // use, and the first release passes over it.
 var readingsBucket = []byte("readings")
 
-// Addition is what one reading of a gateway's adds to a route's traffic.
-type Addition struct {
-	Route    string          `json:"route"`
-	BytesIn  int64           `json:"bytes_in"`
-	BytesOut int64           `json:"bytes_out"`
-	Reading  json.RawMessage `json:"reading"`
-}
-
 // RouteUsage is some of a route's traffic.
 type RouteUsage struct {
 	Route string
@@ -48,7 +40,7 @@ func (db *DB) AddUsage(more []RouteUsage) error {
 
 // AddReadings stores each reading together with the bytes that it adds, so that after a crash none
 // is counted twice.
-func (db *DB) AddReadings(gateway string, additions []Addition, now time.Time) error {
+func (db *DB) AddReadings(gateway string, additions []record.Addition, now time.Time) error {
 	// First, since traffic is kept only for the routes that the file has.
 	if err := db.Keep(nil); err != nil {
 		return err
@@ -76,7 +68,7 @@ func addUsage(tx *bbolt.Tx, name string, usage record.Usage) error {
 	bucket, key := tx.Bucket(usageBucket), []byte(name)
 	// A route's usage is deleted with it, so only a first count needs the route looked up.
 	stored := bucket.Get(key)
-	if stored == nil && tx.Bucket(recordsBucket).Get([]byte(record.RoutePrefix+name)) == nil && !hasTenure(tx, name) {
+	if stored == nil && tx.Bucket(recordsBucket).Get([]byte(record.RoutePrefix+name)) == nil && !hasSourceRoute(tx, name) {
 		return nil
 	}
 	return bucket.Put(key, sealUsage(key, readUsage(key, stored).Plus(usage)))

@@ -28,6 +28,14 @@ func (u Usage) Plus(more Usage) Usage {
 	return Usage{u.BytesIn + more.BytesIn, u.BytesOut + more.BytesOut, max(u.LastActivity, more.LastActivity)}
 }
 
+// Addition is what one reading of a gateway's adds to a route's traffic.
+type Addition struct {
+	Route    string          `json:"route"`
+	BytesIn  int64           `json:"bytes_in"`
+	BytesOut int64           `json:"bytes_out"`
+	Reading  json.RawMessage `json:"reading"`
+}
+
 // The start of each kind of record's key.
 const (
 	RoutePrefix      = "route/"

@@ -101,9 +101,9 @@ type rig struct {
 func newRig(t *testing.T, client *goredis.Client, layout mode) *rig {
 	r := &rig{t: t, redis: client, layout: layout, maxKeys: 1_000_000}
 	r.check(client.FlushAll(t.Context()).Err())
-	r.edge = r.open(bridge.SharedPool(), "edge", map[string]any{"seed": [16]byte{7}, "shared": true})
-	r.alone = r.open(bridge.NewSingle(), "ledger", map[string]int{"shard": 0})
-	r.behind = r.open(bridge.NewSingle(), "ledger", map[string]int{"shard": 0})
+	r.edge = r.open(bridge.SharedPool(), bridge.EdgeSpec{Seed: [16]byte{7}, IsShared: true})
+	r.alone = r.open(bridge.NewSingle(), bridge.LedgerSpec{Shard: 0})
+	r.behind = r.open(bridge.NewSingle(), bridge.LedgerSpec{Shard: 0})
 	return r
 }
 
@@ -137,8 +137,8 @@ func (r *rig) check(err error) {
 	}
 }
 
-func (r *rig) open(home *bridge.Pool, kind string, spec any, links ...*bridge.Object) *bridge.Object {
-	object, err := home.Open(kind, spec, links...)
+func (r *rig) open(home *bridge.Pool, spec bridge.Spec, links ...*bridge.Object) *bridge.Object {
+	object, err := home.Open(spec, links...)
 	r.check(err)
 	return object
 }
@@ -153,7 +153,7 @@ func (r *rig) ask(object *bridge.Object, message bridge.Message) []byte {
 func (r *rig) fieldOf(client int, limits []rule) bridge.Message {
 	var request bridge.Message
 	request.Add(bridge.InClient, fmt.Sprintf("10.0.%d.%d", client/256, client%256))
-	meter := r.open(bridge.SharedPool(), "meter", map[string]any{"edge": 0, "limits": limits}, r.edge)
+	meter := r.open(bridge.SharedPool(), bridge.MeterSpec{Limits: limits}, r.edge)
 	field := values(r.ask(meter, request)[1:], bridge.OutLedger)[0]
 	for _, charge := range values(field[2:], bridge.LedgerCharge) {
 		bridge.ReadCharge(charge).Key[0] = 0
