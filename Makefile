@@ -44,7 +44,6 @@ build-race: lib ## both binaries with the race detector
 	$(NATIVE) $(BUILD_CADDY) $(RACE) -o ../bin/caddy-race
 	$(WASM) CGO_ENABLED=1 $(BUILD_CADDY) $(RACE) -o ../bin/caddy-wasm-race
 
-FIRST_RELEASE := 7c92dd8
 LATEST_RELEASE := 0c1be62
 build-released: bin/released/$(LATEST_RELEASE)/caddy-wasm ## bin/released/caddy-wasm: the latest release, from git's history
 	ln -sf $(LATEST_RELEASE)/caddy-wasm bin/released/caddy-wasm

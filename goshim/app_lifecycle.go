@@ -104,7 +104,7 @@ func (a *App) open() (err error) {
 func (a *App) openUpstreams() error {
 	for _, proxy := range a.proxies {
 		for _, pools := range proxy.Pools() {
-			context.AfterFunc(a.ctx, a.store.ManagePools(pools))
+			context.AfterFunc(a.ctx, a.store.Traffic.ManagePools(pools))
 		}
 	}
 	a.upstreams.Allow = a.AllowUpstream
@@ -169,7 +169,7 @@ func (a *App) maintain() {
 		case <-a.ctx.Done():
 			return
 		case <-often.C:
-			if err := a.edge.Limiter.Sweep(a.MaxLimitKeys); err != nil {
+			if err := a.edge.Limiter.Do(bridge.Sweep, a.MaxLimitKeys); err != nil {
 				a.edge.Log.Error("sweeping the limiter", zap.Error(err))
 			}
 		case <-seldom.C:

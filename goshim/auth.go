@@ -26,7 +26,7 @@ type Auth struct {
 	// {file.PATH}.
 	AdminToken *string `json:"admin_token,omitempty"`
 
-	gate *request.Gate
+	gate *request.Auth
 	// isOptional marks a gate that the config did not ask for, and so need not have a key for.
 	isOptional bool
 	// isForAPI marks a gate of tidepool_api, which has no upstream.

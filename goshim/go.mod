@@ -5,6 +5,7 @@ go 1.26.0
 require (
 	github.com/caddyserver/caddy/v2 v2.11.9
 	github.com/gofrs/flock v0.13.0
+	github.com/hashicorp/golang-lru/v2 v2.0.7
 	github.com/libdns/libdns v1.1.1
 	github.com/mdlayher/netlink v1.11.2
 	github.com/nrdcg/goacmedns v0.2.0

@@ -41,10 +41,10 @@ func (s survey) routes(routes caddyhttp.RouteList, outerMatchers string) {
 		for _, handler := range route.Handlers {
 			switch handler := handler.(type) {
 			case *Auth:
-				handler.gate.Place = request.Place{Matchers: matchers, Position: s.blocksAt[matchers]}
+				handler.gate.Position = request.Position{Matchers: matchers, Index: s.blocksAt[matchers]}
 				s.blocksAt[matchers]++
 			case *API:
-				handler.admin.gate.Place = request.Place{Matchers: matchers + " api"}
+				handler.admin.gate.Position = request.Position{Matchers: matchers + " api"}
 			case *request.Entrance:
 				s.routes(handler.Routes(), matchers)
 			case *caddyhttp.Subroute:

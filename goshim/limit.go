@@ -20,7 +20,7 @@ type Limiter struct {
 	// Charged all or none.
 	Limits []Limit `json:"limits,omitempty"`
 
-	gate *request.Gate
+	gate *request.Limits
 }
 
 // Limit is one limit, on a rate or on what is open at once. One name is one set of counters wherever it is used, across reloads.

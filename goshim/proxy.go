@@ -35,8 +35,8 @@ type Proxy struct {
 	// Holds the requests for a route that is asleep or does not answer, and asks for it to be started.
 	Wake *Wake `json:"wake,omitempty"`
 
-	forwarder *request.Forwarder
-	proxy     *upstream.Proxy
+	gate  *request.Proxy
+	proxy *upstream.Proxy
 }
 
 // Wake is a control plane that starts workspaces.
@@ -64,7 +64,7 @@ func (p *Proxy) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	gate, err := app.edge.AddProxy(ctx)
+	p.gate, err = app.edge.AddProxy(ctx)
 	if err := errors.Join(p.checkOptions(), err); err != nil {
 		return err
 	}
@@ -83,7 +83,7 @@ func (p *Proxy) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return fmt.Errorf("prefix: %w", err)
 	}
-	p.forwarder = gate.Forwarder(p.proxy, prefix, waker)
+	p.gate.ForwardBy(p.proxy, prefix, waker)
 	return nil
 }
 
@@ -133,7 +133,7 @@ func (p *Proxy) Cleanup() error {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	return p.forwarder.ServeHTTP(w, r, next)
+	return p.gate.ServeHTTP(w, r, next)
 }
 
 func parseProxy(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {

@@ -22,7 +22,7 @@ type Router struct {
 	// Or a host, such as <name>.gw.example.com. The routes' custom hosts match too.
 	Host string `json:"host,omitempty"`
 
-	gate *request.Gate
+	gate *request.Router
 }
 
 // CaddyModule returns the Caddy module information.

@@ -71,14 +71,14 @@ func (e *eventStream) serve(w http.ResponseWriter, r *http.Request) {
 	if r.Method == http.MethodHead {
 		return
 	}
-	running, r := inflight.Track(w, r, nil)
-	defer running.Done()
+	running := inflight.Track(w, r)
+	defer running.Finish()
 	ctx, end := context.WithCancel(r.Context())
 	defer end()
 	go func() {
 		e.awaitEnd(ctx)
 		end()
-		time.AfterFunc(endingTime, running.Close)
+		time.AfterFunc(endingTime, func() { running.Close(nil) })
 	}()
 	e.out = running
 	// The reader learns of any error by the stream's end, and starts again.

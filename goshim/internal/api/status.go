@@ -45,7 +45,7 @@ func (s *Server) readStatus() (status, error) {
 	if err != nil {
 		return now, err
 	}
-	now.Counts = map[string]int{"limits": len(s.Edge.Limits), "limit_keys": 0, "routes": routes, "revocations": revocations, "connections": s.Edge.Store.Requests()}
+	now.Counts = map[string]int{"limits": len(s.Edge.Limits), "limit_keys": 0, "routes": routes, "revocations": revocations, "connections": s.Edge.Store.Traffic.Requests()}
 	for _, keys := range s.Edge.Limiter.Keys() {
 		now.Counts["limit_keys"] += keys
 	}

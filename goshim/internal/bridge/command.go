@@ -87,11 +87,11 @@ func decodeReply(reply []byte, err error, result any) error {
 // abiError names a result that is not the length of a reply.
 func abiError(code int64) error {
 	switch code {
-	case ErrorHandle:
+	case errorHandle:
 		return errors.New("the core does not know the handle")
-	case ErrorArgument:
+	case errorArgument:
 		return errors.New("the core could not read the call")
-	case ErrorPanic:
+	case errorPanic:
 		return errors.New("the core panicked")
 	}
 	return fmt.Errorf("the core answered %d", code)

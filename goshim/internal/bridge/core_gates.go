@@ -5,7 +5,7 @@ import "encoding/json"
 // EdgeSpec is what one config's gates share. Here and in the other specs, an int names an object by
 // its index in the Links.
 type EdgeSpec struct {
-	// Seed hashes limiter keys, so it must last as long as the ledgers do. With IsShared they are
+	// Seed hashes limiter keys, so it must last as long as the ledger does. With IsShared they are
 	// hashed with SHA-256 and no seed, so that all nodes agree on them.
 	Seed        [16]byte `json:"seed"`
 	IsShared    bool     `json:"shared"`
@@ -48,10 +48,8 @@ type ScrubSpec struct {
 	Auths []int `json:"auths,omitempty"`
 }
 
-// LedgerSpec is one of the LedgerShards of the rate counters.
-type LedgerSpec struct {
-	Shard int `json:"shard"`
-}
+// LedgerSpec is the counters of all limits. A second copy would double every quota.
+type LedgerSpec struct{}
 
 // RedactorSpec is the log filter, with the further names that a config reads credentials from.
 type RedactorSpec struct {

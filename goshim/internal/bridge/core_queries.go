@@ -2,7 +2,7 @@ package bridge
 
 import "encoding/json"
 
-func query[Result any](t Table, name string, args members) (Result, error) {
+func query[Result any](t Table, name string, args any) (Result, error) {
 	return run[Result](command{name: "query_routes", args: members{name: args}}, t.Object)
 }
 
@@ -74,21 +74,42 @@ func (t Table) HasHost(host string, patterns []Pattern) (bool, error) {
 	return query[bool](t, "has_host", members{"host": host, "patterns": patterns})
 }
 
+// Destination is where a router has sent a request.
+type Destination struct {
+	Name string `json:"name"`
+	Port string `json:"port"`
+	// Upstream is empty if the table has no such route or port, or the route is asleep.
+	Upstream string `json:"upstream"`
+	// Protocol is empty unless the route names one for the port.
+	Protocol string `json:"protocol"`
+	// Created tells the route from a later one of the same name.
+	Created int64 `json:"created"`
+	// AsPublic says that it was let in without a credential because the route is public.
+	AsPublic bool `json:"as_public"`
+}
+
 // Target is where a route's name and port lead.
 type Target struct {
 	Upstream, Protocol string
 	Public, Asleep     bool
-	// Created tells the route from a later one of the same name.
-	Created int64
 }
 
-// Target returns nil if there is no such route or port, or the table cannot say. port may be empty.
-func (t Table) Target(name, port string) *Target {
-	target, err := query[*Target](t, "target", members{"name": name, "port": port})
+// Review is what has become of a Destination.
+type Review struct {
+	// Target is nil if the route or port is gone.
+	Target      *Target `json:"target"`
+	MayGoOn     bool    `json:"may_go_on"`
+	MayDial     bool    `json:"may_dial"`
+	IsUnchanged bool    `json:"is_unchanged"`
+}
+
+// Review allows nothing if the table cannot say.
+func (t Table) Review(to Destination) Review {
+	review, err := query[Review](t, "review", to)
 	if err != nil {
-		return nil
+		return Review{}
 	}
-	return target
+	return review
 }
 
 // PortVerdict has names to resolve before asking again, or else why a port may not be dialled, if so.

@@ -2,6 +2,7 @@ package bridge
 
 import (
 	"encoding/json"
+	"time"
 
 	"tidepool.test/auth/goshim/internal/store/record"
 )
@@ -56,6 +57,13 @@ func (t Table) Offer(change OfferChange) (changes TableChanges, err error) {
 
 // Offer gives a source's routes to a new copy of the Table.
 func (f Fresh) Offer(change OfferChange) error { return f.run(withJSON("offer_routes", change)) }
+
+// TimeUntilStale is 0 once an engine that has been silent for this long is to have its offers marked
+// stale, or if the core cannot say.
+func TimeUntilStale(silence time.Duration) time.Duration {
+	left, _ := run[time.Duration](command{name: "time_until_stale", args: silence})
+	return left
+}
 
 // SourceReport is what a source gives the table.
 type SourceReport struct {

@@ -75,30 +75,15 @@ func (f Fresh) run(c command) error { return f.slot.send(c, nil, []uint64{f.hand
 // SetRestore says how a new copy gets that state.
 func (o *Object) SetRestore(restore func(Fresh) error) { o.restore.Store(&restore) }
 
-// Ask puts one message of the request path to any copy, and appends the reply to reply. hint is
+// ask puts one message of the request path to any copy, and appends the reply to reply. hint is
 // the caller's memory of which copy was free.
-func (o *Object) Ask(hint *int, now int64, message, reply []byte) ([]byte, error) {
+func (o *Object) ask(hint *int, now int64, message, reply []byte) ([]byte, error) {
 	if o.pool.isLong(len(message)) {
 		o.pool.largeRequests.take()
 		defer o.pool.largeRequests.end()
 	}
 	s := o.pool.acquire(hint)
 	defer s.unlock()
-	return o.askIn(s, now, message, reply)
-}
-
-// Hold gives the caller sole use of an object that has one copy, until Release.
-func (o *Object) Hold() { o.pool.slots[0].mutex.Lock() }
-
-// Release ends a Hold.
-func (o *Object) Release() { o.pool.slots[0].mutex.Unlock() }
-
-// AskHeld is Ask, between Hold and Release.
-func (o *Object) AskHeld(now int64, message, reply []byte) ([]byte, error) {
-	return o.askIn(o.pool.slots[0], now, message, reply)
-}
-
-func (o *Object) askIn(s *slot, now int64, message, reply []byte) ([]byte, error) {
 	handle, err := o.handleIn(s)
 	if err != nil {
 		return nil, err

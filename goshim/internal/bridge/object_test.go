@@ -25,10 +25,10 @@ func (s signer) jwk() []byte {
 	return fmt.Appendf(nil, `{"kty":"OKP","crv":"Ed25519","x":%q}`, x)
 }
 
-func (s signer) request() (m Message) {
+func (s signer) request() (m message) {
 	encode := base64.RawURLEncoding.EncodeToString
 	signed := encode([]byte(`{"alg":"EdDSA"}`)) + "." + encode([]byte(`{"aud":"svc:chat","exp":4102444800}`))
-	m.AddHeader(InHeader, "Authorization", "Bearer "+signed+"."+encode(ed25519.Sign(s.key(), []byte(signed))))
+	m.addHeader(inHeader, "Authorization", "Bearer "+signed+"."+encode(ed25519.Sign(s.key(), []byte(signed))))
 	return m
 }
 
@@ -64,9 +64,9 @@ func openGate(t *testing.T) (gate, keys *Object) {
 }
 
 func field(reply []byte, tag byte) []byte {
-	for each, value := range FieldsOf(reply) {
+	for each, value := range fields(string(reply[1:])) {
 		if each == tag {
-			return value
+			return []byte(value)
 		}
 	}
 	return nil
@@ -74,14 +74,14 @@ func field(reply []byte, tag byte) []byte {
 
 // verdict is "pass", a refusal's code, or an error's text.
 func verdict(gate *Object, hint int, s signer) string {
-	reply, err := gate.Ask(&hint, time.Now().UnixNano(), s.request(), nil)
+	reply, err := gate.ask(&hint, time.Now().UnixNano(), s.request(), nil)
 	switch {
 	case err != nil:
 		return err.Error()
-	case reply[0] == OutcomePass:
+	case reply[0] == outcomePass:
 		return "pass"
 	}
-	return string(field(reply, OutReason))
+	return string(field(reply, outReason))
 }
 
 func wantEveryCopyToTrust(t *testing.T, gate *Object, trusted, other signer) {
@@ -144,7 +144,7 @@ func TestAMistakeNamesItsOption(t *testing.T) {
 func TestABadMessageIsAnErrorAndCostsNoInstance(t *testing.T) {
 	gate, _ := openGate(t)
 	before := gate.pool.slots[0].instance
-	if _, err := gate.Ask(new(int), 0, []byte{InPath, 9}, nil); err == nil || gate.pool.slots[0].instance != before {
+	if _, err := gate.ask(new(int), 0, []byte{inPath, 9}, nil); err == nil || gate.pool.slots[0].instance != before {
 		t.Fatalf("got error %v, and instance %p for %p", err, gate.pool.slots[0].instance, before)
 	}
 }
@@ -154,13 +154,13 @@ func echo(t *testing.T, redactor *Object, length int) {
 	t.Helper()
 	const earlier = "earlier"
 	path := strings.Repeat("p", length)
-	var message Message
-	message.AddHeader(InHeader, "Referer", path+"?token=x")
-	reply, err := redactor.Ask(new(int), 0, message, []byte(earlier))
+	var message message
+	message.addHeader(inHeader, "Referer", path+"?token=x")
+	reply, err := redactor.ask(new(int), 0, message, []byte(earlier))
 	if err != nil {
 		t.Fatalf("%d bytes: %v", length, err)
 	}
-	if string(reply[:len(earlier)]) != earlier || string(field(reply[len(earlier):], OutRedacted)[4:]) != path+"?token=REDACTED" {
+	if string(reply[:len(earlier)]) != earlier || string(field(reply[len(earlier):], outRedacted)[4:]) != path+"?token=REDACTED" {
 		t.Fatalf("%d bytes came back changed", length)
 	}
 }

@@ -17,7 +17,7 @@ func trap(t *testing.T, gate *Object, index int) {
 	t.Helper()
 	doomed := gate.pool.slots[index].instance
 	doomed.input = beyondMemory
-	reply, err := gate.Ask(&index, 0, signer(1).request(), nil)
+	reply, err := gate.ask(&index, 0, signer(1).request(), nil)
 	if !errors.Is(err, errTrapped) || !strings.Contains(err.Error(), "out of bounds") || len(reply) > 0 {
 		t.Fatalf("got %q and %v, want a trap", reply, err)
 	}
@@ -74,7 +74,7 @@ func TestABusyInstanceIsPassedOver(t *testing.T) {
 	gate.pool.slots[0].lock()
 	defer gate.pool.slots[0].unlock()
 	hint := 0
-	if _, err := gate.Ask(&hint, 0, nil, nil); err != nil || hint == 0 {
+	if _, err := gate.ask(&hint, 0, nil, nil); err != nil || hint == 0 {
 		t.Fatalf("got hint %d and %v, want another instance", hint, err)
 	}
 }
@@ -104,10 +104,10 @@ func TestLargeRequestsLeaveInstancesForOthers(t *testing.T) {
 		gate.pool.largeRequests.take()
 	}
 	large := signer(1).request()
-	large.Add(InBody, strings.Repeat("x", longJobBytes))
+	large.add(inBody, strings.Repeat("x", longJobBytes))
 	ended := make(chan error, 1)
 	go func() {
-		_, err := gate.Ask(new(int), 0, large, nil)
+		_, err := gate.ask(new(int), 0, large, nil)
 		ended <- err
 	}()
 	wantEveryCopyToTrust(t, gate, 1, 2)

@@ -3,40 +3,71 @@ package bridge
 import (
 	"encoding/binary"
 	"iter"
+	"sync"
 )
 
-const fieldHead = 5
-
-// Message is a run of fields in the wire format.
-type Message []byte
-
-// Add appends a field.
-func (m *Message) Add(tag byte, value string) {
-	*m = append(head(*m, tag, len(value)), value...)
+// Call is the buffers of one request's exchanges with the core. They are reused, and so is what
+// its methods return: only the strings in that outlive the next exchange of its kind.
+type Call struct {
+	// question is for a gate. It grows by what the gate says that it needs.
+	question, forLedger message
+	reply               []byte
+	// instance is where this thread last found the pool free.
+	instance int
+	verdict  Verdict
+	answer   LedgerAnswer
 }
 
-// AddIfSet appends a field unless its value is empty.
-func (m *Message) AddIfSet(tag byte, value string) {
-	if value != "" {
-		m.Add(tag, value)
+var calls = sync.Pool{New: func() any { return new(Call) }}
+
+// NewCall needs a Release.
+func NewCall() *Call { return calls.Get().(*Call) }
+
+// Release ends the use of the Call, and of all that it has returned.
+func (c *Call) Release() {
+	const largestToKeep = 64 << 10
+	if cap(c.question) <= largestToKeep && cap(c.reply) <= largestToKeep {
+		calls.Put(c)
 	}
 }
 
-// AddHeader appends a field that holds a header.
-func (m *Message) AddHeader(tag byte, name, value string) {
-	*m = append(append(append(head(*m, tag, len(name)+1+len(value)), name...), ':'), value...)
+const fieldHead = 5
+
+// message is a run of fields: a tag, a little-endian length of four bytes, and a value.
+type message []byte
+
+func (m *message) add(tag byte, value string) {
+	*m = append(head(*m, tag, len(value)), value...)
 }
 
-func head(m Message, tag byte, length int) Message {
-	return append(m, tag, byte(length), byte(length>>8), byte(length>>16), byte(length>>24))
+func (m *message) addIfSet(tag byte, value string) {
+	if value != "" {
+		m.add(tag, value)
+	}
 }
 
-// Fields yields the tag and value of each field in a message. Values are slices of it.
-func Fields[T ~string | ~[]byte](message T) iter.Seq2[byte, T] {
-	return func(yield func(byte, T) bool) {
-		for start := 0; start+fieldHead <= len(message); {
-			end := start + fieldHead + int(Uint32(message[start+1:]))
-			if !yield(message[start], message[start+fieldHead:end]) {
+func (m *message) flag(tag byte, isSet bool) {
+	if isSet {
+		m.add(tag, "")
+	}
+}
+
+func (m *message) addHeader(tag byte, name string, values ...string) {
+	for _, value := range values {
+		*m = append(append(append(head(*m, tag, len(name)+1+len(value)), name...), ':'), value...)
+	}
+}
+
+func head(m message, tag byte, length int) message {
+	return binary.LittleEndian.AppendUint32(append(m, tag), uint32(length))
+}
+
+// fields yields the tag and value of each field in a message that the core has written.
+func fields(text string) iter.Seq2[byte, string] {
+	return func(yield func(byte, string) bool) {
+		for start := 0; start+fieldHead <= len(text); {
+			end := start + fieldHead + int(readUint32(text[start+1:]))
+			if !yield(text[start], text[start+fieldHead:end]) {
 				return
 			}
 			start = end
@@ -44,35 +75,9 @@ func Fields[T ~string | ~[]byte](message T) iter.Seq2[byte, T] {
 	}
 }
 
-// FieldsOf skips a reply's outcome byte.
-func FieldsOf[T ~string | ~[]byte](reply T) iter.Seq2[byte, T] { return Fields(reply[1:]) }
+func readUint32(value string) uint32 { return binary.LittleEndian.Uint32([]byte(value[:4])) }
 
-// Uint16 reads the integer that starts a value.
-func Uint16[T ~string | ~[]byte](value T) uint16 { return uint16(value[0]) | uint16(value[1])<<8 }
-
-// Uint32 reads the integer that starts a value.
-func Uint32[T ~string | ~[]byte](value T) uint32 {
-	_ = value[3]
-	return uint32(value[0]) | uint32(value[1])<<8 | uint32(value[2])<<16 | uint32(value[3])<<24
-}
-
-// Int64 reads the integer that starts a value.
-func Int64[T ~string | ~[]byte](value T) int64 {
-	return int64(Uint32(value)) | int64(Uint32(value[4:]))<<32
-}
-
-// Charge is the value of a LedgerCharge field.
-type Charge struct {
-	Key, Name []byte
-	Interval  int64
-	Burst     uint32
-	IsSoft    bool
-}
-
-// ReadCharge takes a LedgerCharge field apart.
-func ReadCharge(value []byte) Charge {
-	return Charge{Key: value[:16], Interval: Int64(value[16:]), Burst: Uint32(value[24:]), IsSoft: value[28] == 1, Name: value[29:]}
-}
+func readInt64(value string) int64 { return int64(binary.LittleEndian.Uint64([]byte(value[:8]))) }
 
 // spilledHandle reads the handle that stands in for a reply that did not fit.
 func spilledHandle(reply []byte) uint64 { return binary.LittleEndian.Uint64(reply) }

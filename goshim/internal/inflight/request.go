@@ -1,4 +1,4 @@
-// Package inflight tracks requests while they run, so that they can be counted and cut off.
+// Package inflight tracks requests while they run, so that they can be cut off.
 package inflight
 
 import (
@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -25,7 +24,6 @@ type Request struct {
 	// ctx is parent, and ends at Close.
 	ctx, parent context.Context
 	cancel      context.CancelFunc
-	usage       *Usage
 	// ownsSocket says that no other request shares the client's connection.
 	ownsSocket bool
 	hasBody    bool
@@ -33,78 +31,37 @@ type Request struct {
 	phase           atomic.Int32
 	hasDroppedReply atomic.Bool
 
-	// Answered, if set, is called when the upstream's reply begins.
-	Answered func()
-	// MayReach, if set, says whether the upstream is still the one to talk to.
-	MayReach      func(isRetry bool) bool
-	hasFailedDial atomic.Bool
-	// unsent is how much of a body of known length is still to come.
-	unsent int64
-
 	mutex    sync.Mutex
 	hijacked net.Conn
 	isDone   bool
 	isClosed atomic.Bool
 	// onClose is set by Divert.
 	onClose func()
+	// cause is what the first Close was given.
+	cause any
 }
 
-type (
-	socketKey  struct{}
-	requestKey struct{}
-)
+type socketKey struct{}
 
 // WithSocket is for a server's RegisterConnContext.
 func WithSocket(ctx context.Context, socket net.Conn) context.Context {
 	return context.WithValue(ctx, socketKey{}, socket)
 }
 
-// Track wraps a request. With usage, its traffic is counted there and never buffered. The caller
-// must defer Done.
-func Track(w http.ResponseWriter, r *http.Request, usage *Usage) (*Request, *http.Request) {
-	c := newRequest(w, r, usage)
-	c.ctx, c.cancel = context.WithCancel(context.WithValue(r.Context(), requestKey{}, c))
-	r = r.WithContext(c.ctx)
-	if usage != nil && r.Body != nil && (r.ContentLength != 0 || r.Method == http.MethodConnect) {
-		r.Body = countedBody{r.Body, usage}
-	}
-	usage.count(0, 0)
-	return c, r
-}
-
-// TrackInPlace is Track for a request that earlier handlers go on using. In a copy, a body that
-// {http.request.body} has read and put back would be lost. The caller must defer Release.
-func TrackInPlace(w http.ResponseWriter, r *http.Request) *Request {
-	c := newRequest(w, r, nil)
-	c.ctx, c.cancel = context.WithCancel(r.Context())
+// Track puts a context that Close can end into r itself. In a copy, a body that {http.request.body}
+// has read and put back would be lost to earlier handlers. The caller must defer Finish.
+func Track(w http.ResponseWriter, r *http.Request) *Request {
+	c := &Request{parent: r.Context(), ownsSocket: r.ProtoMajor == 1, hasBody: r.ContentLength != 0}
+	c.ResponseWriter = w
+	c.ctx, c.cancel = context.WithCancel(c.parent)
 	*r = *r.WithContext(c.ctx)
 	return c
 }
 
-func newRequest(w http.ResponseWriter, r *http.Request, usage *Usage) *Request {
-	return &Request{
-		ResponseWriterWrapper: caddyhttp.ResponseWriterWrapper{ResponseWriter: w},
-		parent:                r.Context(), usage: usage, ownsSocket: r.ProtoMajor == 1, hasBody: r.ContentLength != 0,
-	}
-}
-
-// Release makes Close do nothing from now on. After the handler's return, its writer may not be touched.
-func (c *Request) Release() {
-	c.mutex.Lock()
-	defer c.mutex.Unlock()
-	c.isDone, c.onClose = true, func() {}
-}
-
-// Done is Release, and ends the request's context.
-func (c *Request) Done() {
-	c.Release()
-	c.cancel()
-}
-
 // Close cuts the request off at both ends, without waiting for either. If its reply has yet to
-// begin, the client's end stays open for an answer.
-func (c *Request) Close() {
-	if c.runDiversion() {
+// begin, the client's end stays open for an answer, for which Finish hands back the cause.
+func (c *Request) Close(cause any) {
+	if !c.noteCause(cause) {
 		return
 	}
 	if c.phase.CompareAndSwap(unanswered, owedAnswer) {
@@ -141,13 +98,16 @@ func (c *Request) Divert(onClose func()) (undo func()) {
 	return func() { set(nil) }
 }
 
-func (c *Request) runDiversion() bool {
+// noteCause reports whether Close is to go on. After the handler's return, its writer may not be touched.
+func (c *Request) noteCause(cause any) bool {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
 	if c.onClose != nil {
 		c.onClose()
+	} else if c.cause == nil {
+		c.cause = cause
 	}
-	return c.onClose != nil
+	return c.onClose == nil && !c.isDone
 }
 
 // interrupt frees a handler that waits on a stalled client, and reports whether to try again.
@@ -187,9 +147,9 @@ func abort(conn net.Conn) {
 	go func() { _ = conn.Close() }()
 }
 
-// ReadFrom lets a file be sent by the kernel, unless its bytes are to be counted.
+// ReadFrom lets a file be sent by the kernel.
 func (c *Request) ReadFrom(source io.Reader) (int64, error) {
-	if c.usage != nil || !c.beginReply() || c.isClosed.Load() {
+	if !c.beginReply() || c.isClosed.Load() {
 		return io.Copy(struct{ io.Writer }{c}, source)
 	}
 	return c.ResponseWriterWrapper.ReadFrom(source)
@@ -204,29 +164,16 @@ func (c *Request) WriteHeader(status int) {
 		}
 		return
 	}
-	if c.Answered != nil && c.ctx.Err() == nil {
-		c.Answered()
-	}
-	if length := c.Header()["Content-Length"]; c.usage != nil && len(length) == 1 {
-		c.unsent, _ = strconv.ParseInt(length[0], 10, 64)
-	}
 	c.ResponseWriter.WriteHeader(status)
 }
 
-// Write flushes a body of known length as it comes; the proxy does that for all others. The last
-// part needs no flush, which keeps a small reply to one packet.
+// Write implements http.ResponseWriter.
 func (c *Request) Write(p []byte) (int, error) {
 	if !c.beginReply() || c.isClosed.Load() {
 		c.hasDroppedReply.Store(true)
 		return 0, net.ErrClosed
 	}
-	n, err := c.ResponseWriter.Write(p)
-	c.usage.count(0, n)
-	c.unsent -= int64(n)
-	if c.unsent > 0 && err == nil {
-		_ = http.NewResponseController(c.ResponseWriter).Flush()
-	}
-	return n, err
+	return c.ResponseWriter.Write(p)
 }
 
 // FlushError is what http.ResponseController calls.
@@ -249,46 +196,5 @@ func (c *Request) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	c.mutex.Lock()
 	c.hijacked = conn
 	c.mutex.Unlock()
-	c.usage.count(buffered.Reader.Buffered(), 0)
-	return countedConn{conn, c.usage}, buffered, nil
-}
-
-type countedBody struct {
-	io.ReadCloser
-	usage *Usage
-}
-
-func (b countedBody) Read(p []byte) (int, error) {
-	n, err := b.ReadCloser.Read(p)
-	b.usage.count(n, 0)
-	return n, err
-}
-
-type countedConn struct {
-	net.Conn
-	usage *Usage
-}
-
-func (c countedConn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	if n > 0 {
-		c.usage.count(n, 0)
-	}
-	return n, err
-}
-
-func (c countedConn) Write(p []byte) (int, error) {
-	n, err := c.Conn.Write(p)
-	if n > 0 {
-		c.usage.count(0, n)
-	}
-	return n, err
-}
-
-// CloseWrite passes a half-close on.
-func (c countedConn) CloseWrite() error {
-	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
-		return half.CloseWrite()
-	}
-	return c.Close()
+	return conn, buffered, nil
 }

@@ -5,10 +5,13 @@ import (
 	"sync/atomic"
 )
 
+// Reviewer judges a running request again, and closes it unless it may go on.
+type Reviewer interface{ Review() }
+
 // watched is every request that a change of credentials may end. It is process-wide, since sockets
 // outlive their config.
 var watched struct {
-	requests  Set[func() bool]
+	requests  Set[Reviewer]
 	changes   atomic.Uint64
 	isPending atomic.Bool
 	reviewing sync.Mutex
@@ -17,11 +20,11 @@ var watched struct {
 // Changes counts the changes of credentials. Read it before judging a request.
 func Changes() uint64 { return watched.changes.Load() }
 
-// Watch closes a request once a change of credentials makes mayGoOn false. It needs an Unwatch.
-func Watch(request *Request, mayGoOn func() bool) { watched.requests.Add(request, mayGoOn) }
+// Watch has a request reviewed after each change of credentials. It needs an Unwatch.
+func Watch(request Reviewer) { watched.requests.Add(request) }
 
 // Unwatch ends a Watch.
-func Unwatch(request *Request) { watched.requests.Remove(request) }
+func Unwatch(request Reviewer) { watched.requests.Remove(request) }
 
 // CredentialsChanged has every watched request judged again. A burst of changes shares one pass.
 func CredentialsChanged() {
@@ -33,6 +36,8 @@ func CredentialsChanged() {
 		watched.reviewing.Lock()
 		defer watched.reviewing.Unlock()
 		watched.isPending.Store(false)
-		watched.requests.CloseUnless(func(mayGoOn func() bool) bool { return mayGoOn() })
+		for _, request := range watched.requests.Members() {
+			request.Review()
+		}
 	}()
 }

@@ -1,72 +1,53 @@
 package inflight
 
-import (
-	"maps"
-	"sync"
-)
+import "sync"
 
-// Set is running requests, each with what is needed to judge it again.
-type Set[T any] struct {
+// Set holds something of each of some running requests.
+type Set[T comparable] struct {
 	mutex sync.Mutex
 	// Most of a large table's routes have one request at a time, and so need no map for the garbage
 	// collector to walk.
-	first        *Request
-	firstGrounds T
-	others       map[*Request]T
+	first  T
+	others map[T]struct{}
 }
 
-// Add puts a request in the set.
-func (s *Set[T]) Add(request *Request, grounds T) {
+// Add takes anything but the zero value.
+func (s *Set[T]) Add(member T) {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	if s.first == nil {
-		s.first, s.firstGrounds = request, grounds
+	var none T
+	if s.first == none {
+		s.first = member
 		return
 	}
 	if s.others == nil {
-		s.others = map[*Request]T{}
+		s.others = map[T]struct{}{}
 	}
-	s.others[request] = grounds
+	s.others[member] = struct{}{}
 }
 
-// Remove takes a request out.
-func (s *Set[T]) Remove(request *Request) {
+// Remove does nothing for one that is not there.
+func (s *Set[T]) Remove(member T) {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	if s.first == request {
-		var none T
-		s.first, s.firstGrounds = nil, none
+	var none T
+	if s.first == member {
+		s.first = none
 	} else {
-		delete(s.others, request)
+		delete(s.others, member)
 	}
 }
 
-// Len counts the requests.
-func (s *Set[T]) Len() int {
+// Members returns those of this moment.
+func (s *Set[T]) Members() (members []T) {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	if s.first == nil {
-		return len(s.others)
+	var none T
+	if s.first != none {
+		members = append(members, s.first)
 	}
-	return len(s.others) + 1
-}
-
-// CloseUnless closes every request whose grounds no longer hold.
-func (s *Set[T]) CloseUnless(holds func(T) bool) {
-	for request, grounds := range s.snapshot() {
-		if !holds(grounds) {
-			request.Close()
-		}
+	for member := range s.others {
+		members = append(members, member)
 	}
-}
-
-func (s *Set[T]) snapshot() map[*Request]T {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	all := make(map[*Request]T, len(s.others)+1)
-	maps.Copy(all, s.others)
-	if s.first != nil {
-		all[s.first] = s.firstGrounds
-	}
-	return all
+	return members
 }

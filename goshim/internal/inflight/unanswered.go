@@ -29,16 +29,21 @@ func (c *Request) beginReply() bool {
 // OwesAnswer reports that the request was closed before its reply began.
 func (c *Request) OwesAnswer() bool { return c.phase.Load() == owedAnswer }
 
-// Finish is for when the handlers have returned. It is Release, and reports OwesAnswer for good.
-func (c *Request) Finish() bool {
-	c.Release()
-	return !c.beginReply()
+// Finish is for when the handlers have returned; Close does nothing from then on. If the request is
+// owed an answer, it returns the cause.
+func (c *Request) Finish() (cause any) {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	if c.isDone = true; c.beginReply() {
+		return nil
+	}
+	return c.cause
 }
 
 // HasDroppedReply reports that the headers are those of a reply which came too late.
 func (c *Request) HasDroppedReply() bool { return c.hasDroppedReply.Load() }
 
-// RestoreContext undoes TrackInPlace, so that error routes do not find their context ended.
+// RestoreContext undoes Track, so that error routes do not find their context ended.
 func (c *Request) RestoreContext(r *http.Request) { *r = *r.WithContext(c.parent) }
 
 // SkipBody is for before the owed answer is written. An HTTP/1 server would wait for the rest of the

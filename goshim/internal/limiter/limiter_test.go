@@ -3,7 +3,6 @@ package limiter
 import (
 	"fmt"
 	"maps"
-	"math/bits"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -28,50 +27,47 @@ type limit struct {
 }
 
 func newRig(t *testing.T, maxKeys int) *rig {
-	r := &rig{Limiter: &Limiter{start: time.Now().Add(-24 * time.Hour)}, t: t, maxKeys: maxKeys}
-	for index := range r.shards {
-		r.shards[index] = r.open(bridge.NewSingle(), bridge.LedgerSpec{Shard: index})
-	}
-	r.edge = r.open(bridge.SharedPool(), bridge.EdgeSpec{Seed: [16]byte{7}})
+	limiter, err := open()
+	r := &rig{Limiter: limiter, t: t, maxKeys: maxKeys}
+	r.check(err)
+	r.start = r.start.Add(-24 * time.Hour)
+	r.edge, err = bridge.SharedPool().Open(bridge.EdgeSpec{Seed: [16]byte{7}})
+	r.check(err)
 	return r
 }
 
-func (r *rig) open(home *bridge.Pool, spec bridge.Spec, links ...*bridge.Object) *bridge.Object {
-	object, err := home.Open(spec, links...)
+func (r *rig) check(err error) {
 	if err != nil {
 		r.t.Fatal(err)
 	}
-	return object
 }
 
-// charges returns what a meter with these limits asks of the ledgers, for each of count clients.
-func (r *rig) charges(count int, limits ...limit) (charges [][]byte) {
-	meter := r.open(bridge.SharedPool(), bridge.MeterSpec{Limits: limits}, r.edge)
+// charges returns what a meter with these limits asks of the ledger, for each of count clients.
+func (r *rig) charges(count int, limits ...limit) (charges []bridge.Task) {
+	meter, err := bridge.SharedPool().Open(bridge.MeterSpec{Limits: limits}, r.edge)
+	r.check(err)
 	for client := range count {
-		var request bridge.Message
-		request.Add(bridge.InClient, fmt.Sprintf("10.0.%d.%d", client/256, client%256))
-		reply, err := meter.Ask(new(int), 0, request, nil)
-		if err != nil {
-			r.t.Fatal(err)
-		}
-		charges = append(charges, []byte(values(reply, bridge.OutLedger)[0]))
+		var c bridge.Call
+		c.AboutArrival(&bridge.Arrival{Client: fmt.Sprintf("10.0.%d.%d", client/256, client%256)})
+		verdict, err := c.Ask(meter, time.Now())
+		r.check(err)
+		charges = append(charges, verdict.Tasks[0])
 	}
 	return charges
 }
 
-func (r *rig) settle(charge []byte, at time.Duration) []byte {
-	const earlier = "earlier"
-	reply, err := r.Settle(charge, r.start.Add(at), r.maxKeys, []byte(earlier))
-	if err != nil || string(reply[:len(earlier)]) != earlier {
-		r.t.Errorf("got %q and %v, want an answer after %q", reply, err, earlier)
-		return []byte{bridge.OutcomeRefuse}
+func (r *rig) settle(charge bridge.Task, at time.Duration) *bridge.LedgerAnswer {
+	answer, err := r.Ask(new(bridge.Call), bridge.LedgerQuestion{Task: charge}, r.start.Add(at), r.maxKeys)
+	if err != nil {
+		r.t.Error(err)
+		return &bridge.LedgerAnswer{}
 	}
-	return reply[len(earlier):]
+	return answer
 }
 
-func (r *rig) admitted(charge []byte, at time.Duration, times int) (count int) {
+func (r *rig) admitted(charge bridge.Task, at time.Duration, times int) (count int) {
 	for range times {
-		if r.settle(charge, at)[0] == bridge.OutcomePass {
+		if r.settle(charge, at).Refusal == nil {
 			count++
 		}
 	}
@@ -79,7 +75,7 @@ func (r *rig) admitted(charge []byte, at time.Duration, times int) (count int) {
 }
 
 // admittedAtOnce gives each charge a goroutine of its own.
-func (r *rig) admittedAtOnce(charges [][]byte, times int) int {
+func (r *rig) admittedAtOnce(charges []bridge.Task, times int) int {
 	var count atomic.Int64
 	var clients sync.WaitGroup
 	for _, charge := range charges {
@@ -88,17 +84,6 @@ func (r *rig) admittedAtOnce(charges [][]byte, times int) int {
 	clients.Wait()
 	return int(count.Load())
 }
-
-func values(reply []byte, tag byte) (found []string) {
-	for each, value := range bridge.FieldsOf(string(reply)) {
-		if each == tag {
-			found = append(found, value)
-		}
-	}
-	return found
-}
-
-func spansShards(charge []byte) bool { return bits.OnesCount16(bridge.Uint16(charge)) > 1 }
 
 func TestParallelClientsGetExactlyTheBurst(t *testing.T) {
 	r := newRig(t, 1000)
@@ -116,7 +101,7 @@ func TestABucketRefillsByTheTimeGiven(t *testing.T) {
 	}
 }
 
-// The clock is read before a shard's lock is taken, so times arrive out of order.
+// The clock is read before the lock is taken, so times arrive out of order.
 func TestRequestsThatOvertakeEachOtherGainNothing(t *testing.T) {
 	r := newRig(t, 1000)
 	charge := r.charges(1, limit{"chat", "100/s", "all"})[0]
@@ -129,13 +114,10 @@ func TestRequestsThatOvertakeEachOtherGainNothing(t *testing.T) {
 	}
 }
 
-func TestChargesAcrossShardsAreAllOrNone(t *testing.T) {
+func TestChargesUnderDifferentKeysAreAllOrNone(t *testing.T) {
 	const clients, each, together = 60, 2, 70
 	r, own := newRig(t, 1000), limit{"own", "2/h", "ip"}
 	both := r.charges(clients, own, limit{"shared", "70/h", "all"})
-	if !slices.ContainsFunc(both, spansShards) {
-		t.Fatal("no charge spans two shards")
-	}
 	if got := r.admittedAtOnce(both, 5); got != together {
 		t.Errorf("%d passed both limits, want %d", got, together)
 	}
@@ -144,14 +126,14 @@ func TestChargesAcrossShardsAreAllOrNone(t *testing.T) {
 	}
 }
 
-func TestTheKeyCapIsForAllShardsTogetherAndForEachLimitApart(t *testing.T) {
+func TestTheKeyCapIsForEachLimitApart(t *testing.T) {
 	r := newRig(t, 20)
 	for client, charge := range r.charges(100, limit{"own", "100/h", "ip"}, limit{"shared", "1000/h", "all"}) {
 		var want []string
 		if client >= r.maxKeys {
 			want = []string{"own"}
 		}
-		if got := values(r.settle(charge, 0), bridge.OutOverflowed); !slices.Equal(got, want) {
+		if got := r.settle(charge, 0).Overflowed; !slices.Equal(got, want) {
 			t.Errorf("client %d overflowed %q, want %q", client, got, want)
 		}
 	}
@@ -184,10 +166,10 @@ func TestARaisedCapMakesRoomAtOnce(t *testing.T) {
 	}
 }
 
-func TestSweepDropsWhatHasRefilledInEveryShard(t *testing.T) {
+func TestSweepDropsWhatHasRefilled(t *testing.T) {
 	r := newRig(t, 1000)
 	r.admittedAtOnce(r.charges(200, limit{"hourly", "1/h", "ip"}, limit{"weekly", "1/7d", "ip"}), 1)
-	if err := r.Sweep(r.maxKeys); err != nil {
+	if err := r.Do(bridge.Sweep, r.maxKeys); err != nil {
 		t.Fatal(err)
 	}
 	if got, want := r.Keys(), (map[string]int{"weekly": 200}); !maps.Equal(got, want) {
@@ -195,11 +177,11 @@ func TestSweepDropsWhatHasRefilledInEveryShard(t *testing.T) {
 	}
 }
 
-func TestAChargeThatCannotBeReadIsAnErrorAndLeavesNoShardLocked(t *testing.T) {
+func TestAChargeThatCannotBeReadIsAnErrorAndChargesNothing(t *testing.T) {
 	r := newRig(t, 1000)
 	for _, charge := range r.charges(30, limit{"own", "1/h", "ip"}, limit{"shared", "1000/h", "all"}) {
-		if reply, err := r.Settle(append(slices.Clip(charge), 0), r.start, r.maxKeys, nil); err == nil {
-			t.Fatalf("got %q, want an error", reply)
+		if r.Do(charge+"\x00", r.maxKeys) == nil {
+			t.Fatal("want an error")
 		}
 		if got := r.admitted(charge, 0, 2); got != 1 {
 			t.Fatalf("%d passed afterwards, want 1", got)

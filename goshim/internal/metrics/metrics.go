@@ -4,6 +4,7 @@ package metrics
 
 import (
 	"math/bits"
+	"math/rand/v2"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -27,8 +28,8 @@ func (h Handler) String() string { return [...]string{"auth", "limit", "route", 
 // Bucket i of the histogram ends at 4^i µs, so that it is found with no search.
 const buckets = 12
 
-// Stripe holds what every request counts. Threads keep to different ones, where the library's
-// counters would have them fight over a few cache lines.
+// Stripe holds what every request counts. Requests are spread over them, where the library's
+// counters would have threads fight over a few cache lines.
 type Stripe struct {
 	handlers [Route]struct {
 		durations [buckets + 1]atomic.Uint64
@@ -40,8 +41,7 @@ type Stripe struct {
 }
 
 var (
-	stripes    [64]Stripe
-	nextStripe atomic.Uint32
+	stripes [64]Stripe
 
 	// Sockets counts the open sockets that have a credential or a route.
 	Sockets atomic.Int64
@@ -64,14 +64,11 @@ var (
 
 const decisionsHelp = "Requests decided, by pass or the refusal's code."
 
-// NewStripe hands the stripes out in turn.
-func NewStripe() *Stripe { return &stripes[nextStripe.Add(1)%uint32(len(stripes))] }
+// AnyStripe picks one.
+func AnyStripe() *Stripe { return &stripes[rand.Uint32()%uint32(len(stripes))] }
 
-// Decided counts one decision. Its refusal, if any, is for Refused.
+// Decided counts one decision of Auth's or Limit's. Its refusal, if any, is for Refused.
 func (s *Stripe) Decided(handler Handler, took time.Duration, passes bool) {
-	if handler >= Route {
-		return
-	}
 	counts := &s.handlers[handler]
 	microseconds := uint64(max(took-1, 0) / time.Microsecond)
 	counts.durations[min((bits.Len64(microseconds)+1)/2, buckets)].Add(1)
@@ -81,8 +78,14 @@ func (s *Stripe) Decided(handler Handler, took time.Duration, passes bool) {
 	}
 }
 
-// LookedUp counts a valid credential, with 1 if it was in the cache.
-func (s *Stripe) LookedUp(wasCached byte) { s.lookups[wasCached&1].Add(1) }
+// LookedUp counts a valid credential.
+func (s *Stripe) LookedUp(wasCached bool) {
+	if wasCached {
+		s.lookups[1].Add(1)
+	} else {
+		s.lookups[0].Add(1)
+	}
+}
 
 // Refused counts a refusal.
 func Refused(handler Handler, reason string) {

@@ -4,7 +4,6 @@ package redact
 import (
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -39,21 +38,9 @@ func Learn(more bridge.RedactorSpec) error {
 
 // Header returns a copy of header that is safe to log. If the core cannot be asked, it is empty.
 func Header(header http.Header) http.Header {
-	var message bridge.Message
-	safe := header.Clone()
-	var slots []*string
-	for name, values := range safe {
-		for index, value := range values {
-			message.AddHeader(bridge.InHeader, strings.TrimPrefix(name, ":"), value)
-			slots = append(slots, &values[index])
-		}
-	}
-	reply, err := redactor.object.Load().Ask(new(int), 0, message, nil)
+	safe, err := bridge.Redact(redactor.object.Load(), header)
 	if err != nil {
 		return http.Header{}
-	}
-	for _, value := range bridge.FieldsOf(reply) {
-		*slots[bridge.Uint32(value)] = string(value[4:])
 	}
 	return safe
 }

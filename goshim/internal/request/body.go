@@ -2,6 +2,7 @@ package request
 
 import (
 	"io"
+	"maps"
 	"net/http"
 
 	"tidepool.test/auth/goshim/internal/bridge"
@@ -9,7 +10,7 @@ import (
 )
 
 // guardBody keeps a request's body from carrying headers past the gate.
-func (g *Gate) guardBody(r *http.Request) {
+func (g *gate) guardBody(r *http.Request) {
 	if r.Method == http.MethodConnect && r.ContentLength < 0 && !inflight.IsExtendedConnect(r) {
 		// Go would send this body to an HTTP/1.1 upstream with no framing, where it reads as a further request.
 		r.TransferEncoding = []string{"chunked"}
@@ -27,7 +28,7 @@ func (g *Gate) guardBody(r *http.Request) {
 // declared or not, so later handlers get a map of their own.
 type trailerGuard struct {
 	io.ReadCloser
-	gate              *Gate
+	gate              *gate
 	received, allowed http.Header
 	hasEnded          bool
 }
@@ -47,19 +48,15 @@ func (b *trailerGuard) copyAllowed() {
 	if !b.gate.edge.isOpen.Load() {
 		return
 	}
-	c := newCall()
-	defer c.release()
-	c.message.Add(bridge.InTrailers, "")
-	for name := range b.received {
-		c.message.AddHeader(bridge.InHeader, name, "")
-	}
-	if !b.gate.passes(c) {
+	c := bridge.NewCall()
+	defer c.Release()
+	c.AboutTrailers(b.received)
+	verdict := b.gate.askAgain(c, nil)
+	if verdict.Refusal != nil {
 		return
 	}
-	for name, values := range b.received {
-		b.allowed[name] = values
-	}
-	for _, name := range bridge.FieldsOf(c.reply) {
-		delete(b.allowed, string(name))
+	maps.Copy(b.allowed, b.received)
+	for _, removal := range verdict.Edits {
+		delete(b.allowed, removal.Name)
 	}
 }

@@ -21,7 +21,7 @@ func (s *state) clientAddress(r *http.Request) string {
 		return s.client
 	}
 	s.client, _ = s.vars[caddyhttp.ClientIPVarKey].(string)
-	if isTrusted, _ := s.vars[caddyhttp.TrustedProxyVarKey].(bool); !isTrusted {
+	if !s.isFromTrustedProxy {
 		return s.client
 	}
 	server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)

@@ -3,25 +3,38 @@ package request
 import (
 	"net/http"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
+	"tidepool.test/auth/goshim/internal/metrics"
 )
 
 var noLongerPublic = newRefusal(http.StatusUnauthorized, "missing", "the route is no longer public, and the request has no credential")
 
-// cutOff is the answer to a request that was ended before its reply began.
+// cutOff is why a running request was closed. Its refusal is nil if the cause is a change to its route.
 type cutOff struct {
-	by      *Gate
-	refusal refusal
+	by      *gate
+	refusal *bridge.Refusal
 }
 
-// answerIfCutOff is deferred around the handlers that write to running. watched is nil if that
-// follows a route, and not a credential. It sets *err to what the handler is to return.
-func (g *Gate) answerIfCutOff(running *inflight.Request, watched *watchedRequest, r *http.Request, s *state, err *error) {
-	outermost := s.outermost
-	if outermost == running {
-		s.outermost = nil
+// track is for the first handler that may have to cut the request off. The later ones find it in
+// s.running. The caller goes on with the returned writer, and must defer answerIfCutOff.
+func (s *state) track(w http.ResponseWriter, r *http.Request) http.ResponseWriter {
+	s.running = inflight.Track(w, r)
+	if s.isSocket = inflight.IsUpgrade(r); s.isSocket {
+		metrics.Sockets.Add(1)
 	}
-	if !running.Finish() {
+	return s.running
+}
+
+// answerIfCutOff tells a request that was closed before its reply began why. It sets *err to what
+// the handler is to return.
+func (s *state) answerIfCutOff(r *http.Request, err *error) {
+	running := s.running
+	if s.running = nil; s.isSocket {
+		metrics.Sockets.Add(-1)
+	}
+	cause, isOwedAnswer := running.Finish().(cutOff)
+	if !isOwedAnswer {
 		return
 	}
 	// The proxy gives up in this way, if the upstream's reply was just arriving.
@@ -33,40 +46,33 @@ func (g *Gate) answerIfCutOff(running *inflight.Request, watched *watchedRequest
 	if aborted != nil || running.HasDroppedReply() {
 		clear(w.Header())
 	}
-	if s.cutOff == nil {
-		s.cutOff = &cutOff{g, g.reasonForCutOff(watched, s.route)}
-	}
-	// One deletion ends both a route's requests and its credentials, but there is only one answer.
-	if outermost != nil && outermost != running {
-		if outermost.Close(); outermost.OwesAnswer() {
-			*err = nil
-			return
-		}
-	}
 	running.RestoreContext(r)
 	running.SkipBody()
-	*err = s.cutOff.by.refuseAdmitted(w, r, s, s.cutOff.refusal)
+	*err = cause.by.refuseAdmitted(w, r, s, cause.answer(&s.route))
+}
+
+func (c cutOff) answer(to *route) *bridge.Refusal {
+	if !to.exists() {
+		return c.refusal
+	}
+	switch review := to.refresh(&c.by.edge.Store.Traffic); {
+	// A deletion ends the route's credentials too, but says more.
+	case review.Target == nil:
+		return noRoute
+	case c.refusal != nil:
+		return c.refusal
+	case !review.MayGoOn:
+		return noLongerPublic
+	}
+	return upstreamDown
 }
 
 // refuseAdmitted is refuse for a request whose credential may have ended since it passed. An error
 // route could send it on, so it is no longer that user's.
-func (g *Gate) refuseAdmitted(w http.ResponseWriter, r *http.Request, s *state, f refusal) error {
-	if s.isSet && f.status < http.StatusInternalServerError && hasErrorRouteAhead(r) {
-		s.identity = identity{isSet: true}
+func (g *gate) refuseAdmitted(w http.ResponseWriter, r *http.Request, s *state, refusal *bridge.Refusal) error {
+	if s.wasJudged && refusal.Status < http.StatusInternalServerError && hasErrorRouteAhead(r) {
+		s.Identity = bridge.Identity{}
 		g.edge.removeIdentityHeaders(r)
 	}
-	return g.refuse(w, r, s, f)
-}
-
-func (g *Gate) reasonForCutOff(watched *watchedRequest, route *routeMatch) refusal {
-	hadRoute := route != nil && (route.Upstream != "" || route.isAsleep)
-	switch {
-	case hadRoute && route.refresh(g.edge.Store) == nil:
-		return noRoute
-	case watched != nil:
-		return watched.lastRefusal()
-	case route.AsPublic && !route.isPublic:
-		return noLongerPublic
-	}
-	return upstreamDown
+	return g.refuse(w, r, s, refusal)
 }

@@ -1,13 +1,15 @@
-// Package request is the request path. For each directive a Gate encodes the request, asks the
-// core, and applies its verdict: it refuses the request, or edits it and guards its reply.
+// Package request is the request path. Each directive is a type: Router, Auth, Limits and Proxy. Its
+// ServeHTTP has the core judge the request, carries the verdict's charges to the ledger, and then
+// refuses the request or hands it on.
 //
-// Start reading at Gate.ServeHTTP.
+// Start reading at Auth.ServeHTTP.
 package request
 
 import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"net/http"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -42,18 +44,23 @@ type Edge struct {
 	// Object is the core's edge, once Open has returned.
 	Object *bridge.Object
 
-	gates []*Gate
+	auths   []*Auth
+	proxies []*Proxy
+	// openers make the objects of all the gates but the proxies'.
+	openers []func() error
 	// entrance is the gate of each server's Entrance. It asks the core's edge itself.
-	entrance *Gate
+	entrance *gate
 	sites    map[*caddyhttp.Server]*sites
 	// hasRouter has an entry for each server with any gate.
 	hasRouter    map[*caddyhttp.Server]bool
 	claimHeaders []string
 	// cookies are the session cookies of all the gates, as the core describes them.
-	cookies  []json.RawMessage
-	replies  bridge.ReplyHeaders
-	ports    portVerdicts
-	warnings warnings
+	cookies []json.RawMessage
+	// forCookies has the headers that a gate must see if there are any.
+	forCookies bridge.Description
+	replies    bridge.ReplyHeaders
+	ports      portVerdicts
+	warnings   warnings
 	// sequence is higher for a later config.
 	sequence int64
 	// holdsRequests says that some proxy has the wake option.
@@ -91,7 +98,7 @@ func NewEdge(log *zap.Logger, awaitOpen func() error) *Edge {
 		warnings: warnings{log: log, logged: map[string]bool{}},
 		sequence: lastSequence.Add(1), awaitOpen: awaitOpen,
 	}
-	e.entrance = &Gate{edge: e}
+	e.entrance = &gate{edge: e}
 	return e
 }
 
@@ -108,16 +115,16 @@ func (e *Edge) Open(services Services, spec bridge.EdgeSpec, links bridge.Links)
 	if e.replies, err = bridge.DescribeReplies(); err != nil {
 		return err
 	}
+	if e.forCookies, err = bridge.DescribeScrub(); err != nil {
+		return err
+	}
 	e.entrance.object = e.Object
-	// A proxy's gate links to all the others.
-	for _, areProxies := range []bool{false, true} {
-		for _, g := range e.gates {
-			if (g.kind == scrubGate) != areProxies {
-				continue
-			}
-			if err := g.open(); err != nil {
-				return err
-			}
+	for _, proxy := range e.proxies {
+		e.openers = append(e.openers, proxy.openAfterAuths)
+	}
+	for _, open := range e.openers {
+		if err := open(); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -140,6 +147,15 @@ func (e *Edge) routerPorts() []uint {
 	return ports
 }
 
+// enter is each gate's first step. It fails if the config's state cannot be opened.
+func (e *Edge) enter(r *http.Request) (*state, error) {
+	s := stateOf(r)
+	if e.holdsRequests && s.asArrived == nil {
+		s.asArrived = &asArrived{r.Header.Clone(), *originalURL(r)}
+	}
+	return s, e.ready()
+}
+
 func (e *Edge) ready() error {
 	if e.isOpen.Load() {
 		return nil
@@ -151,8 +167,8 @@ func (e *Edge) ready() error {
 
 // AuthObjects returns the core's object for each tidepool_auth.
 func (e *Edge) AuthObjects() (objects []*bridge.Object) {
-	for _, g := range e.gates {
-		if g.kind == authGate && g.object != nil {
+	for _, g := range e.auths {
+		if g.object != nil {
 			objects = append(objects, g.object)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/private"
 )
 
@@ -17,7 +18,7 @@ import (
 // headers from requests that may never meet that block, and has the last word on replies, after
 // any deferred header directive.
 type Entrance struct {
-	gate   *Gate
+	gate   *gate
 	routes caddyhttp.RouteList
 	// isGuarded says which of the routes are sites with a tidepool_auth. With guardsAll, one stands elsewhere.
 	isGuarded []bool
@@ -116,7 +117,7 @@ func (e *Entrance) admit(r *http.Request, s *state) {
 
 func (e *Entrance) mayBeForged(r *http.Request) bool {
 	for name := range r.Header {
-		if e.gate.requestHeaders.passes(name) {
+		if e.gate.requestHeaders.Passes(name) {
 			return true
 		}
 	}
@@ -141,14 +142,12 @@ func (e *Entrance) guards(r *http.Request) bool {
 
 // removeIdentityHeaders returns those that it has removed. If the core cannot tell, that is all that might be one.
 func (e *Edge) removeIdentityHeaders(r *http.Request) http.Header {
-	c := newCall()
-	defer c.release()
-	e.entrance.encodeHeaders(&c.message, r.Header, false)
+	c := bridge.NewCall()
+	defer c.Release()
+	c.AboutArrival(&bridge.Arrival{Header: r.Header, Filter: &e.entrance.requestHeaders})
 	removed := maps.Clone(r.Header)
-	if e.ready() == nil && e.entrance.passes(c) {
-		applyHeaderEdits(c.reply, r.Header)
-	} else {
-		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return e.entrance.requestHeaders.passes(name) })
+	if e.ready() != nil || !e.entrance.editHeaders(c, r.Header) {
+		maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return e.entrance.requestHeaders.Passes(name) })
 	}
 	maps.DeleteFunc(removed, func(name string, _ []string) bool { return r.Header[name] != nil })
 	return removed

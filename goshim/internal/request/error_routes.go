@@ -9,8 +9,15 @@ import (
 	"go.uber.org/zap/zapcore"
 )
 
-// runErrorRoutes does what Caddy would have done, with this writer and the request as it is now.
-func (g *Gate) runErrorRoutes(w http.ResponseWriter, r *http.Request, err error) error {
+// errorRoutes does what Caddy would have done with the error, but with the writer and the request that it is given.
+func (g *gate) errorRoutes(err error) caddyhttp.Handler {
+	return caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
+		g.runErrorRoutes(w, r, err)
+		return nil
+	})
+}
+
+func (g *gate) runErrorRoutes(w http.ResponseWriter, r *http.Request, err error) {
 	status := http.StatusInternalServerError
 	if handlerError, ok := errors.AsType[caddyhttp.HandlerError](err); ok && handlerError.StatusCode != 0 {
 		status = handlerError.StatusCode
@@ -29,10 +36,9 @@ func (g *Gate) runErrorRoutes(w http.ResponseWriter, r *http.Request, err error)
 	if routeErr != nil {
 		w.WriteHeader(status)
 	}
-	return nil
 }
 
-func (g *Gate) logError(r *http.Request, status int, err error, isSevere bool) {
+func (g *gate) logError(r *http.Request, status int, err error, isSevere bool) {
 	level := zapcore.DebugLevel
 	if isSevere {
 		level = zapcore.ErrorLevel

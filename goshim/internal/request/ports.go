@@ -34,7 +34,7 @@ func (e *Edge) checkPort(ctx context.Context, name, port string) error {
 	if port == "" {
 		return nil
 	}
-	key, version := [2]string{name, port}, e.Store.Version()
+	key, version := [2]string{name, port}, e.Store.Traffic.Version()
 	problem, isKnown := e.ports.recall(key, version)
 	if !isKnown {
 		var err error

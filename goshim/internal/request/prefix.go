@@ -29,30 +29,23 @@ func ParsePrefixMode(text string) (PrefixMode, error) {
 }
 
 // handlePrefix edits the request, and returns the writer for its reply.
-func (f *Forwarder) handlePrefix(w http.ResponseWriter, r *http.Request, s *state) http.ResponseWriter {
+func (g *Proxy) handlePrefix(w http.ResponseWriter, r *http.Request, s *state) http.ResponseWriter {
 	// What the client's path has, and the upstream's will not.
-	missing := s.route.outerPrefix
-	if f.prefix == keepsPrefix {
-		missing = strings.TrimSuffix(missing, s.route.prefix)
+	missing := s.route.OuterPrefix
+	if g.prefix == keepsPrefix {
+		missing = strings.TrimSuffix(missing, s.route.Prefix)
 	} else {
-		stripPrefix(r, s.route.prefix)
+		stripPrefix(r, s.route.Prefix)
 	}
 	if missing != "" {
 		r.Header["X-Forwarded-Prefix"] = s.headerValue(missing)
 	}
-	if f.prefix != rewritesPrefix {
+	if g.prefix != rewritesPrefix {
 		return w
 	}
-	guard := s.newReplyGuard(f.gate)
-	guard.ResponseWriter = w
-	guard.prefixNote.Add(bridge.InReplyPrefix, missing)
-	encodeOrigin(&guard.prefixNote, r, s)
-	for _, name := range []string{"X-Forwarded-Host", "X-Forwarded-Proto"} {
-		for _, value := range r.Header[name] {
-			guard.prefixNote.AddHeader(bridge.InHeader, name, value)
-		}
-	}
-	return guard
+	forwarded := http.Header{"X-Forwarded-Host": r.Header["X-Forwarded-Host"], "X-Forwarded-Proto": r.Header["X-Forwarded-Proto"]}
+	guard := &replyGuard{gate: &g.gate, state: s, stripped: &bridge.StrippedPrefix{Prefix: missing, Origin: s.origin(r), Forwarded: forwarded}}
+	return guard.around(w)
 }
 
 // stripPrefix leaves the rest byte for byte, where Caddy's own stripping would clean it. If a

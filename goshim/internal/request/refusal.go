@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"strings"
+	"slices"
 	"sync"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -15,88 +15,60 @@ import (
 	"tidepool.test/auth/goshim/internal/metrics"
 )
 
-// refusal is the answer to a request that goes no further. Its zero value is none.
-type refusal struct {
-	status                int
-	reason, message, body string
-	// redirect is where the browser is to go, if anywhere.
-	redirect string
-	cookies  []string
-	// challenge is its WWW-Authenticate, if the reply does not have that yet.
-	challenge string
-}
-
 // cannotJudge answers when the core itself cannot.
 var cannotJudge = newRefusal(http.StatusServiceUnavailable, "unavailable", "the request could not be checked; try again")
 
-// newRefusal takes constants that need no escaping in JSON.
-func newRefusal(status int, reason, message string) refusal {
+// newRefusal is for what only the shim can see, such as a failed dial. It takes constants that need no escaping in JSON.
+func newRefusal(status int, reason, message string) *bridge.Refusal {
 	body := fmt.Sprintf(`{"error":{"code":"%s","message":"%s"}}`+"\n", reason, message)
-	f := refusal{status: status, reason: reason, message: message, body: body}
-	if status == http.StatusUnauthorized {
-		f.challenge = `Bearer realm="tidepool"`
+	f := &bridge.Refusal{Status: status, Reason: reason, Message: message, Body: body, Header: http.Header{}}
+	challenge := `Bearer realm="tidepool"`
+	if reason != "missing" {
+		challenge += `, error="invalid_token", error_description="` + message + `"`
 	}
-	if f.challenge != "" && reason != "missing" {
-		f.challenge += `, error="invalid_token", error_description="` + message + `"`
+	if status == http.StatusUnauthorized {
+		f.Header.Set("Www-Authenticate", challenge)
 	}
 	return f
 }
 
-func (f *refusal) read(tag byte, value string) {
-	switch tag {
-	case bridge.OutStatus:
-		f.status = int(bridge.Uint16(value))
-	case bridge.OutReason:
-		f.reason = value
-	case bridge.OutMessage:
-		f.message = value
-	case bridge.OutBody:
-		f.body = value
-	case bridge.OutRedirect:
-		f.redirect = value
-	case bridge.OutReplyHeader:
-		if challenge, ok := strings.CutPrefix(value, "Www-Authenticate:"); ok {
-			f.challenge = challenge
-		}
-	}
-}
-
 // refuse writes the refusal, or returns it as an error where the listener has error routes.
-func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, s *state, f refusal) error {
+func (g *gate) refuse(w http.ResponseWriter, r *http.Request, s *state, f *bridge.Refusal) error {
 	s.isRefused = true
 	// The answer to a link has no reason, since it has passed.
-	if f.reason != "" {
-		metrics.Refused(g.handler, f.reason)
-		s.replacer.Set("tidepool.reason", f.reason)
-		addToAccessLog(r, "tidepool_reason", f.reason)
+	if f.Reason != "" {
+		metrics.Refused(g.handler, f.Reason)
+		s.replacer.Set("tidepool.reason", f.Reason)
+		addToAccessLog(r, "tidepool_reason", f.Reason)
 	}
-	w.Header()["Cache-Control"] = []string{"no-store"}
-	if f.redirect != "" {
-		delete(w.Header(), "Www-Authenticate")
-		for _, cookie := range f.cookies {
-			w.Header().Add("Set-Cookie", cookie)
-			s.setsSession = true
+	header := w.Header()
+	header.Set("Cache-Control", "no-store")
+	header.Del("Www-Authenticate")
+	for name, values := range f.Header {
+		if name == "Set-Cookie" {
+			header[name], s.setsSession = append(header[name], values...), true
+		} else {
+			header[name] = slices.Clone(values)
 		}
-		w.Header()["Location"] = []string{f.redirect}
-		w.WriteHeader(f.status)
+	}
+	if f.Redirect != "" {
+		header.Del("Www-Authenticate")
+		header.Set("Location", f.Redirect)
+		w.WriteHeader(f.Status)
 		return nil
 	}
-	if f.challenge != "" {
-		w.Header()["Www-Authenticate"] = []string{f.challenge}
-	}
-	for _, header := range s.refusalHeaders {
-		name, value, _ := strings.Cut(header, ":")
-		w.Header()[name] = []string{value}
+	for _, own := range s.refusalHeaders {
+		header.Set(own.Name, own.Value)
 	}
 	if !s.refusesInPlace && hasErrorRouteAhead(r) {
-		return caddyhttp.Error(f.status, errors.New(f.message))
+		return caddyhttp.Error(f.Status, errors.New(f.Message))
 	}
-	contentType, body := "application/json", f.body
-	if r.Header.Get("Sec-Fetch-Mode") == "navigate" && !s.refusesInPlace && pages()[f.reason] != "" {
-		contentType, body = "text/html; charset=utf-8", pages()[f.reason]
+	contentType, body := "application/json", f.Body
+	if r.Header.Get("Sec-Fetch-Mode") == "navigate" && !s.refusesInPlace && pages()[f.Reason] != "" {
+		contentType, body = "text/html; charset=utf-8", pages()[f.Reason]
 	}
-	w.Header()["Content-Type"] = []string{contentType}
-	w.WriteHeader(f.status)
+	header.Set("Content-Type", contentType)
+	w.WriteHeader(f.Status)
 	_, _ = io.WriteString(w, body)
 	return nil
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// arrival is what the gates change of a request, as it was before the first of them.
-type arrival struct {
+// asArrived is what the gates change of a request, as it was before the first of them.
+type asArrived struct {
 	header http.Header
 	url    url.URL
 }
@@ -23,18 +23,18 @@ type replayKey struct{}
 
 // replay hands a request that was held across a reload to the running config, as if it had just
 // arrived. Anything less would miss a block or a rule that the reload has added.
-func (f *Forwarder) replay(w http.ResponseWriter, r *http.Request, s *state) error {
+func (g *Proxy) replay(w http.ResponseWriter, r *http.Request, s *state) error {
 	server := runningServerFor(r)
 	original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
 	if server == nil || !ok {
-		return f.gate.refuse(w, r, s, noRoute)
+		return g.refuse(w, r, s, noRoute)
 	}
 	for _, admitted := range s.admissions {
-		admitted.watched.dismiss()
+		admitted.watch.end()
 	}
 	again := r.WithContext(context.WithValue(r.Context(), replayKey{}, true))
 	again.Method, again.RemoteAddr, again.RequestURI = original.Method, original.RemoteAddr, original.RequestURI
-	again.URL, again.Header = &s.arrival.url, s.arrival.header
+	again.URL, again.Header = &s.asArrived.url, s.asArrived.header
 	maps.DeleteFunc(w.Header(), func(name string, values []string) bool { return !s.isOwnLimitHeader(name, values) })
 	// The running config logs it.
 	s.vars[caddyhttp.LogSkipVar] = true

@@ -1,6 +1,7 @@
 package request
 
 import (
+	"cmp"
 	"io"
 	"maps"
 	"net/http"
@@ -12,7 +13,10 @@ import (
 	"tidepool.test/auth/goshim/internal/bridge"
 )
 
-const cacheControl = "Cache-Control"
+const (
+	cacheControl  = "Cache-Control"
+	contentPolicy = "Content-Security-Policy"
+)
 
 func isCaching(h *bridge.ReplyHeaders, name string) bool {
 	return isAmong(h.Caching, name) || (len(name) > len(h.CachingSuffix) && strings.EqualFold(name[len(name)-len(h.CachingSuffix):], h.CachingSuffix))
@@ -30,34 +34,68 @@ func isAmong(names []string, name string) bool {
 // replyGuard edits the upstream's reply as it is written.
 type replyGuard struct {
 	caddyhttp.ResponseWriterWrapper
-	gate  *Gate
+	gate  *gate
 	state *state
 
-	// subprotocol was the client's only one, and held its token. A browser hangs up unless the
-	// reply names it.
-	subprotocol string
-	// cookieNote is the gate's own note about the request.
-	cookieNote          string
-	defaultCacheControl string
-	// prefixNote has the fields by which the core puts a stripped prefix back, if it is to.
-	prefixNote    bridge.Message
-	framePolicies []framePolicy
+	// rules has no FramePolicy, since several gates' go to one guard.
+	rules         bridge.ReplyRules
+	framePolicies []bridge.FramePolicy
+	guardsLimits  bool
+	// stripped is set if the core is to put a prefix back.
+	stripped *bridge.StrippedPrefix
 	// isNotModified says that each header will replace its namesake in the browser's stored reply,
 	// which has ours already.
 	isNotModified bool
 
-	guardsCookies, isPrivate, guardsLimits bool
-	isSent                                 bool
+	isSent bool
+}
+
+// guardReply returns nil if a gate's rules need no guard in its own place.
+func (s *state) guardReply(g *gate, rules bridge.ReplyRules, guardsLimits bool) *replyGuard {
+	if rules == (bridge.ReplyRules{}) && !guardsLimits {
+		return nil
+	}
+	own := &s.firstGuard
+	if own.gate != nil {
+		own = new(replyGuard)
+	}
+	own.gate, own.state, own.rules, own.guardsLimits = g, s, rules, guardsLimits
+	own.rules.FramePolicy = bridge.FramePolicy{}
+	last := own
+	if s.entranceGuard.gate != nil {
+		last = &s.entranceGuard
+	}
+	// Both make it private: a cache inside Caddy stands between them, and so may a header directive.
+	last.rules.PrivateCacheControl = cmp.Or(rules.PrivateCacheControl, last.rules.PrivateCacheControl)
+	if rules.FramePolicy.Text != "" {
+		last.framePolicies = append(last.framePolicies, rules.FramePolicy)
+	}
+	return own
+}
+
+// serve, like around and finish, takes a nil guard for none.
+func (g *replyGuard) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	// An error, or a handler that writes nothing, leaves the headers for Caddy to send.
+	defer g.finish()
+	return next.ServeHTTP(g.around(w), r)
+}
+
+func (g *replyGuard) around(w http.ResponseWriter) http.ResponseWriter {
+	if g == nil {
+		return w
+	}
+	g.ResponseWriter = w
+	return g
 }
 
 // WriteHeader guards every status, since a 101 or 103 may set a cookie too.
 func (g *replyGuard) WriteHeader(status int) {
 	// Over HTTP/2 and 3 a WebSocket opens with a 200.
-	if g.subprotocol != "" && (status == http.StatusSwitchingProtocols || status == http.StatusOK) {
+	if g.rules.Subprotocol != "" && (status == http.StatusSwitchingProtocols || status == http.StatusOK) {
 		const spelledByProxy = "Sec-WebSocket-Protocol"
 		header := map[string][]string(g.Header())
 		if len(header[spelledByProxy])+len(header["Sec-Websocket-Protocol"]) == 0 {
-			header[spelledByProxy] = []string{g.subprotocol}
+			header[spelledByProxy] = []string{g.rules.Subprotocol}
 		}
 	}
 	g.isNotModified = status == http.StatusNotModified
@@ -92,20 +130,42 @@ func (g *replyGuard) FlushError() error {
 
 // finish makes the headers fit for the final reply, unless they have left.
 func (g *replyGuard) finish() {
+	if g == nil {
+		return
+	}
 	g.editIfNeeded()
 	if g.isSent || g.state.isRefused {
 		return
 	}
 	header := g.Header()
-	if g.isPrivate && len(header[cacheControl]) == 0 && !g.isNotModified {
-		header[cacheControl] = g.state.headerValue(g.defaultCacheControl)
+	if private := g.rules.PrivateCacheControl; private != "" {
+		if len(header[cacheControl]) == 0 && !g.isNotModified {
+			header[cacheControl] = g.state.headerValue(private)
+		}
+		if len(header[cacheControl]) > 0 {
+			g.state.privateCacheControl = header[cacheControl][0]
+		}
 	}
-	if g.isPrivate && len(header[cacheControl]) > 0 {
-		g.state.privateCacheControl = header[cacheControl][0]
-	}
+	// Not sooner: the proxy clears the headers after an upstream's 103.
 	if !g.isNotModified || header[contentPolicy] != nil {
-		g.addFramePolicies(header)
+		for _, policy := range g.framePolicies {
+			g.addFramePolicy(policy, header)
+		}
+		g.framePolicies = nil
 	}
+}
+
+func (g *replyGuard) addFramePolicy(policy bridge.FramePolicy, header http.Header) {
+	if policy.Yields && header["X-Frame-Options"] != nil {
+		reply := bridge.Reply{Header: http.Header{}, ReplyRules: bridge.ReplyRules{FramePolicy: policy}}
+		for _, name := range g.gate.edge.replies.Framing {
+			reply.Header[name] = header[name]
+		}
+		if g.ask(reply, header) {
+			return
+		}
+	}
+	header[contentPolicy] = append(header[contentPolicy], policy.Text)
 }
 
 func (g *replyGuard) editIfNeeded() {
@@ -126,17 +186,17 @@ func (g *replyGuard) editIfNeeded() {
 func (g *replyGuard) toJudge(name string, values []string) []string {
 	names := &g.gate.edge.replies
 	switch {
-	case g.isPrivate && !g.state.isRefused && isCaching(names, name):
+	case g.rules.PrivateCacheControl != "" && !g.state.isRefused && isCaching(names, name):
 		return values
 	case g.guardsLimits && !g.state.isRefused && isAmong(names.Limits, name):
 		// Ours was set first, and the proxy adds the upstream's after it.
-		if len(values) > 0 && slices.Contains(g.state.limitHeaders[:], limitHeader{name, values[0]}) {
+		if len(values) > 0 && slices.Contains(g.state.limitHeaders[:], bridge.Header{Name: name, Value: values[0]}) {
 			return values[1:]
 		}
 		return values
-	case g.prefixNote != nil && isAmong(names.Prefixed, name):
+	case g.stripped != nil && isAmong(names.Prefixed, name):
 		return values
-	case g.guardsCookies && g.gate.cookieHeaders.passes(name):
+	case g.rules.GuardsCookies && g.gate.cookieHeaders.Passes(name):
 		return values
 	}
 	return nil
@@ -144,46 +204,38 @@ func (g *replyGuard) toJudge(name string, values []string) []string {
 
 // edit applies the gate's edits. If the gate cannot be asked, the headers in question go.
 func (g *replyGuard) edit(header http.Header) {
-	c := newCall()
-	defer c.release()
-	g.encode(&c.message, header)
-	if !g.gate.passes(c) {
-		maps.DeleteFunc(header, func(name string, values []string) bool { return len(g.toJudge(name, values)) > 0 })
-		header.Set(cacheControl, "no-store")
-		return
-	}
-	applyHeaderEdits(c.reply, header)
-}
-
-func applyHeaderEdits(edits []byte, header http.Header) {
-	for tag, field := range bridge.FieldsOf(string(edits)) {
-		name, value, _ := strings.Cut(field, ":")
-		if tag == bridge.OutAddHeader {
-			header[name] = append(header[name], value)
-		} else {
-			maps.DeleteFunc(header, func(own string, _ []string) bool { return strings.EqualFold(own, name) })
-		}
-	}
-}
-
-func (g *replyGuard) encode(m *bridge.Message, header http.Header) {
-	*m = append(*m, g.prefixNote...)
-	if g.guardsCookies {
-		m.Add(bridge.InReply, g.cookieNote)
-	}
-	if g.isPrivate && !g.state.isRefused {
-		m.Add(bridge.InPrivateReply, g.defaultCacheControl)
-	}
-	if g.guardsLimits && !g.state.isRefused {
-		for _, own := range g.state.limitHeaders {
-			if own.name != "" {
-				m.AddHeader(bridge.InLimitHeader, own.name, own.value)
-			}
-		}
+	s := g.state
+	reply := bridge.Reply{Header: http.Header{}, ReplyRules: g.rules, Stripped: g.stripped}
+	if s.isRefused {
+		reply.PrivateCacheControl = ""
+	} else if g.guardsLimits {
+		reply.LimitHeaders = s.limitHeaders[:s.limitHeaderCount]
 	}
 	for name, values := range header {
-		for _, value := range g.toJudge(name, values) {
-			m.AddHeader(bridge.InHeader, name, value)
+		reply.Header[name] = g.toJudge(name, values)
+	}
+	if !g.ask(reply, header) {
+		maps.DeleteFunc(header, func(name string, _ []string) bool { return len(reply.Header[name]) > 0 })
+		header.Set(cacheControl, "no-store")
+	}
+}
+
+func (g *replyGuard) ask(reply bridge.Reply, header http.Header) bool {
+	c := bridge.NewCall()
+	defer c.Release()
+	c.AboutReply(reply)
+	return g.gate.editHeaders(c, header)
+}
+
+// editHeaders puts the call's question and makes the answer's edits. It reports whether there was an answer.
+func (g *gate) editHeaders(c *bridge.Call, header http.Header) bool {
+	verdict := g.askAgain(c, nil)
+	for _, edit := range verdict.Edits {
+		if edit.Kind == bridge.AddHeader {
+			header[edit.Name] = append(header[edit.Name], edit.Value)
+		} else {
+			maps.DeleteFunc(header, func(own string, _ []string) bool { return strings.EqualFold(own, edit.Name) })
 		}
 	}
+	return verdict.Refusal == nil
 }

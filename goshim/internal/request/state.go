@@ -1,93 +1,74 @@
 package request
 
 import (
-	"cmp"
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
-	"tidepool.test/auth/goshim/internal/metrics"
-	"tidepool.test/auth/goshim/internal/upstream"
 )
 
-const (
-	stateKey        = "tidepool.request"
-	userPlaceholder = "http.auth.user."
-)
+const stateKey = "tidepool.request"
 
-// state is what one request's Tidepool handlers tell each other, and its placeholders.
+// state is what one request's Tidepool handlers tell each other.
 type state struct {
-	identity
 	vars     map[string]any
 	replacer *caddy.Replacer
-	route    *routeMatch
-
-	// taken is where credentials were before they were removed, for a later tidepool_auth.
-	taken      []takenHeader
-	takenQuery string
+	// client is set by clientAddress.
+	client             string
+	isFromTrustedProxy bool
 	// hasEntered says that the entrance has seen the request, and forged has the headers that it removed.
 	hasEntered bool
 	forged     http.Header
-	// keepsCredentials says that a block with keep_credential has judged the request.
+
+	// The route's Name is empty until a router matches.
+	route               route
+	isRouteLimitCharged bool
+	isActivity          bool
+
+	// Identity and claimNames are the last tidepool_auth's, if the request wasJudged by one.
+	bridge.Identity
+	claimNames []string
+	wasJudged  bool
+	// claimHeaders are those of all that have run, and keepsCredentials says that one has keep_credential.
 	keepsCredentials bool
-	// client is set by clientAddress.
-	client string
+	claimHeaders     []string
+	// taken is where credentials were before they were removed, for a later tidepool_auth.
+	taken      []bridge.TakenHeader
+	takenQuery string
+
+	// running is set while some handler tracks the request.
+	running  *inflight.Request
+	isSocket bool
+	// isReplayed says that an earlier config has held the request, and charged its limits.
+	isReplayed bool
+	// These are kept only in a config that may hold requests.
+	asArrived  *asArrived
+	admissions []admission
+
+	// isRefused says that the reply is our own. With setsSession it answers a link, and no guard is to edit it.
+	isRefused, setsSession bool
 	// refusesInPlace keeps refusals from the error routes.
 	refusesInPlace bool
-	// setsSession says that the reply is the edge's own answer to a link, which no guard is to edit.
-	setsSession     bool
-	isCountedSocket bool
-	// isRefused says that the reply is a refusal of our own.
-	isRefused bool
-	// gateHeaders are the claim headers of the gates that have run.
-	gateHeaders []string
-
-	// outermost is the first writer through which the request can be cut off, and cutOff the answer
-	// that a later one has left it to give.
-	outermost *inflight.Request
-	cutOff    *cutOff
+	// refusalHeaders go with a refusal by any of the gates.
+	refusalHeaders []bridge.Header
+	// limitHeaders are the RateLimit headers that we have set, and remaining is what they say.
+	limitHeaders     [3]bridge.Header
+	limitHeaderCount int
+	remaining        bridge.Remaining
 	// privateCacheControl is the reply's Cache-Control, once a guard has made it private.
 	privateCacheControl string
 	// entranceGuard is in use while its gate is set.
 	entranceGuard replyGuard
 
-	// refusalHeaders go with a refusal by any of the gates.
-	refusalHeaders []string
-	// isReplayed says that an earlier config has held the request, and charged its limits.
-	isReplayed bool
-	// arrival and admissions are kept only in a config that may hold requests.
-	arrival    *arrival
-	admissions []admission
-
-	// remaining is the OutRemaining of the limit whose headers the reply has.
-	remaining string
-	// limitHeaders are the RateLimit headers that we have set.
-	limitHeaders [3]limitHeader
-
 	// These save the usual request an allocation for each header, and one for its reply.
-	usedValues uint8
-	values     [6]string
-	firstTaken [1]takenHeader
+	usedValues int
+	values     [7]string
+	firstTaken [1]bridge.TakenHeader
 	firstGuard replyGuard
-}
-
-type identity struct {
-	user, scopes, audience, method string
-	userKey                        string
-	claimNames, claims             []string
-	isSet                          bool
-}
-
-type limitHeader struct{ name, value string }
-
-type takenHeader struct {
-	name   string
-	values []string
 }
 
 func stateOf(r *http.Request) *state {
@@ -98,6 +79,7 @@ func stateOf(r *http.Request) *state {
 	}
 	s := &state{vars: vars, replacer: ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer)}
 	s.taken, s.isReplayed = s.firstTaken[:0], ctx.Value(replayKey{}) != nil
+	s.isFromTrustedProxy, _ = vars[caddyhttp.TrustedProxyVarKey].(bool)
 	vars[stateKey] = s
 	s.replacer.Map(s.placeholder)
 	return s
@@ -112,108 +94,56 @@ func OfferQuery(r *http.Request, query string) { stateOf(r).takenQuery = query }
 // String keeps {http.vars.*} from printing the credentials.
 func (*state) String() string { return "" }
 
-func (s *state) placeholder(key string) (any, bool) {
-	name, ok := strings.CutPrefix(key, userPlaceholder)
-	if !ok {
-		return s.routePlaceholder(key)
-	}
-	if !s.isSet {
-		return nil, false
-	}
-	switch name {
-	case "id":
-		return s.user, true
-	case "scopes":
-		return s.scopes, true
-	case "audience":
-		return s.audience, true
-	case "method":
-		return s.method, true
-	}
-	if index := slices.Index(s.claimNames, name); index >= 0 && index < len(s.claims) {
-		return s.claims[index], true
-	}
-	// Unknown, it would go upstream as literal text.
-	return "", true
-}
-
-func (s *state) routePlaceholder(key string) (any, bool) {
-	route := cmp.Or(s.route, &unrouted)
-	switch key {
-	case "tidepool.name":
-		return route.Name, true
-	case "tidepool.port":
-		return route.Port, true
-	case upstream.Placeholder:
-		return route.Upstream, true
-	}
-	return nil, false
-}
-
-var unrouted routeMatch
-
-// readIdentity takes the fields of a verdict that say who is calling.
-func (s *state) readIdentity(tag byte, value string) {
-	switch tag {
-	case bridge.OutUser:
-		s.user = value
+// noteCaller is for a tidepool_auth's verdict, be it a pass or not.
+func (s *state) noteCaller(verdict *bridge.Verdict, gate *bridge.Description) {
+	s.Identity, s.claimNames, s.wasJudged = verdict.Identity, gate.Claims, true
+	s.claimHeaders = append(s.claimHeaders, gate.ClaimHeaders...)
+	s.keepsCredentials = s.keepsCredentials || gate.KeepsCredential
+	s.refusalHeaders = append(s.refusalHeaders, verdict.RefusalHeaders...)
+	if s.User != "" {
 		// What an earlier basic_auth set would otherwise hide it.
 		s.replacer.Delete(userPlaceholder + "id")
-	case bridge.OutUserKey:
-		s.userKey = value
-	case bridge.OutScopes:
-		s.scopes = value
-	case bridge.OutAudience:
-		s.audience = value
-	case bridge.OutMethod:
-		s.method = value
-	case bridge.OutClaim:
-		s.claims = append(s.claims, value)
 	}
 }
 
-// encodeUser names whoever was authenticated last, by a gate or by another of Caddy's handlers.
-func (s *state) encodeUser(m *bridge.Message) {
-	if user, _ := s.replacer.GetString(userPlaceholder + "id"); user != s.user {
-		m.Add(bridge.InUser, user)
-	} else {
-		m.AddIfSet(bridge.InUserKey, s.userKey)
+// takeRouteLimit gives the route's own limit to the first gate that asks.
+func (s *state) takeRouteLimit() string {
+	if s.isRouteLimitCharged {
+		return ""
 	}
-	m.AddIfSet(bridge.InAudience, s.audience)
+	s.isRouteLimitCharged = s.route.Limit != ""
+	return s.route.Limit
 }
 
-// placeholderForGate is a placeholder's value, as the first tidepool_auth would find it with no entrance before it.
-func (s *state) placeholderForGate(r *http.Request, key string) string {
-	if key == clientPlaceholder {
-		return s.clientAddress(r)
+// edit makes one of a verdict's edits, and remembers what a credential is removed from.
+func (s *state) edit(r *http.Request, edit bridge.Edit) {
+	switch edit.Kind {
+	case bridge.SetHeader:
+		r.Header[edit.Name] = s.headerValue(edit.Value)
+	case bridge.AddHeader:
+		r.Header[edit.Name] = append(r.Header[edit.Name], edit.Value)
+	case bridge.RemoveHeader:
+		delete(r.Header, edit.Name)
+	case bridge.TakeHeader:
+		s.taken = append(s.taken, bridge.TakenHeader{Name: edit.Name, Values: r.Header[edit.Name]})
+		delete(r.Header, edit.Name)
+	case bridge.SetQuery:
+		if s.takenQuery == "" {
+			s.takenQuery = r.URL.RawQuery
+		}
+		r.URL.RawQuery = edit.Value
+		r.RequestURI = r.URL.RequestURI()
+	case bridge.SetOriginalQuery:
+		// Error routes and {http.request.orig_uri} read two copies.
+		original := originalURL(r)
+		original.RawQuery = edit.Value
+		s.replacer.Set("http.request.orig_uri", original.RequestURI())
 	}
-	value, _ := s.replacer.GetString(key)
-	if name, isHeader := strings.CutPrefix(key, "http.request.header."); isHeader && value == "" && !s.isSet {
-		return strings.Join(s.forged.Values(name), ",")
-	}
-	return value
-}
-
-func (s *state) newReplyGuard(gate *Gate) *replyGuard {
-	guard := &s.firstGuard
-	if guard.gate != nil {
-		guard = new(replyGuard)
-	}
-	guard.gate, guard.state = gate, s
-	return guard
-}
-
-// lastGuard returns the guard that edits the reply after all other handlers, if there is one.
-func (s *state) lastGuard() *replyGuard {
-	if s.entranceGuard.gate == nil {
-		return nil
-	}
-	return &s.entranceGuard
 }
 
 // headerValue returns value as the only one of a header.
 func (s *state) headerValue(value string) []string {
-	index := int(s.usedValues)
+	index := s.usedValues
 	if index == len(s.values) {
 		return []string{value}
 	}
@@ -222,49 +152,20 @@ func (s *state) headerValue(value string) []string {
 	return s.values[index : index+1 : index+1]
 }
 
-// take and takeQuery remember what a credential is removed from.
-func (s *state) take(name string, values []string) {
-	s.taken = append(s.taken, takenHeader{name, values})
-}
-
-func (s *state) takeQuery(r *http.Request, query string) {
-	if s.takenQuery == "" {
-		s.takenQuery = r.URL.RawQuery
+// setLimitHeaders replaces those of an earlier limit, unless the answer has none. Each has the same names.
+func (s *state) setLimitHeaders(reply http.Header, answer *bridge.LedgerAnswer) {
+	if answer.Remaining != "" {
+		s.remaining = answer.Remaining
 	}
-	r.URL.RawQuery = query
-	r.RequestURI = r.URL.RequestURI()
-}
-
-// cleanOriginalQuery is for error routes and {http.request.orig_uri}, which read two copies.
-func (s *state) cleanOriginalQuery(r *http.Request, query string) {
-	original := originalURL(r)
-	original.RawQuery = query
-	s.replacer.Set("http.request.orig_uri", original.RequestURI())
-}
-
-// noteLimitHeader reports whether this is the request's first.
-func (s *state) noteLimitHeader(name, value string) bool {
-	isFirst := s.limitHeaders[0].name == ""
-	for index, own := range s.limitHeaders {
-		if own.name == name || own.name == "" {
-			s.limitHeaders[index] = limitHeader{name, value}
-			break
-		}
+	if len(answer.Headers) > 0 {
+		s.limitHeaderCount = copy(s.limitHeaders[:], answer.Headers)
 	}
-	return isFirst
+	for _, header := range answer.Headers {
+		reply[header.Name] = s.headerValue(header.Value)
+	}
 }
 
 // isOwnLimitHeader reports that a reply's header is one of those, and has no other value.
 func (s *state) isOwnLimitHeader(name string, values []string) bool {
-	return len(values) == 1 && slices.Contains(s.limitHeaders[:], limitHeader{name, values[0]})
-}
-
-// countSocket reports whether it has counted the request as an open socket, which it does once.
-func (s *state) countSocket(r *http.Request) bool {
-	if s.isCountedSocket || !inflight.IsUpgrade(r) {
-		return false
-	}
-	s.isCountedSocket = true
-	metrics.Sockets.Add(1)
-	return true
+	return len(values) == 1 && slices.Contains(s.limitHeaders[:], bridge.Header{Name: name, Value: values[0]})
 }

@@ -9,160 +9,114 @@ import (
 	"tidepool.test/auth/goshim/internal/inflight"
 )
 
-// watchAfter is how long a request that is no upgrade runs before it is watched. Most are over by
+// grace is how long a request that is no upgrade runs before it is judged again. Most are over by
 // then, and so is a call that revokes its own token to log out.
-const watchAfter = 400 * time.Millisecond
+const grace = 400 * time.Millisecond
 
 var (
 	expired = newRefusal(http.StatusUnauthorized, "expired", "the credential has expired")
 	noJudge = newRefusal(http.StatusServiceUnavailable, "unavailable", "the config that admitted the request has been replaced; try again")
 )
 
-// watchTerms say when a running request is to be cut off. Times are nanoseconds since the epoch, or
-// 0 for never.
-type watchTerms struct {
-	// ticket is what the core needs to judge the request again.
-	ticket   string
-	closeAt  int64
-	reviewAt int64
-	// credentialsVersion is inflight.Changes, from before the gate was asked.
-	credentialsVersion uint64
+// watch has a running request's credential judged again, whenever credentials change and when the
+// core has asked for it.
+type watch struct {
+	bridge.Watch
+	gate *Auth
+	// changes is inflight.Changes, from before the gate was asked.
+	changes    uint64
+	admittedAt time.Time
+	graceEnds  time.Time
+	running    *inflight.Request
+
+	mutex                      sync.Mutex
+	expiry, review, afterGrace *time.Timer
+	isOver                     bool
 }
 
-// watchedRequest is a running request that is judged again whenever credentials change.
-type watchedRequest struct {
-	gate    *Gate
-	terms   watchTerms
-	running *inflight.Request
-
-	mutex sync.Mutex
-	// timer leads to the start of the watch, and then to each review that is due.
-	timer, expiry     *time.Timer
-	isWatched, isOver bool
-	// refusal is why it may not go on. It is nil for the token's expiry.
-	refusal *refusal
-}
-
-// watch reports false if the request's credential has ended since it was judged. Either way, defer dismiss.
-func (g *Gate) watch(w http.ResponseWriter, r *http.Request, terms watchTerms) (*watchedRequest, bool) {
-	watched := &watchedRequest{gate: g, terms: terms, running: inflight.TrackInPlace(w, r)}
-	if terms.closeAt != 0 {
-		watched.expiry = time.AfterFunc(time.Until(time.Unix(0, terms.closeAt)), watched.running.Close)
+// begin returns a refusal if the credential has ended since it was judged. Either way, call end.
+func (w *watch) begin(running *inflight.Request, isUpgrade bool) *bridge.Refusal {
+	w.running, w.graceEnds = running, w.admittedAt
+	if !isUpgrade {
+		w.graceEnds = time.Now().Add(grace)
 	}
+	inflight.Watch(w)
+	if w.CloseAt != 0 {
+		w.schedule(&w.expiry, time.Until(time.Unix(0, w.CloseAt)), func() { w.close(expired) })
+	}
+	w.reviewAt(w.ReviewAt)
 	// A connection that an old config has accepted can still bring it requests.
-	if (g.edge.isReplaced.Load() || terms.credentialsVersion != inflight.Changes()) && !watched.mayGoOn(false) {
-		return watched, false
+	if w.gate.edge.isReplaced.Load() || w.changes != inflight.Changes() {
+		return w.judge(false)
 	}
-	if inflight.IsUpgrade(r) {
-		return watched, watched.begin()
-	}
-	watched.after(watchAfter, watched.begin)
-	return watched, true
+	return nil
 }
 
-func (w *watchedRequest) begin() bool {
-	w.reviewAt(w.terms.reviewAt)
-	w.mutex.Lock()
-	if !w.isOver {
-		w.isWatched = true
-		inflight.Watch(w.running, func() bool { return w.mayGoOn(false) })
+// Review implements inflight.Reviewer.
+func (w *watch) Review() {
+	if wait := time.Until(w.graceEnds); wait > 0 {
+		w.schedule(&w.afterGrace, wait, w.Review)
+	} else {
+		w.close(w.judge(false))
 	}
-	w.mutex.Unlock()
-	return w.terms.credentialsVersion == inflight.Changes() || w.mayGoOn(false)
 }
 
-// mayGoOn asks the running config. If that cannot say, the request may not.
-func (w *watchedRequest) mayGoOn(isReviewDue bool) bool {
-	why := noJudge
-	if w.gate.edge.Store.IsAbandoned() {
-		return w.refuse(why)
-	}
-	c := newCall()
-	defer c.release()
-	for _, judge := range w.gate.judges() {
-		c.message = c.message[:0]
-		c.message.Add(bridge.InTicket, w.terms.ticket)
-		if isReviewDue {
-			c.message.Add(bridge.InReviewDue, "")
-		}
-		if !judge.passes(c) {
-			why = refusalIn(c.reply)
-			continue
-		}
-		for tag, value := range bridge.FieldsOf(c.reply) {
-			if tag == bridge.OutReviewAt {
-				w.reviewAt(bridge.Int64(value))
-			}
-		}
-		return true
-	}
-	return w.refuse(why)
-}
-
-// refusalIn reads the reply to a ticket that has not passed.
-func refusalIn(reply []byte) refusal {
-	f := cannotJudge
-	if len(reply) > 0 && reply[0] == bridge.OutcomeRefuse {
-		for tag, value := range bridge.FieldsOf(string(reply)) {
-			f.read(tag, value)
-		}
-	}
-	return f
-}
-
-// refuse notes the reason, and returns false.
-func (w *watchedRequest) refuse(why refusal) bool {
-	w.mutex.Lock()
-	defer w.mutex.Unlock()
-	w.refusal = &why
-	return false
-}
-
-func (w *watchedRequest) lastRefusal() refusal {
-	w.mutex.Lock()
-	defer w.mutex.Unlock()
-	if w.refusal == nil {
-		return expired
-	}
-	return *w.refusal
-}
-
-func (w *watchedRequest) reviewAt(at int64) {
+func (w *watch) reviewAt(at int64) {
 	if at != 0 {
-		w.after(time.Until(time.Unix(0, at)), func() bool { return w.mayGoOn(true) })
+		w.schedule(&w.review, max(time.Until(time.Unix(0, at)), time.Until(w.graceEnds)), func() { w.close(w.judge(true)) })
 	}
 }
 
-// after replaces the timer with one that closes the request unless mayGoOn.
-func (w *watchedRequest) after(wait time.Duration, mayGoOn func() bool) {
+// judge asks the running config. If that cannot say, the request may not go on.
+func (w *watch) judge(isDue bool) *bridge.Refusal {
+	refusal := noJudge
+	if w.gate.edge.Store.IsAbandoned() {
+		return refusal
+	}
+	c := bridge.NewCall()
+	defer c.Release()
+	for _, judge := range w.gate.judges() {
+		c.AboutTicket(w.Ticket, isDue)
+		verdict := judge.askAgain(c, nil)
+		if refusal = verdict.Refusal; refusal == nil {
+			w.reviewAt(verdict.Watch.ReviewAt)
+			break
+		}
+	}
+	return refusal
+}
+
+// close does nothing with no refusal.
+func (w *watch) close(refusal *bridge.Refusal) {
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
-	if w.timer != nil {
-		w.timer.Stop()
+	if refusal != nil && !w.isOver {
+		w.running.Close(cutOff{&w.gate.gate, refusal})
 	}
-	if w.isOver {
-		return
-	}
-	w.timer = time.AfterFunc(wait, func() {
-		if !mayGoOn() {
-			w.running.Close()
-		}
-	})
 }
 
-// dismiss ends the watch, and leaves the request alone. It does nothing on a nil one.
-func (w *watchedRequest) dismiss() {
+// schedule replaces one of the timers.
+func (w *watch) schedule(timer **time.Timer, wait time.Duration, do func()) {
+	w.mutex.Lock()
+	defer w.mutex.Unlock()
+	if *timer != nil {
+		(*timer).Stop()
+	}
+	if !w.isOver {
+		*timer = time.AfterFunc(wait, do)
+	}
+}
+
+// end leaves the request alone from now on. It does nothing on a nil watch.
+func (w *watch) end() {
 	if w == nil {
 		return
 	}
-	w.running.Release()
+	inflight.Unwatch(w)
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
 	w.isOver = true
-	if w.isWatched {
-		inflight.Unwatch(w.running)
-	}
-	for _, timer := range [...]*time.Timer{w.timer, w.expiry} {
+	for _, timer := range [...]*time.Timer{w.expiry, w.review, w.afterGrace} {
 		if timer != nil {
 			timer.Stop()
 		}

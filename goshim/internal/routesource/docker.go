@@ -18,8 +18,6 @@ const (
 	// first time is soon, since it may answer GET /events before it listens for them.
 	firstRecheck    = time.Second
 	recheckInterval = 10 * time.Second
-	// After this long with no word from the engine, its containers' addresses may have changed hands.
-	staleAfter = time.Minute
 	// maxWaitingEvents bounds what is read ahead of the inspections.
 	maxWaitingEvents = 4096
 )
@@ -47,8 +45,9 @@ func (d *Docker) follow(ctx context.Context, writer *store.SourceWriter, log *za
 	defer d.engine.Close()
 	log = log.With(zap.String("routes_docker", d.engine.Endpoint))
 	known := &containers{Docker: d, writer: writer, images: map[string]map[string]string{}}
-	silence := time.AfterFunc(staleAfter-writer.Silence(), func() {
-		if writer.Silence() < staleAfter {
+	patience := bridge.TimeUntilStale(0)
+	silence := time.AfterFunc(bridge.TimeUntilStale(writer.Silence()), func() {
+		if bridge.TimeUntilStale(writer.Silence()) > 0 {
 			return
 		}
 		log.Error("the engine has been out of reach for a minute, so its routes are asleep", zap.Error(writer.MarkStale(bridge.DockerSource)))
@@ -58,7 +57,7 @@ func (d *Docker) follow(ctx context.Context, writer *store.SourceWriter, log *za
 	for {
 		err := known.followOneStream(ctx, func() {
 			writer.NoteAnswer()
-			silence.Reset(staleAfter)
+			silence.Reset(patience)
 			d.health.note(log, known.failure)
 			synced()
 			tried()

@@ -63,15 +63,7 @@ func possibleChanges(records []record.Record) (changes []bridge.RouteChange) {
 
 // announce tells running requests and the feeds' readers of a change to the table.
 func (s *Store) announce(changes bridge.TableChanges) {
-	if len(changes.Routes) > 0 {
-		s.version.Add(1)
-		s.reviewRequests(changes.Routes)
-	}
-	for _, displaced := range changes.Displaced {
-		if a := s.traffic.routes.find(displaced.Name); a != nil {
-			a.requests.CloseUnless(func(to Destination) bool { return to.Port != displaced.Port })
-		}
-	}
+	s.Traffic.Review(changes)
 	s.publish(changes)
 }
 

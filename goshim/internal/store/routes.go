@@ -78,8 +78,8 @@ func (s *Store) withUsage(stored []bridge.StoredRoute, needsAllNodes bool) ([]Ro
 	if err != nil && needsAllNodes {
 		return nil, err
 	}
-	s.traffic.storing.RLock()
-	defer s.traffic.storing.RUnlock()
+	s.storingUsage.RLock()
+	defer s.storingUsage.RUnlock()
 	usages, err := s.db.Load().Usage(names)
 	if err != nil {
 		return nil, err
@@ -87,9 +87,9 @@ func (s *Store) withUsage(stored []bridge.StoredRoute, needsAllNodes bool) ([]Ro
 	routes := make([]Route, len(stored))
 	for index, usage := range usages {
 		route := Route{Route: stored[index].Route}
-		if activity := s.traffic.routes.find(route.Name); activity != nil {
-			usage = usage.Plus(activity.unstored())
-			route.Connections, route.Healthy = activity.requests.Len(), activity.healthy.Load()
+		if activity := s.Traffic.Find(route.Name); activity != nil {
+			usage = usage.Plus(activity.Unstored())
+			route.Connections, route.Healthy = activity.Connections(), activity.Healthy.Load()
 		}
 		usage, route.Connections = usage.Plus(others[index].Usage), route.Connections+others[index].Connections
 		route.Stamp, route.BytesIn, route.BytesOut = stored[index].Stamp, usage.BytesIn, usage.BytesOut

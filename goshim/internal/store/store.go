@@ -16,12 +16,15 @@ import (
 	"tidepool.test/auth/goshim/internal/inflight"
 	"tidepool.test/auth/goshim/internal/store/disk"
 	"tidepool.test/auth/goshim/internal/store/record"
+	"tidepool.test/auth/goshim/internal/traffic"
 )
 
 // Store is one state folder's contents. Configs that name the same folder share it.
 type Store struct {
 	Routes      bridge.Table
 	Revocations bridge.Revocations
+
+	Traffic traffic.Routes
 
 	folder string
 	// db is nil until something is stored, so a config that stores nothing needs no folder.
@@ -33,8 +36,6 @@ type Store struct {
 	// replicas are the running configs' Redis, oldest first. Writes go to the last, which is replica.
 	replicas []*replica
 	replica  atomic.Pointer[replica]
-	// version counts changes to the route table.
-	version atomic.Uint64
 
 	isAbandoned atomic.Bool
 	// hasMerged says that the state file has had all of some Redis's records, in this run or an earlier one.
@@ -42,10 +43,11 @@ type Store struct {
 	// hasWarnedOfDisk is guarded by writing.
 	hasWarnedOfDisk bool
 
-	traffic traffic
-	feeds   feeds
-	sources sources
-	stop    chan struct{}
+	// storingUsage keeps a reader from counting bytes both in memory and on disk.
+	storingUsage sync.RWMutex
+	feeds        feeds
+	sources      sources
+	stop         chan struct{}
 }
 
 var stores = caddy.NewUsagePool()
@@ -70,6 +72,7 @@ func open(folder string) (s *Store, err error) {
 	if s.Routes, err = bridge.OpenTable(); err != nil {
 		return nil, err
 	}
+	s.Traffic.Table = s.Routes
 	s.Routes.SetRestore(s.restoreTable)
 	if s.Revocations, err = bridge.OpenRevocations(); err != nil {
 		return nil, err
@@ -111,7 +114,7 @@ func (s *Store) Destruct() error {
 	if !caddy.Exiting() {
 		// No revocation or deletion could reach these any more. The delay is for the old config's last requests.
 		time.AfterFunc(500*time.Millisecond, func() {
-			s.closeRequests()
+			s.Traffic.CloseAll()
 			s.isAbandoned.Store(true)
 			inflight.CredentialsChanged()
 		})

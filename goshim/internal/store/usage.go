@@ -32,18 +32,18 @@ func (s *Store) storeUsage() error {
 
 // flushUsage moves traffic from memory to the disk, and names the routes that have any to report.
 func (s *Store) flushUsage() (busy []string, err error) {
-	s.traffic.storing.Lock()
-	defer s.traffic.storing.Unlock()
-	used := s.traffic.routes.snapshot()
+	s.storingUsage.Lock()
+	defer s.storingUsage.Unlock()
+	used := s.Traffic.Snapshot()
 	var changed []disk.RouteUsage
 	for name, a := range used {
-		connections := a.requests.Len()
-		if usage := a.unstored(); usage != (record.Usage{LastActivity: a.storedActivity}) {
+		connections := a.Connections()
+		if usage := a.Unstored(); usage != (record.Usage{LastActivity: a.StoredActivity}) {
 			changed = append(changed, disk.RouteUsage{Route: name, Usage: usage})
-		} else if connections+a.storedConnections > 0 {
+		} else if connections+a.StoredConnections > 0 {
 			busy = append(busy, name)
 		}
-		a.storedConnections = connections
+		a.StoredConnections = connections
 	}
 	if len(changed) == 0 {
 		return busy, nil
@@ -55,7 +55,7 @@ func (s *Store) flushUsage() (busy []string, err error) {
 		a := used[usage.Route]
 		a.BytesIn.Add(-usage.BytesIn)
 		a.BytesOut.Add(-usage.BytesOut)
-		a.storedActivity = usage.LastActivity
+		a.StoredActivity = usage.LastActivity
 		busy = append(busy, usage.Route)
 	}
 	return busy, nil
@@ -77,8 +77,8 @@ func (p *replica) report(names []string) error {
 		totals := map[string]redis.Traffic{}
 		for index, name := range batch {
 			traffic := redis.Traffic{Usage: usages[index]}
-			if a := p.traffic.routes.find(name); a != nil {
-				traffic.Connections = a.storedConnections
+			if a := p.Traffic.Find(name); a != nil {
+				traffic.Connections = a.StoredConnections
 			}
 			totals[name] = traffic
 		}

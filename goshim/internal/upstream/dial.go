@@ -12,7 +12,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 
 	"tidepool.test/auth/goshim/internal/bridge"
-	"tidepool.test/auth/goshim/internal/inflight"
+	"tidepool.test/auth/goshim/internal/traffic"
 )
 
 // DialError says that an upstream could not be reached, or may not be.
@@ -28,7 +28,7 @@ func (r *Rules) guard(transport *reverseproxy.HTTPTransport) {
 	resolver := resolverOf(transport)
 	guarded := func(dial dialFunc) dialFunc {
 		return func(ctx context.Context, network, address string) (net.Conn, error) {
-			conn, err := inflight.Dial(ctx, func() (net.Conn, error) { return r.dial(ctx, resolver, dial, network, address) })
+			conn, err := traffic.Dial(ctx, func() (net.Conn, error) { return r.dial(ctx, resolver, dial, network, address) })
 			if err != nil {
 				return nil, DialError{err}
 			}

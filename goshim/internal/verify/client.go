@@ -4,7 +4,6 @@ package verify
 import (
 	"context"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"io"
 	"net/http"
@@ -14,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"go.uber.org/zap"
 	"golang.org/x/sync/singleflight"
 
@@ -25,7 +25,8 @@ const (
 	timeout        = 3 * time.Second
 	maxConnections = 256
 	cacheBytes     = 16 << 20
-	entryBytes     = 160
+	// These are what an answer and each of its headers take beside their text.
+	entryBytes, headerBytes = 256, 64
 )
 
 // The cookie goes through no HTTP_PROXY.
@@ -42,20 +43,17 @@ type Client struct {
 	log    *zap.Logger
 	asking singleflight.Group
 
-	// The cache has two generations. When the young one is full, the old one is dropped.
-	mutex      sync.Mutex
-	young, old map[cacheKey]answer
-	youngBytes int
+	mutex       sync.Mutex
+	cache       *simplelru.LRU[cacheKey, answer]
+	cachedBytes int
 }
 
 type cacheKey [sha256.Size]byte
 
 type answer struct {
-	key cacheKey
-	// status is 0 if there was no answer.
-	status  int
-	askedAt time.Time
-	headers bridge.Message
+	bridge.SessionAnswer
+	key  cacheKey
+	size int
 	// isShared says that it repeats the audience, and so holds for the cookie's other URLs.
 	isShared bool
 }
@@ -66,29 +64,16 @@ func NewClient(address string, log *zap.Logger) (*Client, error) {
 	if err != nil || parsed.Host == "" || (parsed.Scheme != "http" && parsed.Scheme != "https") {
 		return nil, errors.New("give a whole URL, such as http://localhost:3000/auth/verify")
 	}
-	return &Client{url: parsed, log: log, young: map[cacheKey]answer{}}, nil
+	c := &Client{url: parsed, log: log}
+	c.cache, err = simplelru.NewLRU(cacheBytes/entryBytes, func(_ cacheKey, dropped answer) { c.cachedBytes -= dropped.size })
+	return c, err
 }
 
-// Answer turns the value of an OutNeedSession field into that of an InSessionAnswer.
-func (c *Client) Answer(need string) string {
-	var question, sharedQuestion string
-	var cacheTime time.Duration
-	header := http.Header{}
-	for tag, field := range bridge.Fields(need) {
-		switch tag {
-		case bridge.OutQuestion:
-			question = field
-		case bridge.OutSharedQuestion:
-			sharedQuestion = field
-		case bridge.OutCacheTime:
-			cacheTime = time.Duration(bridge.Int64(field))
-		case bridge.OutSetHeader:
-			name, value, _ := strings.Cut(field, ":")
-			header.Set(name, value)
-		}
-	}
-	keyOf := func(question string) cacheKey { return sha256.Sum256([]byte(header.Get("Cookie") + "\x00" + question)) }
-	own, shared := keyOf(question), keyOf(sharedQuestion)
+// Answer asks the service, unless it has answered lately.
+func (c *Client) Answer(question bridge.SessionQuestion) bridge.SessionAnswer {
+	header, cacheTime := question.Header, question.CacheTime
+	keyOf := func(key string) cacheKey { return sha256.Sum256([]byte(header.Get("Cookie") + "\x00" + key)) }
+	own, shared := keyOf(question.Key), keyOf(question.SharedKey)
 	recall := func() (answer, bool) {
 		if a, ok := c.recall(shared, cacheTime); ok {
 			return a, true
@@ -113,20 +98,18 @@ func (c *Client) Answer(need string) string {
 		if !ok {
 			result, _, _ := c.asking.Do(string(key[:]), recallOrAsk)
 			a = result.(answer)
-			ok = a.key == own || a.key == shared || a.status == 0
+			ok = a.key == own || a.key == shared || a.Status == 0
 		}
 	}
-	if a.isShared {
-		question = sharedQuestion
+	if a.Key = question.Key; a.isShared {
+		a.Key = question.SharedKey
 	}
-	m := bridge.Message(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint16(nil, uint16(a.status)), uint64(a.askedAt.UnixNano())))
-	m.Add(bridge.OutQuestion, question)
-	return string(append(m, a.headers...))
+	return a.SessionAnswer
 }
 
 // ask is not tied to any one request, since others may be waiting for the same answer.
 func (c *Client) ask(header http.Header) answer {
-	a := answer{askedAt: time.Now()}
+	a := answer{SessionAnswer: bridge.SessionAnswer{AskedAt: time.Now()}, size: entryBytes}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	request := (&http.Request{Method: http.MethodGet, URL: c.url, Header: header}).WithContext(ctx)
@@ -144,14 +127,15 @@ func (c *Client) ask(header http.Header) answer {
 	// Read, so that the connection can be used again.
 	_, _ = io.CopyN(io.Discard, response.Body, 64<<10)
 	const audience = "X-Tidepool-Audience"
-	a.status, a.isShared = response.StatusCode, slices.Equal(response.Header[audience], header[audience])
-	if a.status >= http.StatusInternalServerError {
-		c.log.Error("the session service fails", zap.String("verify", c.url.Redacted()), zap.Int("status", a.status))
+	a.Status, a.isShared = response.StatusCode, slices.Equal(response.Header[audience], header[audience])
+	if a.Status >= http.StatusInternalServerError {
+		c.log.Error("the session service fails", zap.String("verify", c.url.Redacted()), zap.Int("status", a.Status))
 	}
 	for name, values := range response.Header {
 		for _, value := range values {
 			if strings.HasPrefix(name, "X-Authenticated-") || strings.HasPrefix(name, "X-Tidepool-") {
-				a.headers.AddHeader(bridge.InHeader, name, value)
+				a.Headers = append(a.Headers, bridge.Header{Name: name, Value: value})
+				a.size += headerBytes + len(name) + len(value)
 			}
 		}
 	}
@@ -161,23 +145,20 @@ func (c *Client) ask(header http.Header) answer {
 func (c *Client) recall(key cacheKey, cacheTime time.Duration) (answer, bool) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	a, ok := c.young[key]
-	if !ok {
-		a, ok = c.old[key]
-	}
-	return a, ok && time.Since(a.askedAt) < cacheTime
+	a, ok := c.cache.Get(key)
+	return a, ok && time.Since(a.AskedAt) < cacheTime
 }
 
 // remember keeps no failure, so that the first request after an outage passes.
 func (c *Client) remember(a answer) {
-	if a.status == 0 || a.status == http.StatusRequestTimeout || a.status == http.StatusTooManyRequests || a.status >= http.StatusInternalServerError {
+	if a.Status == 0 || a.Status == http.StatusRequestTimeout || a.Status == http.StatusTooManyRequests || a.Status >= http.StatusInternalServerError {
 		return
 	}
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	if c.youngBytes > cacheBytes/2 {
-		c.young, c.old, c.youngBytes = map[cacheKey]answer{}, c.young, 0
+	c.cache.Remove(a.key)
+	c.cache.Add(a.key, a)
+	for c.cachedBytes += a.size; c.cachedBytes > cacheBytes; {
+		c.cache.RemoveOldest()
 	}
-	c.young[a.key] = a
-	c.youngBytes += entryBytes + cap(a.headers)
 }

@@ -84,10 +84,11 @@ type Wait struct {
 
 // Join adds a request to those that wait for a route, whose target it has found as given. The
 // request must call leave when it stops waiting. One that wasHeld has had its call.
-func (w *Waker) Join(table *store.Store, name, port string, target bridge.Target, wasHeld bool) (wait *Wait, leave func(), err error) {
+func (w *Waker) Join(table *store.Store, to bridge.Destination, target bridge.Target, wasHeld bool) (wait *Wait, leave func(), err error) {
+	name, port := to.Name, to.Port
 	waiting.mutex.Lock()
 	defer waiting.mutex.Unlock()
-	key := queueKey{table, w.URL, name, target.Created}
+	key := queueKey{table, w.URL, name, to.Created}
 	q := waiting.queues[key]
 	if q == nil {
 		q = &queue{ports: map[string]*Wait{}}
@@ -140,8 +141,8 @@ func (w *Waker) probe(ctx context.Context, key queueKey, port string, q *queue, 
 			return
 		case <-ticker.C:
 		}
-		target := key.table.Routes.Target(key.name, port)
-		isGone := target == nil || target.Created != key.created || key.table.IsAbandoned()
+		target := key.table.Routes.Review(bridge.Destination{Name: key.name, Port: port, Created: key.created}).Target
+		isGone := target == nil || key.table.IsAbandoned()
 		isAwake := !isGone && !target.Asleep
 		answers := isAwake && w.answers(ctx, key.name, port, target.Upstream)
 

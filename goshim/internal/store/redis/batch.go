@@ -9,10 +9,12 @@ import (
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
+
+	"tidepool.test/auth/goshim/internal/bridge"
 )
 
 // maxJobsPerCall keeps Redis's other clients waiting briefly, a script within Lua's 8,000 arguments,
-// and a shape's index within a byte.
+// and a kind's index within a byte.
 const maxJobsPerCall = 100
 
 var (
@@ -22,22 +24,20 @@ var (
 	keysLayout string
 	//go:embed lua/layout_hashes.lua
 	hashesLayout string
-	//go:embed lua/at_once.lua
-	atOnceSource string
 	//go:embed lua/charge.lua
 	chargeSource string
 
-	chargeKeysScript   = newScript(bucketsSource + keysLayout + atOnceSource + chargeSource)
-	chargeHashesScript = newScript(bucketsSource + hashesLayout + atOnceSource + chargeSource)
+	chargeKeysScript   = newScript(bucketsSource + keysLayout + chargeSource)
+	chargeHashesScript = newScript(bucketsSource + hashesLayout + chargeSource)
 )
 
 // batch is one script call. Its JSON is the script's first argument, and its indexes start at 1.
 // One with no jobs drops some of a partition's refilled buckets.
 type batch struct {
-	MaxKeys int     `json:"max_keys"`
-	Limits  []limit `json:"limits"`
+	MaxKeys int            `json:"max_keys"`
+	Limits  []bridge.Limit `json:"limits"`
 	// Most jobs are alike but for their keys, so they share these.
-	Shapes []shape `json:"shapes"`
+	Kinds []jobKind `json:"kinds"`
 
 	// isMixed says that it is for a whole shard, and not for partition alone.
 	isMixed   bool
@@ -45,18 +45,16 @@ type batch struct {
 	jobs      []*job
 }
 
-type shape struct {
+type jobKind struct {
 	Limits       []int `json:"limits"`
 	IsRefundable bool  `json:"is_refundable,omitempty"`
-	// IsAlone says that it is one plain charge, to a bucket that the batch names nowhere else.
-	IsAlone bool `json:"is_alone,omitempty"`
 	// These make it a refund.
 	ChargedAt    int64   `json:"charged_at,omitempty"`
 	EarlierDebts []int64 `json:"earlier_debts,omitempty"`
 }
 
 func newBatch(partition, maxKeys int) *batch {
-	return &batch{partition: partition, MaxKeys: maxKeys, Limits: []limit{}, Shapes: []shape{}}
+	return &batch{partition: partition, MaxKeys: maxKeys, Limits: []bridge.Limit{}, Kinds: []jobKind{}}
 }
 
 // batchesOf keeps the order of each partition's jobs.
@@ -73,46 +71,38 @@ func batchesOf(jobs []*job, isMixed bool) (batches []*batch) {
 	return batches
 }
 
-// describeJobs fills Limits and Shapes, and returns each job's index into Shapes.
+// describeJobs fills Limits and Kinds, and returns each job's index into Kinds.
 func (b *batch) describeJobs() []byte {
-	uses := make(map[string]int, len(b.jobs))
-	for _, j := range b.jobs {
-		for _, one := range j.charges {
-			uses[one.bucket]++
-		}
-	}
 	indexes := make([]byte, len(b.jobs))
 	for n, j := range b.jobs {
-		isAlone := len(j.charges) == 1 && uses[j.charges[0].bucket] == 1 && !j.isRefundable && !j.isRefund
-		indexes[n] = b.addShape(j, isAlone)
+		indexes[n] = b.addKind(j)
 	}
 	return indexes
 }
 
-func (b *batch) addShape(j *job, isAlone bool) byte {
-	own := shape{IsRefundable: j.isRefundable, IsAlone: isAlone}
+func (b *batch) addKind(j *job) byte {
+	own := jobKind{IsRefundable: j.isRefundable}
 	for _, one := range j.charges {
-		index := slices.Index(b.Limits, one.limit)
+		index := slices.Index(b.Limits, one.Limit)
 		if index < 0 {
-			index, b.Limits = len(b.Limits), append(b.Limits, one.limit)
+			index, b.Limits = len(b.Limits), append(b.Limits, one.Limit)
 		}
 		own.Limits = append(own.Limits, index+1)
 		if j.isRefund {
 			own.ChargedAt, own.EarlierDebts = j.answeredAt, append(own.EarlierDebts, one.debt)
 		}
 	}
-	index := slices.IndexFunc(b.Shapes, func(other shape) bool {
-		isSameKind := other.IsRefundable == own.IsRefundable && other.IsAlone == own.IsAlone
-		return !j.isRefund && other.ChargedAt == 0 && isSameKind && slices.Equal(other.Limits, own.Limits)
+	index := slices.IndexFunc(b.Kinds, func(other jobKind) bool {
+		return !j.isRefund && other.ChargedAt == 0 && other.IsRefundable == own.IsRefundable && slices.Equal(other.Limits, own.Limits)
 	})
 	if index < 0 {
-		index, b.Shapes = len(b.Shapes), append(b.Shapes, own)
+		index, b.Kinds = len(b.Kinds), append(b.Kinds, own)
 	}
 	return byte(index + 1)
 }
 
 func (b *batch) call(m mode) *scriptCall {
-	shapeIndexes := b.describeJobs()
+	kindIndexes := b.describeJobs()
 	call, settings := &scriptCall{script: chargeKeysScript}, *b
 	if m == cluster {
 		call.script, settings.MaxKeys = chargeHashesScript, (b.MaxKeys+partitions-1)/partitions
@@ -122,7 +112,7 @@ func (b *batch) call(m mode) *scriptCall {
 	}
 	// Numbers and text always encode.
 	encoded, _ := json.Marshal(settings)
-	call.arguments = []any{encoded, shapeIndexes}
+	call.arguments = []any{encoded, kindIndexes}
 	for _, j := range b.jobs {
 		for _, one := range j.charges {
 			if m == cluster {

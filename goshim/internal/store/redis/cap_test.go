@@ -40,17 +40,17 @@ func TestAtTheCapNobodyGetsMoreThanTheirLimit(t *testing.T) {
 		const keyCap = 10
 		r.setCap(keyCap)
 		random := rand.New(rand.NewPCG(1, 0))
-		var fields []bridge.Message
+		var tasks []bridge.Task
 		for client := range 200 {
-			fields = append(fields, r.fieldOf(client, []rule{{Name: "flood", Rate: "2/m", By: "ip"}}))
+			tasks = append(tasks, r.taskOf(client, []rule{{Name: "flood", Rate: "2/m", By: "ip"}}))
 		}
 		passes, most := 0, 0
 		for range 400 {
-			var sent []bridge.Message
+			var sent []bridge.Task
 			var jobs []*job
 			for range 1 + random.IntN(12) {
-				field := fields[random.IntN(pick(random, 5, 30, len(fields)))]
-				sent, jobs = append(sent, field), append(jobs, r.jobOf(field))
+				task := tasks[random.IntN(pick(random, 5, 30, len(tasks)))]
+				sent, jobs = append(sent, task), append(jobs, r.jobOf(task))
 			}
 			r.run(jobs...)
 			for index, j := range jobs {
@@ -58,7 +58,7 @@ func TestAtTheCapNobodyGetsMoreThanTheirLimit(t *testing.T) {
 					continue
 				}
 				// This ledger has no cap, and hears of the requests that passed.
-				if passes++; r.ask(r.alone, sent[index][2:])[0] != bridge.OutcomePass {
+				if passes++; r.ask(r.alone, sent[index]).Refusal != nil {
 					t.Fatalf("at %v, %v passed beyond its limit", r.elapsed, j.charges)
 				}
 			}
@@ -75,7 +75,7 @@ func TestAtTheCapAFastKeyDoesNotPayOffASlowOne(t *testing.T) {
 	onBothLayouts(t, func(t *testing.T, r *rig) {
 		r.setCap(1)
 		at := func(client int, rate string) *job {
-			j := r.jobOf(r.fieldOf(client, []rule{{Name: "flood", Rate: rate, By: "ip"}}))
+			j := r.jobOf(r.taskOf(client, []rule{{Name: "flood", Rate: rate, By: "ip"}}))
 			// One overflow bucket for all.
 			j.charges[0].bucket = j.charges[0].bucket[:len(j.charges[0].bucket)-3] + "000"
 			r.run(j)
@@ -96,15 +96,15 @@ func TestRefilledBucketsMakeRoom(t *testing.T) {
 		r.setCap(20)
 		brief := []rule{{Name: "flood", Rate: "1/m", By: "ip"}}
 		// It keeps the hash, and the index of keys, from expiring.
-		r.run(r.jobOf(r.fieldOf(0, []rule{{Name: "flood", Rate: "1/d", By: "ip"}})))
+		r.run(r.jobOf(r.taskOf(0, []rule{{Name: "flood", Rate: "1/d", By: "ip"}})))
 		for wave := range 5 {
 			for client := range 30 {
-				r.run(r.jobOf(r.fieldOf(1+wave*30+client, brief)))
+				r.run(r.jobOf(r.taskOf(1+wave*30+client, brief)))
 			}
 			if got := r.ownBuckets(); got != 20 {
 				t.Errorf("wave %d left %d buckets", wave, got)
 			}
-			sixth := r.jobOf(r.fieldOf(6+wave*30, brief)).charges[0].bucket
+			sixth := r.jobOf(r.taskOf(6+wave*30, brief)).charges[0].bucket
 			if !r.redis.HExists(t.Context(), partitionKey(0), sixth).Val() && r.redis.Exists(t.Context(), limitPrefix+sixth).Val() == 0 {
 				t.Errorf("wave %d got no buckets of its own", wave)
 			}
@@ -126,15 +126,15 @@ func TestARefundGivesBackOnlyWhatIsStillOwed(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, startRedis(t), cluster)
-			field := r.fieldOf(0, []rule{{Name: "chat", Rate: "1/s", Burst: 9, By: "all"}})
+			task := r.taskOf(0, []rule{{Name: "chat", Rate: "1/s", Burst: 9, By: "all"}})
 			for range each.earlier {
-				r.run(r.jobOf(field))
+				r.run(r.jobOf(task))
 			}
-			refunded, last := r.jobOf(field), r.jobOf(field)
+			refunded, last := r.jobOf(task), r.jobOf(task)
 			r.run(refunded)
 			r.elapsed += each.pause
 			for range each.between {
-				r.run(r.jobOf(field))
+				r.run(r.jobOf(task))
 			}
 			refunded.isRefund = true
 			r.run(refunded, last)
@@ -149,21 +149,21 @@ func TestOverlappingRefundsAreExactToWithinTheirDelay(t *testing.T) {
 	const delay = 20 * time.Millisecond
 	for _, admitted := range []int{0, 1, 3} {
 		r := newRig(t, startRedis(t), cluster)
-		field := r.fieldOf(0, []rule{{Name: "chat", Rate: "1/s", Burst: 50, By: "all"}})
+		task := r.taskOf(0, []rule{{Name: "chat", Rate: "1/s", Burst: 50, By: "all"}})
 		var refunded []*job
 		for range 30 {
-			refunded = append(refunded, r.jobOf(field))
+			refunded = append(refunded, r.jobOf(task))
 		}
 		r.run(refunded...)
 		r.elapsed += delay
 		for range admitted {
-			r.run(r.jobOf(field))
+			r.run(r.jobOf(task))
 		}
 		for _, each := range refunded {
 			each.isRefund = true
 			r.run(each)
 		}
-		last, exact := r.jobOf(field), time.Duration(admitted)*time.Second
+		last, exact := r.jobOf(task), time.Duration(admitted)*time.Second
 		r.run(last)
 		if got := time.Duration(last.charges[0].debt); got > exact || got < exact-delay {
 			t.Errorf("with %d admitted, the debt is %v, want %v or up to %v less", admitted, got, exact, delay)
@@ -173,12 +173,12 @@ func TestOverlappingRefundsAreExactToWithinTheirDelay(t *testing.T) {
 
 func TestARefusalIsCertainOnlyOnceNoRefundCanCome(t *testing.T) {
 	r := newRig(t, startRedis(t), cluster)
-	field := r.fieldOf(0, []rule{{Name: "chat", Rate: "1/h", By: "all"}})
-	first := r.jobOf(field)
+	task := r.taskOf(0, []rule{{Name: "chat", Rate: "1/h", By: "all"}})
+	first := r.jobOf(task)
 	first.isRefundable = true
 	r.run(first)
 	for _, each := range [][2]time.Duration{{0, 0}, {time.Second, time.Second}, {time.Minute, 59 * time.Minute}} {
-		refused := r.jobOf(field)
+		refused := r.jobOf(task)
 		r.elapsed = each[0]
 		if r.run(refused); !refused.isRefused() || refused.charges[0].refusalLasts != each[1] {
 			t.Errorf("after %v: got %v, want a refusal for %v", each[0], refused.charges, each[1])
@@ -192,11 +192,11 @@ func TestTheLargestBatchRuns(t *testing.T) {
 		for n := range 32 {
 			rules = append(rules, rule{Name: fmt.Sprint("limit:", n), Rate: "1/h", By: "ip"})
 		}
-		var fields []bridge.Message
+		var tasks []bridge.Task
 		for client := range 2 * maxJobsPerCall {
-			fields = append(fields, r.fieldOf(client, rules))
+			tasks = append(tasks, r.taskOf(client, rules))
 		}
-		if _, passes := r.charge(fields...); passes != len(fields) {
+		if _, passes := r.charge(tasks...); passes != len(tasks) {
 			t.Errorf("%d passed", passes)
 		}
 	})

@@ -3,14 +3,16 @@
 package redis
 
 import (
-	"bytes"
 	"context"
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"reflect"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -86,6 +88,13 @@ type rule struct {
 	By    string `json:"by"`
 	Burst int    `json:"burst,omitempty"`
 	Soft  bool   `json:"soft"`
+	// cost is nil for one request.
+	cost *cost
+}
+
+type cost struct {
+	amount      uint32
+	carriesDebt bool
 }
 
 // rig puts each request to a ledger that counts alone, and to the script with a ledger behind it.
@@ -102,8 +111,8 @@ func newRig(t *testing.T, client *goredis.Client, layout mode) *rig {
 	r := &rig{t: t, redis: client, layout: layout, maxKeys: 1_000_000}
 	r.check(client.FlushAll(t.Context()).Err())
 	r.edge = r.open(bridge.SharedPool(), bridge.EdgeSpec{Seed: [16]byte{7}, IsShared: true})
-	r.alone = r.open(bridge.NewSingle(), bridge.LedgerSpec{Shard: 0})
-	r.behind = r.open(bridge.NewSingle(), bridge.LedgerSpec{Shard: 0})
+	r.alone = r.open(bridge.NewSingle(), bridge.LedgerSpec{})
+	r.behind = r.open(bridge.NewSingle(), bridge.LedgerSpec{})
 	return r
 }
 
@@ -143,26 +152,33 @@ func (r *rig) open(home *bridge.Pool, spec bridge.Spec, links ...*bridge.Object)
 	return object
 }
 
-func (r *rig) ask(object *bridge.Object, message bridge.Message) []byte {
-	reply, err := object.Ask(new(int), int64(r.elapsed), message, nil)
+func (r *rig) ask(ledger *bridge.Object, task bridge.Task, debts ...bridge.Debt) *bridge.LedgerAnswer {
+	answer, err := new(bridge.Call).AskLedger(ledger, r.elapsed, bridge.LedgerQuestion{Task: task, SharedDebts: debts})
 	r.check(err)
-	return reply
+	return answer
 }
 
-// fieldOf returns what a meter with these limits asks of the ledgers, all moved to the first shard.
-func (r *rig) fieldOf(client int, limits []rule) bridge.Message {
-	var request bridge.Message
-	request.Add(bridge.InClient, fmt.Sprintf("10.0.%d.%d", client/256, client%256))
-	meter := r.open(bridge.SharedPool(), bridge.MeterSpec{Limits: limits}, r.edge)
-	field := values(r.ask(meter, request)[1:], bridge.OutLedger)[0]
-	for _, charge := range values(field[2:], bridge.LedgerCharge) {
-		bridge.ReadCharge(charge).Key[0] = 0
+// taskOf returns what a meter with these limits asks of the ledger, all moved to the first partition.
+func (r *rig) taskOf(client int, limits []rule) bridge.Task {
+	var c bridge.Call
+	c.AboutArrival(&bridge.Arrival{Client: fmt.Sprintf("10.0.%d.%d", client/256, client%256)})
+	verdict, err := c.Ask(r.open(bridge.SharedPool(), bridge.MeterSpec{Limits: limits}, r.edge), epoch)
+	r.check(err)
+	task := string(verdict.Tasks[0])
+	charges, _ := verdict.Tasks[0].SharedCharges()
+	for index, charge := range charges {
+		task = strings.Replace(task, charge.Key, "\x00"+charge.Key[1:], 1)
+		if cost := limits[index].cost; cost != nil {
+			// TIDEPOOL_LEDGER_AMOUNT, as a host would add it.
+			field := binary.LittleEndian.AppendUint32([]byte{138, 6, 0, 0, 0, byte(index)}, cost.amount)
+			task += string(append(field, map[bool]byte{true: 1}[cost.carriesDebt]))
+		}
 	}
-	return slices.Clip(field)
+	return bridge.Task(task)
 }
 
-func (r *rig) jobOf(field bridge.Message) *job {
-	jobs, _ := (&Client{queues: make([]atomic.Pointer[queue], 1)}).jobsIn(field, r.maxKeys)
+func (r *rig) jobOf(task bridge.Task) *job {
+	jobs, _ := (&Client{queues: make([]atomic.Pointer[queue], 1)}).jobsIn(task, r.maxKeys)
 	return jobs[0]
 }
 
@@ -180,33 +196,23 @@ func (r *rig) run(jobs ...*job) {
 }
 
 // charge sends the requests in one batch. It fails the test unless the script and the core agree on
-// every debt, and on each reply to the last byte. It returns the last request's debts, and the passes.
-func (r *rig) charge(fields ...bridge.Message) (debts []int64, passes int) {
+// each answer, headers and all. It returns the last request's debts, and the passes.
+func (r *rig) charge(tasks ...bridge.Task) (debts []int64, passes int) {
 	r.t.Helper()
 	var jobs []*job
-	for _, field := range fields {
-		jobs = append(jobs, r.jobOf(field))
+	for _, task := range tasks {
+		jobs = append(jobs, r.jobOf(task))
 	}
 	r.run(jobs...)
-	for index, field := range fields {
-		peek := slices.Clone(field[2:])
-		peek.Add(bridge.LedgerPeek, "")
-		var want []int64
-		for _, debt := range values(values(r.ask(r.alone, peek)[1:], bridge.OutCarry)[0], bridge.LedgerDebt) {
-			want = append(want, bridge.Int64(debt[1:]))
-		}
-		answered := slices.Clone(field)
+	for index, task := range tasks {
 		debts = nil
 		for _, one := range jobs[index].charges {
 			debts = append(debts, one.debt)
-			addDebt(&answered, one.position, one.debt)
 		}
-		if !slices.Equal(debts, want) {
-			r.t.Fatalf("at %v, charging %v: the core has the debts %v", r.elapsed, jobs[index].charges, want)
-		}
-		got, wantReply := r.ask(r.behind, answered[2:]), r.ask(r.alone, field[2:])
-		if !bytes.Equal(got, wantReply) || jobs[index].isRefused() == (got[0] == bridge.OutcomePass) {
-			r.t.Fatalf("at %v, charging %v: got %q, want %q", r.elapsed, jobs[index].charges, got, wantReply)
+		got, want := r.ask(r.behind, task, jobs[index].appendDebts(nil)...), r.ask(r.alone, task)
+		got.KeyCounts, want.KeyCounts = nil, nil
+		if !reflect.DeepEqual(got, want) || jobs[index].isRefused() != (got.Refusal != nil) {
+			r.t.Fatalf("at %v, charging %v: got %+v %+v, want %+v %+v", r.elapsed, jobs[index].charges, got, got.Refusal, want, want.Refusal)
 		}
 		if !jobs[index].isRefused() {
 			passes++
@@ -222,15 +228,6 @@ func onBothLayouts(t *testing.T, test func(*testing.T, *rig)) {
 	}
 }
 
-func values(message []byte, tag byte) (found [][]byte) {
-	for each, value := range bridge.Fields(message) {
-		if each == tag {
-			found = append(found, value)
-		}
-	}
-	return found
-}
-
 func pick[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
 
 func randomLimit(random *rand.Rand, name string) rule {
@@ -239,14 +236,21 @@ func randomLimit(random *rand.Rand, name string) rule {
 		chosen = rule{Rate: fmt.Sprintf("%d/%s", 1+random.IntN(12), pick(random, "s", "7s", "m", "h", "d")), Burst: random.IntN(6)}
 	}
 	chosen.Name, chosen.By, chosen.Soft = name, pick(random, "ip", "ip", "all"), random.IntN(4) == 0
+	if random.IntN(3) == 0 {
+		chosen.cost = &cost{pick[uint32](random, 0, 1, 2, 3, 7, 40, 1<<32-1), random.IntN(2) == 0}
+	}
 	return chosen
 }
 
 // randomPause is mostly none, and often ends within a microsecond of where a verdict changes.
-func randomPause(random *rand.Rand, field bridge.Message, debts []int64) time.Duration {
+func randomPause(random *rand.Rand, task bridge.Task, debts []int64) time.Duration {
 	index := random.IntN(len(debts))
-	charge := bridge.ReadCharge(values(field[2:], bridge.LedgerCharge)[index])
-	untilRoom := debts[index] - charge.Interval*int64(charge.Burst-1)
+	charges, _ := task.SharedCharges()
+	charge, needed := charges[index], int64(1)
+	if !charge.CarriesDebt {
+		needed = int64(min(charge.Amount, charge.Burst))
+	}
+	untilRoom := debts[index] - charge.Interval*(int64(charge.Burst)-needed)
 	pause := time.Duration(pick(random, untilRoom, untilRoom, debts[index], charge.Interval, random.Int64N(charge.Interval), 0))
 	if random.IntN(4) > 0 {
 		return 0
@@ -266,17 +270,17 @@ func TestTheScriptAnswersAsTheCoreDoes(t *testing.T) {
 					limits[changed] = randomLimit(random, limits[changed].Name)
 				}
 				random.Shuffle(len(limits), func(i, j int) { limits[i], limits[j] = limits[j], limits[i] })
-				field := r.fieldOf(random.IntN(2), limits[:1+random.IntN(len(limits))])
-				other := r.fieldOf(random.IntN(2), []rule{pick(random, randomLimit(random, "a"), limits[0])})
+				task := r.taskOf(random.IntN(2), limits[:1+random.IntN(len(limits))])
+				other := r.taskOf(random.IntN(2), []rule{pick(random, randomLimit(random, "a"), limits[0])})
 				for range 1 + random.IntN(6) {
-					var batch []bridge.Message
+					var batch []bridge.Task
 					for range random.IntN(4) {
-						batch = append(batch, pick(random, field, field, other))
+						batch = append(batch, pick(random, task, task, other))
 					}
-					debts, passes := r.charge(append(batch, field)...)
+					debts, passes := r.charge(append(batch, task)...)
 					verdicts[true] += passes
 					verdicts[false] += len(batch) + 1 - passes
-					r.elapsed += randomPause(random, field, debts)
+					r.elapsed += randomPause(random, task, debts)
 				}
 			}
 		})
@@ -295,9 +299,9 @@ func takeOverFromEveryOther(_ *testing.T, r *rig) {
 		for j, second := range extremeQuotas {
 			for _, quota := range []rule{first, second, first} {
 				quota.Name, quota.By = fmt.Sprintf("%d-%d", i, j), "all"
-				field := r.fieldOf(0, []rule{quota})
+				task := r.taskOf(0, []rule{quota})
 				for range 8 {
-					r.charge(field)
+					r.charge(task)
 				}
 				r.elapsed += time.Microsecond
 			}
@@ -307,10 +311,10 @@ func takeOverFromEveryOther(_ *testing.T, r *rig) {
 
 func TestRedissClockGoingBackForgivesAndAddsNothing(t *testing.T) {
 	r := newRig(t, startRedis(t), standalone)
-	field := r.fieldOf(0, []rule{{Name: "chat", Rate: "2/h", By: "all"}})
+	task := r.taskOf(0, []rule{{Name: "chat", Rate: "2/h", By: "all"}})
 	var got []bool
 	for _, r.elapsed = range []time.Duration{day, 0, 0} {
-		_, passes := r.charge(field)
+		_, passes := r.charge(task)
 		got = append(got, passes == 1)
 	}
 	if want := []bool{true, true, false}; !slices.Equal(got, want) {

@@ -5,22 +5,17 @@ import (
 	"slices"
 	"sync"
 	"time"
-)
 
-// limit is one limit's settings. They travel with each charge, since nodes may differ in them.
-type limit struct {
-	Name     string `json:"name"`
-	Interval int64  `json:"interval"`
-	Burst    uint32 `json:"burst"`
-	IsSoft   bool   `json:"soft"`
-}
+	"tidepool.test/auth/goshim/internal/bridge"
+)
 
 // charge is one of a request's limits, for one key.
 type charge struct {
-	limit
+	// The settings travel with each charge, since nodes may differ in them.
+	bridge.Limit
 	// bucket is "LIMIT:KEY".
 	bucket string
-	// position is its place in the gate's message.
+	// position is its index in the gate's task.
 	position int
 	// debt is the bucket's from before the charge, in nanoseconds.
 	debt int64

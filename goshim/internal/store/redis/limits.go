@@ -2,31 +2,37 @@ package redis
 
 import (
 	"cmp"
-	"encoding/binary"
 	"encoding/hex"
 	"slices"
+	"time"
 
 	"tidepool.test/auth/goshim/internal/bridge"
 )
 
 // Receipt is what a request has been charged so far.
 type Receipt struct {
+	// Debts are what Redis found in the buckets, for the ledger.
+	Debts []bridge.Debt
+
 	client     *Client
 	refundable []*job
 }
 
-// Charge charges the limits in a gate's OutLedger field, and adds Redis's debts to the field. The
-// local ledger then gives the verdict, and is up to date should Redis go away. A limit whose server
-// has gone gets no debt, and so is the ledger's own. If the verdict is a refusal, call Refund.
-func (c *Client) Charge(field *bridge.Message, maxKeys int) Receipt {
+// Charge makes a task's charges. The local ledger then gives the verdict by the debts, and is up to
+// date should Redis go away. A limit whose server has gone gets no debt, and so is the ledger's own.
+// If the verdict is a refusal, call Refund.
+func (c *Client) Charge(task bridge.Task, maxKeys int) Receipt {
 	if c == nil {
 		return Receipt{}
 	}
-	jobs, isProbe := c.jobsIn(*field, maxKeys)
-	if isProbe || c.refusals.addDebts(field, jobs) {
+	jobs, isProbe := c.jobsIn(task, maxKeys)
+	if isProbe {
 		return Receipt{}
 	}
-	receipt := Receipt{client: c}
+	receipt := Receipt{Debts: c.refusals.debtsOf(jobs), client: c}
+	if len(receipt.Debts) > 0 {
+		return receipt
+	}
 	// One after the other, so that a caller who is over their own limit never touches a shared one.
 	lacksAnswer := false
 	for index, j := range jobs {
@@ -36,9 +42,7 @@ func (c *Client) Charge(field *bridge.Message, maxKeys int) Receipt {
 			lacksAnswer = true
 			continue
 		}
-		for _, one := range j.charges {
-			addDebt(field, one.position, one.debt)
-		}
+		receipt.Debts = j.appendDebts(receipt.Debts)
 		if j.isRefused() {
 			c.refusals.remember(j)
 			break
@@ -60,43 +64,35 @@ func (r Receipt) Refund() {
 
 // MayHaveRoom reports that the local ledger cannot judge a probe: the debts that it has from a Cluster
 // may hold charges that were refunded since.
-func (c *Client) MayHaveRoom(probe bridge.Message) bool {
+func (c *Client) MayHaveRoom(probe bridge.Task) bool {
 	if c == nil || c.mode != cluster {
 		return false
 	}
 	jobs, _ := c.jobsIn(probe, 0)
-	return !c.refusals.addDebts(new(bridge.Message), jobs)
+	return len(jobs) > 0 && len(c.refusals.debtsOf(jobs)) == 0
 }
 
-// jobsIn finds none in a message that is for this node alone. The narrowest limits come first.
-func (c *Client) jobsIn(field bridge.Message, maxKeys int) (jobs []*job, isProbe bool) {
-	isShared, position := false, 0
-	for tag, value := range bridge.Fields(field[2:]) {
-		switch tag {
-		case bridge.LedgerHeaders:
-			isShared = true
-		case bridge.LedgerProbe:
-			isProbe = true
-		case bridge.LedgerCharge:
-			read := bridge.ReadCharge(value)
-			partition := partitionOf(read.Key) % len(c.queues)
-			index := slices.IndexFunc(jobs, func(j *job) bool { return j.partition == partition })
-			if index < 0 {
-				index, jobs = len(jobs), append(jobs, &job{partition: partition, maxKeys: maxKeys})
-			}
-			bucket := string(read.Name) + ":" + hex.EncodeToString(read.Key)
-			own := limit{Name: bucket[:len(read.Name)], Interval: read.Interval, Burst: read.Burst, IsSoft: read.IsSoft}
-			jobs[index].charges = append(jobs[index].charges, charge{limit: own, bucket: bucket, position: position})
-			position++
+// jobsIn finds none in a task that is for this node alone. The narrowest limits come first.
+func (c *Client) jobsIn(task bridge.Task, maxKeys int) (jobs []*job, isProbe bool) {
+	charges, isProbe := task.SharedCharges()
+	for position, one := range charges {
+		partition := partitionOf([]byte(one.Key)) % len(c.queues)
+		index := slices.IndexFunc(jobs, func(j *job) bool { return j.partition == partition })
+		if index < 0 {
+			index, jobs = len(jobs), append(jobs, &job{partition: partition, maxKeys: maxKeys})
 		}
-	}
-	if !isShared {
-		return nil, isProbe
+		bucket := one.Name + ":" + hex.EncodeToString([]byte(one.Key))
+		// A refusal that is remembered must not keep the whole verdict alive, with its credential.
+		one.Name = bucket[:len(one.Name)]
+		jobs[index].charges = append(jobs[index].charges, charge{Limit: one.Limit, bucket: bucket, position: position})
 	}
 	slices.SortStableFunc(jobs, func(a, b *job) int { return cmp.Compare(a.smallestBurst(), b.smallestBurst()) })
 	return jobs, isProbe
 }
 
-func addDebt(field *bridge.Message, position int, debt int64) {
-	field.Add(bridge.LedgerDebt, string(binary.LittleEndian.AppendUint64([]byte{byte(position)}, uint64(debt))))
+func (j *job) appendDebts(debts []bridge.Debt) []bridge.Debt {
+	for _, one := range j.charges {
+		debts = append(debts, bridge.Debt{Charge: one.position, Owed: time.Duration(one.debt)})
+	}
+	return debts
 }

@@ -22,7 +22,7 @@ type refusals struct {
 // refusedBucket has the limit's settings, since a raised limit has room again.
 type refusedBucket struct {
 	bucket string
-	limit  limit
+	limit  bridge.Limit
 }
 
 type refusal struct {
@@ -44,7 +44,7 @@ func (r *refusals) remember(j *job) {
 		if len(r.held) >= maxRefusals {
 			r.dropAny()
 		}
-		r.held[refusedBucket{one.bucket, one.limit}] = refusal{time.Now(), one.debt, one.refusalLasts}
+		r.held[refusedBucket{one.bucket, one.Limit}] = refusal{time.Now(), one.debt, one.refusalLasts}
 	}
 }
 
@@ -56,23 +56,22 @@ func (r *refusals) dropAny() {
 	}
 }
 
-// addDebts gives the field the present debts of those buckets that are still empty, and reports any.
-func (r *refusals) addDebts(field *bridge.Message, jobs []*job) (isRefused bool) {
+// debtsOf returns the present debts of those buckets that are still empty.
+func (r *refusals) debtsOf(jobs []*job) (debts []bridge.Debt) {
 	r.mutex.RLock()
 	defer r.mutex.RUnlock()
 	for _, j := range jobs {
 		for _, one := range j.charges {
-			held, ok := r.held[refusedBucket{one.bucket, one.limit}]
+			held, ok := r.held[refusedBucket{one.bucket, one.Limit}]
 			if !ok {
 				continue
 			}
 			if elapsed := time.Since(held.at); elapsed < held.lasts {
-				addDebt(field, one.position, held.debt-int64(elapsed))
-				isRefused = true
+				debts = append(debts, bridge.Debt{Charge: one.position, Owed: time.Duration(held.debt) - elapsed})
 			}
 		}
 	}
-	return isRefused
+	return debts
 }
 
 func (r *refusals) dropLapsed() {

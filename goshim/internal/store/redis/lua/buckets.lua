@@ -1,7 +1,9 @@
--- The first of the charge script's four files. A layout follows, then at_once.lua and charge.lua.
+-- The first of the charge script's three files. A layout follows, and then charge.lua.
 -- A bucket is "SINCE DEBT INTERVAL": the microsecond at which it was written, and nanoseconds.
 -- On a Cluster, the microsecond of its last refundable charge may follow.
 local SINCE_DIGITS = 16
+-- As in the core, which keeps it below 2^53.
+local MAX_DEBT = 8640001000000000
 -- A refund has come by then, or never will.
 local REFUND_WINDOW = 2000000
 local match, format, sub, call = string.match, string.format, string.sub, redis.call
@@ -10,44 +12,49 @@ local time = call('TIME')
 local now = time[1] * 1000000 + time[2]
 local now_text = time[1] .. sub('00000' .. time[2], -6)
 
--- See batch.go. Each job is the index of its shape.
+-- See batch.go. Each job is the index of its kind.
 local batch, jobs = cjson.decode(ARGV[1]), { string.byte(ARGV[2], 1, -1) }
-local limits, shapes = batch.limits, batch.shapes
+local limits, kinds = batch.limits, batch.kinds
 for _, limit in ipairs(limits) do
-	limit.window = limit.interval * limit.burst
-	-- A bucket has room up to this debt.
-	limit.room = limit.window - limit.interval
-	-- Formatting a number is slow, so the texts that many buckets share are made once.
+	local window = limit.interval * limit.burst
+	limit.price = limit.interval * limit.amount
+	limit.most_debt = limit.carries_debt and MAX_DEBT or window
+	-- A charge fits up to this debt.
+	limit.room = window - (limit.carries_debt and limit.interval or limit.price)
 	limit.ending = format(' %.0f', limit.interval)
-	limit.after_one = limit.ending .. limit.ending
-	limit.charged_once = now_text .. limit.after_one
 end
 
 -- A bucket is known by the index of the first charge that names it, or by its name if it is an overflow
 -- bucket. These columns hold its fields, since a table for each bucket would be much of a charge's cost.
-local debt_of, interval_of, was_full_at, refundable_at, changed_by, is_new = {}, {}, {}, {}, {}, {}
+local debt_of, limit_of, was_full_at, refundable_at, is_new = {}, {}, {}, {}, {}
 -- For an overflow bucket, the index of a charge that uses it.
 local overflow_user = {}
 
--- Returns what a bucket still owes, and when it has refilled.
-local function age(since, debt)
-	since, debt = since + 0, debt + 0
-	local owed = now > since and debt - (now - since) * 1000 or debt
-	return owed > 0 and owed or 0, since + debt / 1000
-end
+-- Reading and writing numbers is slow, and most buckets of a batch differ only in their SINCE. So the
+-- rest of each text is parsed once, and each text is made once.
+local tails = setmetatable({}, { __index = function(known, tail)
+	local debt, interval, refundable = match(tail, '^ (%d+) ([1-9]%d*) ?(%d*)$')
+	known[tail] = debt ~= nil and { debt = debt + 0, interval = interval + 0, refundable = tonumber(refundable) }
+	return known[tail]
+end })
+local EMPTY = { interval = 0 }
 
+-- Returns what a bucket still owes, its other fields, and when it has refilled.
 local function parse(text)
-	local since, debt, interval, refundable = match(text or '', '^(%d+) (%d+) ([1-9]%d*) ?(%d*)$')
-	if not since then
-		return 0, 0, 0
+	local tail = text and tails[sub(text, SINCE_DIGITS + 1)]
+	if not tail then
+		return 0, EMPTY, 0
 	end
-	local owed, full_at = age(since, debt)
-	return owed, interval + 0, full_at, refundable ~= '' and refundable + 0 or nil
+	local since, debt = sub(text, 1, SINCE_DIGITS) + 0, tail.debt
+	local owed = now > since and debt - (now - since) * 1000 or debt
+	return owed > 0 and owed or 0, tail, since + debt / 1000
 end
 
 local function encode(debt, limit, refundable)
-	local text = debt == limit.interval and limit.charged_once or format('%s %.0f%s', now_text, debt, limit.ending)
-	return refundable and now - refundable < REFUND_WINDOW and format('%s %.0f', text, refundable) or text
+	if debt ~= limit.last_debt then
+		limit.last_debt, limit.last_text = debt, format('%s %.0f%s', now_text, debt, limit.ending)
+	end
+	return refundable and now - refundable < REFUND_WINDOW and format('%s %.0f', limit.last_text, refundable) or limit.last_text
 end
 
 -- In milliseconds: until it has refilled, and a second more.

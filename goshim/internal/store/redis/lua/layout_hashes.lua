@@ -36,9 +36,6 @@ function layout.read_overflow(_, index, overflow)
 	return call('HGET', hashes[index], sub(overflow, #hashes[index] + 1))
 end
 
-function layout.rewrite(index, text)
-	call('HSET', hashes[index], names[index], text)
-end
 
 function layout.write(bucket, limit, text, debt, earlier_full_at)
 	local hash = hashes[overflow_user[bucket] or bucket]

@@ -30,10 +30,6 @@ function layout.read_overflow(limit, _, overflow)
 	return limit.overflow_count > 0 and call('HGET', overflows_of(limit), overflow)
 end
 
--- It keeps the expiry, and costs much less than SET. The text must be no shorter than the last.
-function layout.rewrite(index, text)
-	call('SETRANGE', names[index], '0', text)
-end
 
 -- Formatting a number is slow, and the buckets of a batch mostly have the same few.
 local texts = {}
@@ -49,7 +45,8 @@ function layout.write(bucket, limit, text, debt, earlier_full_at)
 		call('HSET', overflows_of(limit), bucket, text)
 		keep_for(overflows_of(limit), life_of(debt))
 	elseif not needs_later_expiry(debt, earlier_full_at) and #text >= #stored[bucket] then
-		layout.rewrite(bucket, text)
+		-- It keeps the expiry, and costs much less than SET.
+		call('SETRANGE', names[bucket], '0', text)
 	else
 		local life = life_of(debt)
 		call('SET', names[bucket], text, 'PX', text_of(life))

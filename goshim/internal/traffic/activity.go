@@ -1,4 +1,4 @@
-package store
+package traffic
 
 import (
 	"maps"
@@ -6,7 +6,9 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
+	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
 	"tidepool.test/auth/goshim/internal/store/record"
 )
@@ -17,18 +19,18 @@ type activities struct {
 	// changing is taken before mutex. A writer that waited for a snapshot on mutex would block every reader.
 	changing sync.Mutex
 	mutex    sync.RWMutex
-	byName   map[string]*activity
+	byName   map[string]*Activity
 }
 
-// find returns nil for a route that has not been used.
-func (all *activities) find(name string) *activity {
+// Find returns nil for a route that has not been used.
+func (all *activities) Find(name string) *Activity {
 	all.mutex.RLock()
 	defer all.mutex.RUnlock()
 	return all.byName[name]
 }
 
-func (all *activities) findOrAdd(name string) *activity {
-	if a := all.find(name); a != nil {
+func (all *activities) findOrAdd(name string) *Activity {
+	if a := all.Find(name); a != nil {
 		return a
 	}
 	all.changing.Lock()
@@ -36,10 +38,10 @@ func (all *activities) findOrAdd(name string) *activity {
 	all.mutex.Lock()
 	defer all.mutex.Unlock()
 	if all.byName == nil {
-		all.byName = map[string]*activity{}
+		all.byName = map[string]*Activity{}
 	}
 	if all.byName[name] == nil {
-		all.byName[strings.Clone(name)] = new(activity)
+		all.byName[strings.Clone(name)] = new(Activity)
 	}
 	return all.byName[name]
 }
@@ -52,28 +54,30 @@ func (all *activities) remove(name string) {
 	delete(all.byName, name)
 }
 
-// snapshot is for walking them. Only a route's first request may wait for the copy.
-func (all *activities) snapshot() map[string]*activity {
+// Snapshot is for walking them. Only a route's first request may wait for the copy.
+func (all *activities) Snapshot() map[string]*Activity {
 	all.changing.Lock()
 	defer all.changing.Unlock()
 	return maps.Clone(all.byName)
 }
 
-// activity is what runs through one route.
-type activity struct {
-	inflight.Usage
-	requests inflight.Set[Destination]
-	healthy  atomic.Pointer[bool]
+// Activity is what runs through one route.
+type Activity struct {
+	// The bytes have not been stored yet. LastActivity is in nanoseconds since the epoch.
+	BytesIn, BytesOut, LastActivity atomic.Int64
+	// Healthy is nil until the upstream has been dialled.
+	Healthy  atomic.Pointer[bool]
+	attempts inflight.Set[*Attempt]
 	// upstreams has each address that the route has led to since it last changed. That is usually one.
 	upstreams      []string
 	firstUpstream  [1]string
 	upstreamsMutex sync.Mutex
 	// What the disk and Redis last got.
-	storedActivity    int64
-	storedConnections int
+	StoredActivity    int64
+	StoredConnections int
 }
 
-func (a *activity) noteUpstream(address string) {
+func (a *Activity) noteUpstream(address string) {
 	a.upstreamsMutex.Lock()
 	defer a.upstreamsMutex.Unlock()
 	if a.upstreams == nil {
@@ -84,13 +88,39 @@ func (a *activity) noteUpstream(address string) {
 	}
 }
 
-func (a *activity) takeUpstreams() (addresses []string) {
+func (a *Activity) takeUpstreams() (addresses []string) {
 	a.upstreamsMutex.Lock()
 	defer a.upstreamsMutex.Unlock()
 	addresses, a.upstreams = slices.Clone(a.upstreams), nil
 	return addresses
 }
 
-func (a *activity) unstored() record.Usage {
+// Connections counts the open requests and sockets.
+func (a *Activity) Connections() int { return len(a.attempts.Members()) }
+
+func (a *Activity) closeUnless(mayGoOn func(bridge.Destination) bool) {
+	for _, attempt := range a.attempts.Members() {
+		if !mayGoOn(attempt.To) {
+			attempt.close()
+		}
+	}
+}
+
+// count does nothing on a nil Activity.
+func (a *Activity) count(in, out int) {
+	if a == nil {
+		return
+	}
+	if in > 0 {
+		a.BytesIn.Add(int64(in))
+	}
+	if out > 0 {
+		a.BytesOut.Add(int64(out))
+	}
+	a.LastActivity.Store(time.Now().UnixNano())
+}
+
+// Unstored is the traffic that the disk does not have yet.
+func (a *Activity) Unstored() record.Usage {
 	return record.Usage{BytesIn: a.BytesIn.Load(), BytesOut: a.BytesOut.Load(), LastActivity: a.LastActivity.Load()}
 }

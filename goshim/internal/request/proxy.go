@@ -1,0 +1,164 @@
+package request
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"tidepool.test/auth/goshim/internal/bridge"
+	"tidepool.test/auth/goshim/internal/traffic"
+	"tidepool.test/auth/goshim/internal/upstream"
+	"tidepool.test/auth/goshim/internal/wake"
+)
+
+var (
+	noRoute      = newRefusal(http.StatusNotFound, "no_route", "there is no such route or port")
+	upstreamDown = newRefusal(http.StatusBadGateway, "upstream_down", "nothing answers at this route or port")
+)
+
+// Why an attempt sent nothing, besides an upstream.DialError.
+var (
+	errAsleep  = errors.New("it is asleep")
+	errChanged = errors.New("it has changed since it was read")
+)
+
+// Proxy is a tidepool_proxy.
+type Proxy struct {
+	gate
+	upstream *upstream.Proxy
+	prefix   PrefixMode
+	// waker is nil without the wake option.
+	waker *wake.Waker
+}
+
+// ForwardBy completes a Proxy that AddProxy has returned.
+func (g *Proxy) ForwardBy(proxy *upstream.Proxy, prefix PrefixMode, waker *wake.Waker) {
+	g.upstream, g.prefix, g.waker = proxy, prefix, waker
+	if waker != nil {
+		g.edge.holdsRequests, waker.Answers = true, g.needsNoWait
+	}
+}
+
+// ServeHTTP sends a request to its route's upstream.
+func (g *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) (err error) {
+	// There is no route unless a router has found the edge open.
+	s := stateOf(r)
+	if !s.route.exists() {
+		return g.refuse(w, r, s, noRoute)
+	}
+	d, mayWake := g.decide(w, r, s)
+	if d.refusal != nil {
+		return g.refuse(w, r, s, d.refusal)
+	}
+	if s.running == nil {
+		w = s.track(w, r)
+		defer s.answerIfCutOff(r, &err)
+	}
+	w = d.guard.around(w)
+	defer d.guard.finish()
+
+	if s.route.IsBare && r.URL.EscapedPath() == s.route.Prefix {
+		// With the credential that the query had, or the next request would be refused.
+		location := url.URL{RawQuery: cmp.Or(s.takenQuery, r.URL.RawQuery)}
+		w.Header().Set("Location", s.route.OuterPrefix+"/"+location.String())
+		w.Header().Set("Cache-Control", "no-store")
+		w.WriteHeader(http.StatusPermanentRedirect)
+		return nil
+	}
+	s.route.AsPublic = s.route.IsPublic && s.Method == "public"
+	if g.waker != nil && mayWake {
+		return g.sendOrHold(w, r, s, next)
+	}
+	if err = g.send(w, r, s, next); isUnreached(err) {
+		return g.refuseUnreached(w, r, s, err)
+	}
+	return err
+}
+
+func (g *Proxy) decide(w http.ResponseWriter, r *http.Request, s *state) (d decision, mayWake bool) {
+	c := bridge.NewCall()
+	defer c.Release()
+	arrival := g.arrival(r, s)
+	// A stray credential can be in any header.
+	arrival.Filter, arrival.RouteLimit, arrival.KeepsCredentials = nil, s.takeRouteLimit(), s.keepsCredentials
+	verdict, now := g.judge(c, &arrival, r, s, time.Now())
+	s.isActivity = !verdict.NoActivity
+	return g.charge(c, verdict, w, r, s, now), !verdict.NoWake
+}
+
+// send follows the route if that has changed since the router read it, which may be long ago.
+func (g *Proxy) send(w http.ResponseWriter, r *http.Request, s *state, next caddyhttp.Handler) error {
+	for {
+		err := g.attempt(w, r, s, next)
+		if err == nil || s.running.OwesAnswer() {
+			return nil
+		}
+		if _, isTaken := errors.AsType[takenPortError](err); isTaken {
+			return g.refuseUnreached(w, r, s, err)
+		}
+		if !errors.Is(err, errChanged) {
+			return err
+		}
+		if !s.route.refresh(&g.edge.Store.Traffic).MayGoOn {
+			return g.refuseAdmitted(w, r, s, noRoute)
+		}
+	}
+}
+
+func (g *Proxy) attempt(w http.ResponseWriter, r *http.Request, s *state, next caddyhttp.Handler) error {
+	route, running := &s.route, s.running
+	if route.IsAsleep {
+		return errAsleep
+	}
+	attempt := &traffic.Attempt{
+		To: route.Destination, Version: route.version, IsActivity: s.isActivity,
+		Close: func() { running.Close(cutOff{by: &g.gate}) },
+	}
+	w, r = g.edge.Store.Traffic.Begin(attempt, w, r)
+	defer attempt.End()
+	// Both after Begin, so that any later change closes this request.
+	if !attempt.IsCurrent() {
+		return errChanged
+	}
+	if err := g.edge.checkPort(r.Context(), route.Name, route.Port); err != nil {
+		return err
+	}
+	if route.Prefix != "" {
+		w = g.handlePrefix(w, r, s)
+	}
+	if route.Protocol != "" {
+		upstream.SetProtocol(r.Context(), route.Protocol)
+		defer upstream.SetProtocol(r.Context(), "")
+	}
+	err := g.upstream.ServeHTTP(w, r, next)
+	if failure, ok := errors.AsType[upstream.DialError](err); ok {
+		attempt.NoteHealth(false)
+		return failure
+	}
+	return err
+}
+
+// needsNoWait reports that a route's port answers, or may not even be dialled.
+func (g *Proxy) needsNoWait(ctx context.Context, name, port, address string) bool {
+	return g.edge.checkPort(ctx, name, port) != nil || g.upstream.Answers(ctx, address)
+}
+
+func isUnreached(err error) bool {
+	_, isDialError := errors.AsType[upstream.DialError](err)
+	return isDialError || errors.Is(err, errAsleep)
+}
+
+// refuseUnreached tells the cause to the log alone, since it names addresses.
+func (g *Proxy) refuseUnreached(w http.ResponseWriter, r *http.Request, s *state, cause error) error {
+	if !errors.Is(cause, errAsleep) {
+		// All in the message, by which the log is throttled, so that one dead route hides no other.
+		g.edge.Log.Error(fmt.Sprintf("route %s: %v", s.route.Name, cause))
+	}
+	return g.refuse(w, r, s, upstreamDown)
+}
