@@ -102,6 +102,8 @@ test-c: lib ## a C program, against each library
 	$(SMOKE) -o bin/smoke-shared -L "$(RELEASE)" -Wl,-rpath,"$(RELEASE)" -ltidepool
 	bin/smoke-shared
 
+# Or the tests would write to the developer's own Caddy data.
+test-shim test-shim-slow: export TIDEPOOL_WASM_CACHE = $(CURDIR)/bin/wasm-cache
 test-shim: lib ## the Go module
 	$(WASM) go -C goshim test $(TEST_FLAGS) ./...
 	$(NATIVE) go -C goshim test $(TEST_FLAGS) ./...

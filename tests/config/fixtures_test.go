@@ -10,8 +10,3 @@ var (
 	p256Key    = h.NewP256()
 	ed25519Key = h.NewEd25519()
 )
-
-// Short names for start_test.go.
-const globalSecret = h.GlobalSecret
-
-var bearer, chat, chatAuthWith, drain, oneSite = h.Signed, h.Chat, h.ChatAuthWith, h.Drain, h.OneSite

@@ -33,8 +33,8 @@ func withOwnCodeCache(t *testing.T, test func(*testing.T, *h.Caddy)) {
 // startAndJudge starts Caddy afresh, and has its core pass one token and refuse another.
 func startAndJudge(t *testing.T, c *h.Caddy) {
 	t.Helper()
-	c.Start(t, oneSite(globalSecret, chatAuthWith()))
-	c.Site().Get(t, "/", bearer(chat("alice"))).Passes()
+	c.Start(t, h.OneSite(h.GlobalSecret, h.ChatAuthWith()))
+	c.Site().Get(t, "/", h.Signed(h.Chat("alice"))).Passes()
 	c.Site().Get(t, "/", h.Bearer("no token")).Is(401)
 }
 

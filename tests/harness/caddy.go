@@ -40,8 +40,10 @@ func New(t testing.TB, bridge Bridge) *Caddy {
 	c.Setenv("XDG_DATA_HOME", c.Path("home/data"))
 	c.Setenv("XDG_CACHE_HOME", c.Path("home/cache"))
 	c.Setenv("PATH", os.Getenv("PATH"))
-	// Compiling the core would be most of each start.
-	c.Setenv("TIDEPOOL_WASM_CACHE", filepath.Join(filepath.Dir(bridge.binary), "wasm-cache"))
+	// Compiling the core would be most of each start. In a checkout that a group can write, no cache is used.
+	if caches, err := os.UserCacheDir(); err == nil {
+		c.Setenv("TIDEPOOL_WASM_CACHE", filepath.Join(caches, "tidepool-tests"))
+	}
 	// Go bypasses proxies for loopback alone, so a stray outside request ends at a closed port.
 	c.Setenv("HTTP_PROXY", loopback(c.Port("PORT_CLOSED")))
 	c.Setenv("HTTPS_PROXY", loopback(c.Port("PORT_CLOSED")))

@@ -79,7 +79,6 @@ type Description struct {
 	ClaimHeaders    []string          `json:"claim_headers"`
 	Limits          map[string]string `json:"limits"`
 	ReadsRouteName  bool              `json:"reads_route_name"`
-	ReadsOrigin     bool              `json:"reads_origin"`
 	NeedsOwnOrigin  bool              `json:"needs_own_origin"`
 	KeepsCredential bool              `json:"keeps_credential"`
 	Cookies         []json.RawMessage `json:"cookies"`

@@ -38,6 +38,17 @@ func (s *Set[T]) Remove(member T) {
 	}
 }
 
+// Len counts the members.
+func (s *Set[T]) Len() int {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	var none T
+	if s.first == none {
+		return len(s.others)
+	}
+	return len(s.others) + 1
+}
+
 // Members returns those of this moment.
 func (s *Set[T]) Members() (members []T) {
 	s.mutex.Lock()

@@ -40,7 +40,7 @@ func (g *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 	}
 
 	// It has a credential, and is cut off if that ends.
-	if s.running == nil {
+	if !s.isTracked {
 		w = s.track(w, r)
 		defer s.answerIfCutOff(r, &err)
 	}
@@ -48,10 +48,12 @@ func (g *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 	if refusal := watch.begin(s.running, inflight.IsUpgrade(r)); refusal != nil {
 		return g.refuseAdmitted(w, r, s, refusal)
 	}
-	err = d.guard.serve(w, r, next)
+	w = d.guard.around(w)
+	defer d.guard.finish()
+	err = next.ServeHTTP(w, r)
 	if err != nil && !s.isRefused && !s.running.OwesAnswer() && hasErrorRouteAhead(r) {
 		// Caddy would run it unwatched and past the guard, where its reply for this user could get into a shared cache.
-		return d.guard.serve(w, r, g.errorRoutes(err))
+		return g.runErrorRoutes(w, r, err)
 	}
 	return err
 }
@@ -74,7 +76,7 @@ func (g *Auth) decide(w http.ResponseWriter, r *http.Request, s *state) (decisio
 
 	var own *watch
 	if verdict.Watch.Ticket != "" {
-		own = &watch{gate: g, Watch: verdict.Watch, changes: changes, admittedAt: now}
+		own = &watch{gate: g, Watch: verdict.Watch, changes: changes}
 	}
 	if g.edge.holdsRequests && d.refusal == nil {
 		s.admissions = append(s.admissions, admission{g, c.Keep(), s.Method, own})

@@ -1,6 +1,7 @@
 package request
 
 import (
+	"cmp"
 	"net/http"
 
 	"tidepool.test/auth/goshim/internal/bridge"
@@ -19,7 +20,7 @@ type cutOff struct {
 // track is for the first handler that may have to cut the request off. The later ones find it in
 // s.running. The caller goes on with the returned writer, and must defer answerIfCutOff.
 func (s *state) track(w http.ResponseWriter, r *http.Request) http.ResponseWriter {
-	s.running = inflight.Track(w, r)
+	s.running, s.isTracked = inflight.Track(w, r), true
 	if s.isSocket = inflight.IsUpgrade(r); s.isSocket {
 		metrics.Sockets.Add(1)
 	}
@@ -30,7 +31,7 @@ func (s *state) track(w http.ResponseWriter, r *http.Request) http.ResponseWrite
 // the handler is to return.
 func (s *state) answerIfCutOff(r *http.Request, err *error) {
 	running := s.running
-	if s.running = nil; s.isSocket {
+	if s.isTracked = false; s.isSocket {
 		metrics.Sockets.Add(-1)
 	}
 	cause, isOwedAnswer := running.Finish().(cutOff)
@@ -53,7 +54,7 @@ func (s *state) answerIfCutOff(r *http.Request, err *error) {
 
 func (c cutOff) answer(to *route) *bridge.Refusal {
 	if !to.exists() {
-		return c.refusal
+		return cmp.Or(c.refusal, upstreamDown)
 	}
 	switch review := to.refresh(&c.by.edge.Store.Traffic); {
 	// A deletion ends the route's credentials too, but says more.

@@ -9,15 +9,8 @@ import (
 	"go.uber.org/zap/zapcore"
 )
 
-// errorRoutes does what Caddy would have done with the error, but with the writer and the request that it is given.
-func (g *gate) errorRoutes(err error) caddyhttp.Handler {
-	return caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
-		g.runErrorRoutes(w, r, err)
-		return nil
-	})
-}
-
-func (g *gate) runErrorRoutes(w http.ResponseWriter, r *http.Request, err error) {
+// runErrorRoutes does what Caddy would have done, with this writer and the request as it is now.
+func (g *gate) runErrorRoutes(w http.ResponseWriter, r *http.Request, err error) error {
 	status := http.StatusInternalServerError
 	if handlerError, ok := errors.AsType[caddyhttp.HandlerError](err); ok && handlerError.StatusCode != 0 {
 		status = handlerError.StatusCode
@@ -36,6 +29,7 @@ func (g *gate) runErrorRoutes(w http.ResponseWriter, r *http.Request, err error)
 	if routeErr != nil {
 		w.WriteHeader(status)
 	}
+	return nil
 }
 
 func (g *gate) logError(r *http.Request, status int, err error, isSevere bool) {

@@ -14,6 +14,7 @@ import (
 
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
+	"tidepool.test/auth/goshim/internal/metrics"
 	"tidepool.test/auth/goshim/internal/wake"
 )
 
@@ -145,8 +146,13 @@ func (s *state) judgeAgain(r *http.Request) *bridge.Refusal {
 	defer c.Release()
 	for _, admitted := range s.admissions {
 		c.AboutHeld(admitted.question, admitted.method, s.route.IsPublic)
-		if refusal := admitted.gate.askAgain(c, r).Refusal; refusal != nil {
-			return refusal
+		if verdict := admitted.gate.askAgain(c, r); verdict.Refusal != nil {
+			// An error route must not get a cookie that has passed until now.
+			for _, edit := range verdict.Edits {
+				s.edit(r, edit)
+			}
+			admitted.gate.report(verdict, metrics.AnyStripe())
+			return verdict.Refusal
 		}
 	}
 	s.route.AsPublic = s.route.AsPublic && s.route.IsPublic

@@ -56,7 +56,8 @@ func (g *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp
 	if d.refusal != nil {
 		return g.refuse(w, r, s, d.refusal)
 	}
-	if s.running == nil {
+	defer g.releaseSlots(d.slots)
+	if !s.isTracked {
 		w = s.track(w, r)
 		defer s.answerIfCutOff(r, &err)
 	}
@@ -96,6 +97,7 @@ func (g *Proxy) decide(w http.ResponseWriter, r *http.Request, s *state) (d deci
 func (g *Proxy) send(w http.ResponseWriter, r *http.Request, s *state, next caddyhttp.Handler) error {
 	for {
 		err := g.attempt(w, r, s, next)
+		// One that was cut off gets its answer from answerIfCutOff.
 		if err == nil || s.running.OwesAnswer() {
 			return nil
 		}

@@ -40,9 +40,9 @@ type state struct {
 	taken      []bridge.TakenHeader
 	takenQuery string
 
-	// running is set while some handler tracks the request.
-	running  *inflight.Request
-	isSocket bool
+	// running is the request's one tracker, while it isTracked.
+	running             *inflight.Request
+	isTracked, isSocket bool
 	// isReplayed says that an earlier config has held the request, and charged its limits.
 	isReplayed bool
 	// These are kept only in a config that may hold requests.

@@ -24,10 +24,9 @@ type watch struct {
 	bridge.Watch
 	gate *Auth
 	// changes is inflight.Changes, from before the gate was asked.
-	changes    uint64
-	admittedAt time.Time
-	graceEnds  time.Time
-	running    *inflight.Request
+	changes   uint64
+	graceEnds time.Time
+	running   *inflight.Request
 
 	mutex                      sync.Mutex
 	expiry, review, afterGrace *time.Timer
@@ -36,7 +35,7 @@ type watch struct {
 
 // begin returns a refusal if the credential has ended since it was judged. Either way, call end.
 func (w *watch) begin(running *inflight.Request, isUpgrade bool) *bridge.Refusal {
-	w.running, w.graceEnds = running, w.admittedAt
+	w.running = running
 	if !isUpgrade {
 		w.graceEnds = time.Now().Add(grace)
 	}
@@ -47,7 +46,7 @@ func (w *watch) begin(running *inflight.Request, isUpgrade bool) *bridge.Refusal
 	w.reviewAt(w.ReviewAt)
 	// A connection that an old config has accepted can still bring it requests.
 	if w.gate.edge.isReplaced.Load() || w.changes != inflight.Changes() {
-		return w.judge(false)
+		return w.askRunningConfig(false)
 	}
 	return nil
 }
@@ -57,18 +56,18 @@ func (w *watch) Review() {
 	if wait := time.Until(w.graceEnds); wait > 0 {
 		w.schedule(&w.afterGrace, wait, w.Review)
 	} else {
-		w.close(w.judge(false))
+		w.close(w.askRunningConfig(false))
 	}
 }
 
 func (w *watch) reviewAt(at int64) {
 	if at != 0 {
-		w.schedule(&w.review, max(time.Until(time.Unix(0, at)), time.Until(w.graceEnds)), func() { w.close(w.judge(true)) })
+		w.schedule(&w.review, max(time.Until(time.Unix(0, at)), time.Until(w.graceEnds)), func() { w.close(w.askRunningConfig(true)) })
 	}
 }
 
-// judge asks the running config. If that cannot say, the request may not go on.
-func (w *watch) judge(isDue bool) *bridge.Refusal {
+// askRunningConfig refuses the request if that cannot say.
+func (w *watch) askRunningConfig(isDue bool) *bridge.Refusal {
 	refusal := noJudge
 	if w.gate.edge.Store.IsAbandoned() {
 		return refusal

@@ -96,7 +96,7 @@ func (a *Activity) takeUpstreams() (addresses []string) {
 }
 
 // Connections counts the open requests and sockets.
-func (a *Activity) Connections() int { return len(a.attempts.Members()) }
+func (a *Activity) Connections() int { return a.attempts.Len() }
 
 func (a *Activity) closeUnless(mayGoOn func(bridge.Destination) bool) {
 	for _, attempt := range a.attempts.Members() {

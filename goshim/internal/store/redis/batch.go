@@ -39,6 +39,9 @@ type batch struct {
 	// Most jobs are alike but for their keys, so they share these.
 	Kinds []jobKind `json:"kinds"`
 
+	// FirstNamer has, for each charge, the first that names its bucket. It is empty if none is named twice.
+	FirstNamer []int `json:"first_namer,omitempty"`
+
 	// isMixed says that it is for a whole shard, and not for partition alone.
 	isMixed   bool
 	partition int
@@ -71,11 +74,18 @@ func batchesOf(jobs []*job, isMixed bool) (batches []*batch) {
 	return batches
 }
 
-// describeJobs fills Limits and Kinds, and returns each job's index into Kinds.
+// describeJobs fills in the batch's JSON, and returns each job's index into Kinds.
 func (b *batch) describeJobs() []byte {
-	indexes := make([]byte, len(b.jobs))
+	indexes, first := make([]byte, len(b.jobs)), make(map[string]int, len(b.jobs))
 	for n, j := range b.jobs {
 		indexes[n] = b.addKind(j)
+		for _, one := range j.charges {
+			first[one.bucket] = cmp.Or(first[one.bucket], len(b.FirstNamer)+1)
+			b.FirstNamer = append(b.FirstNamer, first[one.bucket])
+		}
+	}
+	if len(first) == len(b.FirstNamer) {
+		b.FirstNamer = nil
 	}
 	return indexes
 }

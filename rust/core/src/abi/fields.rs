@@ -46,9 +46,8 @@ impl Writer<'_> {
         self.0.push(outcome);
     }
 
-    #[inline]
     pub fn field(&mut self, tag: u8, value: impl AsRef<[u8]>) {
-        self.joined(tag, [value.as_ref()]);
+        self.joined(tag, &[value.as_ref()]);
     }
 
     pub fn each(&mut self, tag: u8, values: impl IntoIterator<Item = impl AsRef<[u8]>>) {
@@ -56,20 +55,19 @@ impl Writer<'_> {
     }
 
     /// An empty field, or none.
-    #[inline]
     pub fn flag(&mut self, tag: u8, is_set: bool) {
         if is_set {
-            self.joined(tag, []);
+            self.joined(tag, &[]);
         }
     }
 
-    #[inline]
     pub fn header(&mut self, tag: u8, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
-        self.joined(tag, [name.as_ref(), b":", value.as_ref()]);
+        self.joined(tag, &[name.as_ref(), b":", value.as_ref()]);
     }
 
-    #[inline(always)]
-    pub fn joined<const N: usize>(&mut self, tag: u8, parts: [&[u8]; N]) {
+    // Between two requests the core leaves the processor's cache, so one copy of this is faster than many.
+    #[inline(never)]
+    pub fn joined(&mut self, tag: u8, parts: &[&[u8]]) {
         let [a, b, c, d] = (parts.iter().map(|part| part.len()).sum::<usize>() as u32).to_le_bytes();
         self.0.extend_from_slice(&[tag, a, b, c, d]);
         for part in parts {
@@ -79,7 +77,7 @@ impl Writer<'_> {
 
     /// A field whose value is itself written here.
     pub fn nested(&mut self, tag: u8, write: impl FnOnce(&mut Writer)) {
-        self.joined(tag, []);
+        self.joined(tag, &[]);
         let start = self.0.len();
         write(self);
         let length = (self.0.len() - start) as u32;

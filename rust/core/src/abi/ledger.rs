@@ -43,9 +43,7 @@ pub fn read_task(message: &[u8]) -> Result<(Task<'_>, Vec<&[u8]>), BadMessage> {
     let has_rates = !rates.charges.is_empty();
     let task = match (other, screened, slots.is_empty()) {
         (None, None, true) => Task::Charge(rates),
-        (None, Some(fingerprints), true) => {
-            Task::Screen(Screen { failures: Rates { is_probe: true, ..rates }, fingerprints })
-        }
+        (None, Some(fingerprints), true) => Task::Screen(Screen { failures: rates, fingerprints }),
         _ if has_rates => return Err(BadMessage),
         (None, None, false) if releases => Task::Slots(SlotAction::Release, slots),
         (None, None, false) if rates.is_probe => Task::Slots(SlotAction::Probe, slots),
@@ -83,7 +81,7 @@ impl Writer<'_> {
             self.for_ledger(tag, |out| out.rates(&charges.rates));
         }
         for slot in &charges.slots {
-            self.joined(OUT_PLACE, [&slot.key.0, &slot.most.to_le_bytes(), &[slot.soft.into()], slot.name]);
+            self.joined(OUT_PLACE, &[&slot.key.0, &slot.most.to_le_bytes(), &[slot.soft.into()], slot.name]);
         }
     }
 
@@ -97,10 +95,10 @@ impl Writer<'_> {
     fn rates(&mut self, rates: &Rates) {
         for (index, charge) in (0u8..).zip(&rates.charges) {
             let (interval, burst) = (charge.quota.interval().to_le_bytes(), charge.quota.burst().to_le_bytes());
-            self.joined(LEDGER_CHARGE, [&charge.key.0, &interval, &burst, &[charge.soft.into()], charge.name]);
+            self.joined(LEDGER_CHARGE, &[&charge.key.0, &interval, &burst, &[charge.soft.into()], charge.name]);
             if charge.cost != Cost::ONE {
                 let Cost { amount, carries_debt } = charge.cost;
-                self.joined(LEDGER_AMOUNT, [&[index], &amount.to_le_bytes(), &[carries_debt.into()]]);
+                self.joined(LEDGER_AMOUNT, &[&[index], &amount.to_le_bytes(), &[carries_debt.into()]]);
             }
         }
         self.each(LEDGER_HEADERS, rates.headers.map(|style| [style as u8]));
@@ -118,7 +116,7 @@ impl Writer<'_> {
         self.each(OUT_SOFT_LIMITED, &answer.soft_limited);
         self.each(OUT_OVERFLOWED, &answer.overflowed);
         for (name, count) in &answer.key_counts {
-            self.joined(OUT_KEYS, [&(*count as u32).to_le_bytes(), name]);
+            self.joined(OUT_KEYS, &[&(*count as u32).to_le_bytes(), name]);
         }
         match &answer.verifiable {
             Some(Verifiable::Any) => self.nested(OUT_CARRY, |out| out.flag(IN_PERMIT_ANY, true)),

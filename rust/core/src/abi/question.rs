@@ -13,7 +13,6 @@ use crate::http::edits::prefix::StrippedPrefix;
 use crate::http::{Body, Headers, cut};
 use crate::limit::Verifiable;
 
-#[expect(clippy::large_enum_variant, reason = "a box would cost most requests an allocation")]
 pub enum Question<'a> {
     Arrival(Arrival<'a>),
     Trailers(Headers<'a>),

@@ -32,7 +32,7 @@ impl Writer<'_> {
                 let (Grant { user, scopes, issued, asked }, question) = &**delegated;
                 self.session_question(question);
                 let (issued, asked) = (issued.0.to_le_bytes(), asked.0.to_le_bytes());
-                self.joined(GRANT, [&issued, &asked, user.as_bytes(), &[0], scopes.as_bytes()]);
+                self.joined(GRANT, &[&issued, &asked, user.as_bytes(), &[0], scopes.as_bytes()]);
             }
         }
         self.field(AUDIENCE, &ticket.audience);

@@ -150,7 +150,7 @@ impl Writer<'_> {
             self.each(OUT_ROUTE_PROTOCOL, target.protocol.map(|protocol| protocol.name()));
             self.flag(OUT_ROUTE_PUBLIC, target.public);
             if let Some(quota) = target.limit {
-                self.joined(OUT_ROUTE_LIMIT, [&quota.interval().to_le_bytes(), &quota.burst().to_le_bytes()]);
+                self.joined(OUT_ROUTE_LIMIT, &[&quota.interval().to_le_bytes(), &quota.burst().to_le_bytes()]);
             }
         }
         if let Some(prefix) = &found.prefix {
@@ -161,7 +161,7 @@ impl Writer<'_> {
     }
 
     fn route_facts(&mut self, found: &Match) {
-        self.joined(IN_ROUTE, [&found.rank.to_le_bytes(), &found.name]);
+        self.joined(IN_ROUTE, &[&found.rank.to_le_bytes(), &found.name]);
         self.flag(IN_ROUTE_BY_HOST, found.is_by_host);
         self.flag(IN_ROUTE_EXISTS, found.exists);
         self.each(IN_ROUTE_PORT, &found.port);
@@ -179,7 +179,7 @@ impl Writer<'_> {
     pub fn redacted(&mut self, values: impl Iterator<Item = Option<Vec<u8>>>) {
         self.outcome(OUTCOME_PASS);
         for (index, value) in (0u32..).zip(values) {
-            value.inspect(|value| self.joined(OUT_REDACTED, [&index.to_le_bytes(), value]));
+            value.inspect(|value| self.joined(OUT_REDACTED, &[&index.to_le_bytes(), value]));
         }
     }
 

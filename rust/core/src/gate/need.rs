@@ -6,11 +6,11 @@ use std::sync::Arc;
 /// What the host must get before the gate can decide. It then asks again.
 pub enum Need<'a> {
     /// The ledger's word on whether this address may cost a signature check.
-    Screen(Screen<'a>),
+    Screen(Box<Screen<'a>>),
     /// A fresh copy of these remote key sets.
     Keys(Vec<Arc<KeySet>>),
     /// The body, unless the ledger refuses these probes: a caller who is over a limit must not get one parsed.
-    Body(Charges<'a>),
+    Body(Box<Charges<'a>>),
     /// The session service's word on the request's cookies.
     Sessions(Vec<SessionQuestion>),
 }

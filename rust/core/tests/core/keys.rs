@@ -51,6 +51,15 @@ fn a_secret_with_a_zero_byte_fails_unless_it_is_marked_as_utf16() {
 }
 
 #[test]
+fn a_public_key_is_no_secret_in_any_encoding() {
+    let pasted = "ssh-ed25519\u{A0}AAAAC3NzaC1lZDI1NTE5AAAAIGr0c1b5cXo5ZnJ0a2V5b2Zub2JvZHlhdGFsbDAw";
+    for file in [pasted.into(), utf16(pasted, u16::to_le_bytes), utf16(&Key::ed25519(1).pem(), u16::to_be_bytes)] {
+        assert_fails(read_secret("text", &file), "public_key");
+        assert_fails(read_secret("base64", base64(&file)), "public_key");
+    }
+}
+
+#[test]
 fn base64_may_be_in_either_alphabet_and_padded_or_not() {
     let key = [0xFB; 32];
     for text in [base64(key), base64url(key), base64url(key) + "=", base64(key).replace('=', "\n")] {

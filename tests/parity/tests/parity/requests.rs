@@ -2,7 +2,6 @@
 
 use crate::pair::{Pair, Twins};
 use crate::support::*;
-use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use std::cell::RefCell;

@@ -15,58 +15,56 @@ local now_text = time[1] .. sub('00000' .. time[2], -6)
 -- See batch.go. Each job is the index of its kind.
 local batch, jobs = cjson.decode(ARGV[1]), { string.byte(ARGV[2], 1, -1) }
 local limits, kinds = batch.limits, batch.kinds
-for _, limit in ipairs(limits) do
-	local window = limit.interval * limit.burst
-	limit.price = limit.interval * limit.amount
-	limit.most_debt = limit.carries_debt and MAX_DEBT or window
-	-- A charge fits up to this debt.
-	limit.room = window - (limit.carries_debt and limit.interval or limit.price)
-	limit.ending = format(' %.0f', limit.interval)
+for n = 1, #limits do
+	local sent = limits[n]
+	local interval, carries_debt = sent.interval, sent.carries_debt
+	local window, price = interval * sent.burst, interval * sent.amount
+	limits[n] = {
+		name = sent.name, soft = sent.soft, carries_debt = carries_debt, interval = interval, price = price,
+		most_debt = carries_debt and MAX_DEBT or window,
+		-- A charge fits up to this debt.
+		room = window - (carries_debt and interval or price),
+		ending = format(' %.0f', interval),
+	}
+end
+for k = 1, #kinds do
+	local own = kinds[k].limits
+	for n = 1, #own do
+		own[n] = limits[own[n]]
+	end
 end
 
--- A bucket is known by the index of the first charge that names it, or by its name if it is an overflow
--- bucket. These columns hold its fields, since a table for each bucket would be much of a charge's cost.
-local debt_of, limit_of, was_full_at, refundable_at, is_new = {}, {}, {}, {}, {}
+-- A bucket is known by the index of the first charge that names it. Overflow buckets get the indexes
+-- after the last charge's. These columns hold its fields, since a table for each bucket would be much of a charge's cost.
+-- They start with room for each job, since a table that grows is copied several times.
+local function column()
+	return { unpack({}, 1, #jobs) }
+end
+local debt_of, limit_of, was_full_at, refundable_at, is_new = column(), column(), column(), {}, {}
 -- For an overflow bucket, the index of a charge that uses it.
 local overflow_user = {}
 
--- Reading and writing numbers is slow, and most buckets of a batch differ only in their SINCE. So the
--- rest of each text is parsed once, and each text is made once.
-local tails = setmetatable({}, { __index = function(known, tail)
-	local debt, interval, refundable = match(tail, '^ (%d+) ([1-9]%d*) ?(%d*)$')
-	known[tail] = debt ~= nil and { debt = debt + 0, interval = interval + 0, refundable = tonumber(refundable) }
-	return known[tail]
-end })
-local EMPTY = { interval = 0 }
+-- Reading numbers is slow, and many buckets differ only in their SINCE. So each rest is read once.
+local rests, NO_REST = {}, { debt = 0, interval = 0 }
+local function read_rest(text)
+	local debt, interval, refundable = match(text, '^ (%d+) ([1-9]%d*) ?(%d*)$')
+	rests[text] = debt and { debt = debt + 0, interval = interval + 0, refundable = tonumber(refundable) } or NO_REST
+	return rests[text]
+end
 
 -- Returns what a bucket still owes, its other fields, and when it has refilled.
 local function parse(text)
-	local tail = text and tails[sub(text, SINCE_DIGITS + 1)]
-	if not tail then
-		return 0, EMPTY, 0
-	end
-	local since, debt = sub(text, 1, SINCE_DIGITS) + 0, tail.debt
+	local rest = sub(text or '', SINCE_DIGITS + 1)
+	rest = rests[rest] or read_rest(rest)
+	local since, debt = rest == NO_REST and 0 or sub(text, 1, SINCE_DIGITS) + 0, rest.debt
 	local owed = now > since and debt - (now - since) * 1000 or debt
-	return owed > 0 and owed or 0, tail, since + debt / 1000
+	return owed > 0 and owed or 0, rest, since + debt / 1000
 end
 
-local function encode(debt, limit, refundable)
-	if debt ~= limit.last_debt then
-		limit.last_debt, limit.last_text = debt, format('%s %.0f%s', now_text, debt, limit.ending)
-	end
-	return refundable and now - refundable < REFUND_WINDOW and format('%s %.0f', limit.last_text, refundable) or limit.last_text
-end
-
--- In milliseconds: until it has refilled, and a second more.
+-- In milliseconds: until it has refilled, and a second more. So a bucket lasts to the end of the
+-- second in which it refills, whichever release wrote it.
 local function life_of(debt)
 	return math.floor(debt / 1000000) + 1000
-end
-
--- So a bucket lasts to the end of the second in which it refills, whichever release wrote it. While
--- that second stays the same, so can the expiry.
-local function needs_later_expiry(debt, earlier_full_at)
-	local full_at = now + debt / 1000
-	return full_at - full_at % 1000000 > earlier_full_at - 1000
 end
 
 local function keep_for(key, life)

@@ -18,17 +18,19 @@ local function adopt(bucket, limit)
 end
 
 -- Returns a charge's bucket, and its debt under the limit.
-local bucket_named = {}
+local first_namer, overflow_named, last_bucket = batch.first_namer or {}, {}, #names
 local function find(index, limit)
-	local name, text = names[index], stored[index]
-	local bucket = bucket_named[name]
-	if not bucket and text then
-		bucket, bucket_named[name] = index, index
-	elseif not bucket then
+	local bucket = first_namer[index] or index
+	local text = stored[bucket]
+	if not text and not is_new[bucket] then
 		-- A key with no bucket of its own may have spent from its overflow bucket, so that is what it owes.
-		bucket = layout.overflow_of(limit, index)
-		overflow_user[bucket] = index
-		text = not debt_of[bucket] and layout.read_overflow(limit, index, bucket)
+		local name = layout.overflow_of(limit, index)
+		if not overflow_named[name] then
+			last_bucket = last_bucket + 1
+			overflow_named[name], overflow_user[last_bucket], names[last_bucket] = last_bucket, index, name
+			text = layout.read_overflow(limit, index, name)
+		end
+		bucket = overflow_named[name]
 	end
 	local debt, fields = debt_of[bucket], limit_of[bucket]
 	if not debt then
@@ -60,46 +62,18 @@ local function own_bucket_if_room(overflow, index, limit)
 		return overflow
 	end
 	group.count, group.looks = group.count + 1, group.looks + LOOKS_PER_NEW_KEY
-	bucket_named[names[index]], is_new[index] = index, true
-	was_full_at[index], refundable_at[index] = 0, refundable_at[overflow]
-	return index
+	local bucket = first_namer[index] or index
+	is_new[bucket], was_full_at[bucket], refundable_at[bucket] = true, 0, refundable_at[overflow]
+	return bucket
 end
 
-local debts, refusals, found = {}, {}, {}
-
--- The request's charges follow the index `before`.
-local function charge(before, kind)
-	local own_limits, passes = kind.limits, true
-	for n = 1, #own_limits do
-		local limit = limits[own_limits[n]]
-		local bucket, debt = find(before + n, limit)
-		found[n], debts[before + n] = bucket, debt
-		if debt > limit.room and not limit.soft then
-			passes = false
-			table.insert(refusals, before + n - 1)
-			table.insert(refusals, refusal_lasts(bucket, debt, limit))
-		end
-	end
-	for n = 1, passes and #own_limits or 0 do
-		local limit, bucket, debt = limits[own_limits[n]], found[n], debts[before + n]
-		if debt <= limit.room or limit.carries_debt then
-			if overflow_user[bucket] then
-				bucket = own_bucket_if_room(bucket, before + n, limit)
-			end
-			debt = debt + limit.price
-			debt_of[bucket], limit_of[bucket] = debt < limit.most_debt and debt or limit.most_debt, limit
-			if kind.is_refundable then
-				refundable_at[bucket] = now
-			end
-		end
-	end
-end
+local debts, refusals, found = column(), {}, {}
 
 -- Only the part of a charge that time has not yet paid off is given back: the rest of the debt is others'.
 -- The debt before it may have been refunded too, so once its whole price has passed none is sure to be left.
 local function refund(before, kind)
 	for n, earlier_debt in ipairs(kind.earlier_debts) do
-		local limit = limits[kind.limits[n]]
+		local limit = kind.limits[n]
 		local bucket = find(before + n, limit)
 		local elapsed = (now - kind.charged_at) * 1000
 		debts[before + n] = debt_of[bucket]
@@ -110,26 +84,62 @@ local function refund(before, kind)
 	end
 end
 
+-- Each job's charges follow the index `before`.
 local before = 0
 for job = 1, #jobs do
 	local kind = kinds[jobs[job]]
+	local own_limits = kind.limits
+	local count = #own_limits
 	if is_elsewhere[before + 1] then
-		for n = 1, #kind.limits do
+		for n = 1, count do
 			debts[before + n] = -1
 		end
 	elseif kind.charged_at then
 		refund(before, kind)
 	else
-		charge(before, kind)
+		local passes = true
+		for n = 1, count do
+			local limit = own_limits[n]
+			local bucket, debt = find(before + n, limit)
+			found[n], debts[before + n] = bucket, debt
+			if debt > limit.room and not limit.soft then
+				passes = false
+				table.insert(refusals, before + n - 1)
+				table.insert(refusals, refusal_lasts(bucket, debt, limit))
+			end
+		end
+		for n = 1, passes and count or 0 do
+			local limit, bucket, debt = own_limits[n], found[n], debts[before + n]
+			if debt <= limit.room or limit.carries_debt then
+				if overflow_user[bucket] then
+					bucket = own_bucket_if_room(bucket, before + n, limit)
+				end
+				debt = debt + limit.price
+				debt_of[bucket], limit_of[bucket] = debt < limit.most_debt and debt or limit.most_debt, limit
+				if kind.is_refundable then
+					refundable_at[bucket] = now
+				end
+			end
+		end
 	end
-	before = before + #kind.limits
+	before = before + count
 end
 
-for bucket, limit in pairs(limit_of) do
+-- Writing numbers is slow too, so a run of buckets that are alike shares its text.
+local write, last_debt, last_limit, text, full_second = layout.write
+for bucket = 1, last_bucket do
+	local limit = limit_of[bucket]
 	-- An unchanged bucket has the fields that `parse` gave, which have no name.
-	if limit.name then
-		local debt = debt_of[bucket]
-		layout.write(bucket, limit, encode(debt, limit, refundable_at[bucket]), debt, was_full_at[bucket])
+	if limit and limit.name then
+		local debt, refundable = debt_of[bucket], refundable_at[bucket]
+		if debt ~= last_debt or limit ~= last_limit then
+			local full_at = now + debt / 1000
+			last_debt, last_limit, full_second = debt, limit, full_at - full_at % 1000000
+			text = format('%s %.0f%s', now_text, debt, limit.ending)
+		end
+		local whole = refundable and now - refundable < REFUND_WINDOW and format('%s %.0f', text, refundable) or text
+		-- While the second in which it refills stays the same, so can its expiry.
+		write(bucket, limit, whole, debt, full_second > was_full_at[bucket] - 1000)
 	end
 end
 layout.finish_writing()

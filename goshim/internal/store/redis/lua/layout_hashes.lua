@@ -37,13 +37,13 @@ function layout.read_overflow(_, index, overflow)
 end
 
 
-function layout.write(bucket, limit, text, debt, earlier_full_at)
+function layout.write(bucket, limit, text, debt, needs_later_expiry)
 	local hash = hashes[overflow_user[bucket] or bucket]
-	call('HSET', hash, names[bucket] or sub(bucket, #hash + 1), text)
+	call('HSET', hash, overflow_user[bucket] and sub(names[bucket], #hash + 1) or names[bucket], text)
 	if is_new[bucket] then
 		call('HINCRBY', hash, '#' .. limit.name, 1)
 	end
-	if needs_later_expiry(debt, earlier_full_at) then
+	if needs_later_expiry then
 		keep_for(hash, life_of(debt))
 	end
 end

@@ -40,11 +40,11 @@ end
 
 -- For each limit: the longest life given, and ZADD's arguments for its new buckets.
 local longest_lives, additions = {}, {}
-function layout.write(bucket, limit, text, debt, earlier_full_at)
+function layout.write(bucket, limit, text, debt, needs_later_expiry)
 	if overflow_user[bucket] then
-		call('HSET', overflows_of(limit), bucket, text)
+		call('HSET', overflows_of(limit), names[bucket], text)
 		keep_for(overflows_of(limit), life_of(debt))
-	elseif not needs_later_expiry(debt, earlier_full_at) and #text >= #stored[bucket] then
+	elseif not needs_later_expiry and #text >= #stored[bucket] then
 		-- It keeps the expiry, and costs much less than SET.
 		call('SETRANGE', names[bucket], '0', text)
 	else

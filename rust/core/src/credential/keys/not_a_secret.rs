@@ -2,7 +2,8 @@
 //! key, that would let anyone sign.
 
 use super::pem;
-use crate::base::text::{decode_any_base64, decode_file};
+use crate::base::error::{Error, Result};
+use crate::base::text::decode_any_base64;
 use memchr::memmem;
 use percent_encoding::percent_decode;
 use serde_json::Value;
@@ -19,16 +20,18 @@ const DER_ALGORITHMS: [&[u8]; 3] = [
     b"\x06\x03\x2b\x65\x70\x03\x21\x00",
 ];
 
-/// What `material` is, if it is a key of a pair or names one.
-pub(super) fn recognise(material: &[u8]) -> Option<&'static str> {
+/// Fails if `material` is a key of a pair, or names one.
+pub(super) fn check(material: &[u8]) -> Result<()> {
     let mut layers = vec![material.to_vec()];
     for _ in 0..=MAX_ENCODINGS {
         if let Some(kind) = layers.iter().find_map(|layer| recognise_plain(layer)) {
-            return Some(kind);
+            return Err(Error::invalid(format!(
+                "it is {kind}, which is no shared secret; name its file with public_key, or its URL with jwks"
+            )));
         }
         layers = layers.iter().flat_map(|layer| decodings(layer)).collect();
     }
-    None
+    Ok(())
 }
 
 /// What `material` is, if it stands for a secret and is none itself. No random secret looks like these.
@@ -108,7 +111,9 @@ fn recognise_plain(material: &[u8]) -> Option<&'static str> {
     {
         return Some("an OpenSSH key");
     }
-    let text = decode_file(material).ok()?;
+    // All that is looked for is ASCII, so this finds it in UTF-16 and UTF-32 too.
+    let as_ascii = |&byte: &u8| if byte.is_ascii() { char::from(byte) } else { ' ' };
+    let text: String = material.iter().filter(|&&byte| byte != 0).map(as_ascii).collect();
     let text = unquote(&text);
     if is_openssh(text) {
         Some("an OpenSSH key")

@@ -103,11 +103,7 @@ impl SecretText {
         let is_padded = matches!(self.form, SecretForm::Text | SecretForm::Derived)
             && str::from_utf8(&text).is_ok()
             && text.trim_ascii() != text;
-        if let Some(kind) = not_a_secret::recognise(&text) {
-            return Err(Error::invalid(format!(
-                "it is {kind}, which is no shared secret; name its file with public_key, or its URL with jwks"
-            )));
-        }
+        not_a_secret::check(&text)?;
         self.check_is_unknown(&text)?;
         let material = match self.form {
             SecretForm::Base64 => decode_any_base64(&text)
@@ -154,10 +150,13 @@ fn as_typed(bytes: &[u8]) -> Result<Vec<u8>> {
     if is_binary {
         return Ok(bytes.to_vec());
     }
-    // It may be a binary key, or text in an encoding that has no mark, and the two give different keys.
-    let text = decode_file(bytes).map_err(|_| {
-        Error::invalid("it has a zero byte; save it as UTF-8 or, if it is binary, give it in base64 with secret_base64")
-    })?;
+    let Ok(text) = decode_file(bytes) else {
+        not_a_secret::check(bytes)?;
+        // It may be a binary key, or text in an encoding that has no mark, and the two give different keys.
+        return Err(Error::invalid(
+            "it has a zero byte; save it as UTF-8 or, if it is a binary secret, give it in base64 with secret_base64",
+        ));
+    };
     let line = text.strip_suffix('\n').unwrap_or(&text);
     Ok(line.strip_suffix('\r').unwrap_or(line).into())
 }

@@ -2,7 +2,7 @@
 
 use super::Auth;
 use super::cache::Verified;
-use super::rules::{Occasion, WRONG_AUDIENCE};
+use super::rules::{Occasion, REVOCATIONS_UNKNOWN, WRONG_AUDIENCE};
 use super::stop::{Lack, Stop};
 use super::valid::Valid;
 use crate::base::time::Time;
@@ -23,6 +23,10 @@ impl Auth {
 
     /// Asks for each audience in turn.
     pub(super) fn validate_delegated(&self, cookie: &[u8], arrival: &Arrival, now: Time) -> Result<Valid, Stop> {
+        // No answer could let it pass, so the service is spared the question.
+        if arrival.supplied.revocations_are_unknown {
+            return Err(REVOCATIONS_UNKNOWN.into());
+        }
         let mut stop = None;
         for audience in self.audiences_to_ask_for(cookie, &arrival.request) {
             match self.validate_for(cookie, &audience, arrival, now) {

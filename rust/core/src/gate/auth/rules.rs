@@ -15,7 +15,7 @@ pub(super) const REVOKED: Refusal = Reason::Revoked.because("the credential has 
 pub(super) const NO_ROUTE: Refusal = Reason::NoRoute.because("there is no such route or port");
 pub(super) const OUTLIVED_NAME: Refusal =
     Reason::Revoked.because("the credential was issued before a route of this name was deleted");
-const REVOCATIONS_UNKNOWN: Refusal =
+pub(super) const REVOCATIONS_UNKNOWN: Refusal =
     Reason::Unavailable.because("this node has yet to learn what is revoked; try again shortly");
 
 /// Why a credential is checked.

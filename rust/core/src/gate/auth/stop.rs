@@ -1,7 +1,6 @@
 use super::Auth;
 use super::valid::Valid;
 use crate::credential::keys::KeySet;
-use crate::gate::policy::Denial;
 use crate::gate::source::{Credential, considered};
 use crate::gate::{Arrival, Need};
 use crate::http::refusal::{Reason, Refusal};
@@ -31,26 +30,17 @@ impl Auth {
         arrival: &Arrival,
     ) -> Need<'_> {
         match lack {
-            Lack::Screen => Need::Screen(Screen {
+            Lack::Screen => Need::Screen(Box::new(Screen {
                 failures: self.failure_charge(&arrival.request, true),
                 fingerprints: considered(credentials).map(|own| self.fingerprint(&own.text)).collect(),
-            }),
+            })),
             Lack::Keys(sets) => Need::Keys(sets),
             Lack::Body => {
                 let mut probe = self.charges(valid, arrival);
                 probe.rates.is_probe = true;
-                Need::Body(probe)
+                Need::Body(probe.into())
             }
             Lack::Sessions => Need::Sessions(self.session_questions(credentials, arrival)),
-        }
-    }
-}
-
-impl From<Denial> for Stop {
-    fn from(denial: Denial) -> Self {
-        match denial {
-            Denial::Refused(refusal) => Self::Refuse(refusal),
-            Denial::NeedsBody => Self::Lack(Lack::Body),
         }
     }
 }

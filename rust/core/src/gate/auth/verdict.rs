@@ -34,7 +34,7 @@ pub struct Verdict<'a> {
     pub is_unsafe_to_log: bool,
 }
 
-#[expect(clippy::large_enum_variant, reason = "a box would cost most requests an allocation")]
+#[allow(clippy::large_enum_variant, reason = "a box would cost most requests an allocation")]
 pub enum Outcome<'a> {
     Pass(Pass<'a>),
     Refuse(Refused),
