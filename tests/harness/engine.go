@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
-	"net"
 	"net/http"
 	"regexp"
 	"strings"
@@ -13,7 +12,6 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 )
 
 // Labels are a container's or an image's.
@@ -64,8 +62,7 @@ func (e *Engine) Option() string { return "routes_docker tcp://" + e.Address }
 
 // Start listens, also after Stop.
 func (e *Engine) Start() {
-	listener, err := net.Listen("tcp", e.Address)
-	require.NoError(e.t, err)
+	listener := Listen(e.t, e.Address)
 	server := &http.Server{Handler: e}
 	e.server = server
 	go func() { _ = server.Serve(listener) }()

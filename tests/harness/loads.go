@@ -1,7 +1,6 @@
 package harness
 
 import (
-	"net"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -19,8 +18,7 @@ func (c *Caddy) LoadError(t testing.TB, caddyfile string) string {
 // Occupy holds {$PORT_BUSY}, so that a config with a site there fails as late as a load can.
 func (c *Caddy) Occupy(t testing.TB) {
 	t.Helper()
-	listener, err := net.Listen("tcp", c.SiteOn("PORT_BUSY").Address)
-	require.NoError(t, err)
+	listener := Listen(t, c.SiteOn("PORT_BUSY").Address)
 	t.Cleanup(func() { _ = listener.Close() })
 }
 

@@ -51,6 +51,18 @@ func isFree(t testing.TB, port int) bool {
 	return syscall.Bind(probe, &syscall.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}, Port: port}) == nil
 }
 
+// Listen waits for an address, since a child that another test is starting may still hold a copy of
+// the listener that was closed there last.
+func Listen(t testing.TB, address string) (listener net.Listener) {
+	t.Helper()
+	Await(t, address+" to be free", func() bool {
+		var err error
+		listener, err = net.Listen("tcp", address)
+		return err == nil
+	})
+	return listener
+}
+
 func loopback(port int) string {
 	return net.JoinHostPort("127.0.0.1", strconv.Itoa(port))
 }

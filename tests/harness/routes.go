@@ -1,7 +1,6 @@
 package harness
 
 import (
-	"net"
 	"net/http"
 	"testing"
 	"time"
@@ -120,8 +119,7 @@ func (u *Upstream) ClosedBranch(t testing.TB) *Branch {
 // Open starts listening.
 func (b *Branch) Open(t testing.TB) {
 	t.Helper()
-	listener, err := net.Listen("tcp", b.Address)
-	require.NoError(t, err)
+	listener := Listen(t, b.Address)
 	server := &http.Server{Handler: http.HandlerFunc(b.upstream.serve)}
 	b.server = server
 	go func() { _ = server.Serve(listener) }()

@@ -2,7 +2,6 @@ package routes
 
 import (
 	"fmt"
-	"net"
 	"net/http"
 	"sync/atomic"
 	"testing"
@@ -32,8 +31,7 @@ func assertNotForwardable(t *testing.T, c *h.Caddy, upstream string, port int) {
 
 // countDials listens on a port, and hangs up on whoever calls.
 func countDials(t *testing.T, address string) *atomic.Int32 {
-	listener, err := net.Listen("tcp", address)
-	require.NoError(t, err)
+	listener := h.Listen(t, address)
 	t.Cleanup(func() { _ = listener.Close() })
 	var dials atomic.Int32
 	go func() {

@@ -5,7 +5,6 @@ package sessions
 import (
 	"crypto/rand"
 	"fmt"
-	"net"
 	"net/http"
 	"net/http/cookiejar"
 	"net/url"
@@ -103,8 +102,7 @@ func (v visitor) open(t *testing.T, s h.Site, address string) *h.Reply {
 // serveOn runs a handler on the port that {$name} stands for, until t ends or it is closed.
 func serveOn(t *testing.T, c *h.Caddy, name string, handler http.Handler) *http.Server {
 	t.Helper()
-	listener, err := net.Listen("tcp", c.SiteOn(name).Address)
-	require.NoError(t, err)
+	listener := h.Listen(t, c.SiteOn(name).Address)
 	server := &http.Server{Handler: handler}
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(func() { _ = server.Close() })

@@ -2,7 +2,6 @@ package tokens
 
 import (
 	"io"
-	"net"
 	"net/http"
 	"slices"
 	"strconv"
@@ -47,8 +46,7 @@ func newStoppedIssuer(t *testing.T, handler http.HandlerFunc) *issuer {
 }
 
 func (i *issuer) start(t *testing.T) {
-	listener, err := net.Listen("tcp", i.address)
-	require.NoError(t, err)
+	listener := h.Listen(t, i.address)
 	server := &http.Server{Handler: i}
 	i.server = server
 	go func() { _ = server.Serve(listener) }()
