@@ -39,7 +39,12 @@ func Run(t *testing.T, test func(*testing.T, *Caddy)) {
 
 // RunRace is [Run] on the builds that have the race detector. It is for slow tests.
 func RunRace(t *testing.T, test func(*testing.T, *Caddy)) {
-	runOn(t, selectedBridges(t, "-race"), test)
+	runOn(t, selectedBridges(t, "-race"), func(t *testing.T, c *Caddy) {
+		// The race detector makes compiling the core take a minute, so the plain build fills the cache.
+		plain := New(t, Bridge{Name: c.Bridge.Name, binary: strings.TrimSuffix(c.Bridge.binary, "-race")})
+		plain.CLI(t, "keys", "add", "--file", "keys.json", "first").Succeeds()
+		test(t, c)
+	})
 }
 
 // RunOnce is [Run] on one bridge, for tests that start too many processes to be worth repeating.

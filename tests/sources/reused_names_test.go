@@ -294,7 +294,7 @@ func TestAnOldMistakeHidesNoDeletion(t *testing.T) {
 		c.WriteFile(t, "routes.json", listing(c, "Misspelt"))
 		c.Restart(t)
 		// A request waits until the file has been read.
-		c.Site().Get(t, "/ws/alice/", old).Refused(401, "revoked")
+		c.Site().Get(t, "/ws/alice/", old).Refused(404, "no_route")
 		c.WriteFile(t, "routes.json", listing(c, "Misspelt", "alice"))
 		awaitTable(t, c, "alice")
 		c.Site().Get(t, "/ws/alice/", old).Refused(401, "revoked")
