@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-
 	h "tidepool.test/auth/tests/harness"
 )
 
