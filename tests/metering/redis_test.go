@@ -1,0 +1,97 @@
+//go:build slow
+
+package metering
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	h "tidepool.test/auth/tests/harness"
+)
+
+func TestTokensOnSeveralNodes(t *testing.T) {
+	run(t, func(t *testing.T, s service) {
+		redis := h.StartRedis(t)
+		nodes := s.StartNodes(t, 2, h.Global("redis "+redis.URL())+s.allowanceSites())
+
+		t.Run("a stream costs Redis a few calls", func(t *testing.T) {
+			u, start := s.newCaller(t, "PORT"), time.Now()
+			commands := redis.Monitor(t, func() { u.ask(chat, true, s.model.Follows(h.Script{Words: 200, Pace: time.Millisecond})).Passes() })
+			scripts := slices.DeleteFunc(commands, func(command string) bool { return !strings.HasPrefix(command, `"eval`) })
+			// Each node also reports and follows, however many chunks pass.
+			assertBetween(t, 1, 10+10*int(1+time.Since(start).Seconds()), len(scripts), "the number of calls")
+		})
+
+		testAllowances(t, s, nodes)
+
+		t.Run("Redis goes down in mid-stream, and comes back empty", func(t *testing.T) {
+			u := s.newCaller(t, "PORT")
+			u.on(nodes[1]).ask(chat, false).Passes()
+			stream, call := u.heldStream(chat)
+			redis.Kill()
+			call.Release()
+			received := stream.Rest()
+			assert.Equal(t, call.SentUnasked(), received)
+			u.on(nodes[1]).ask(chat, true).Passes()
+			u.ask(chat, true).Passes()
+
+			cut, endless := s.newCaller(t, "PORT_HUNDRED"), s.model.Prepare(h.Script{Word: longWord, Endless: true})
+			received = cut.stream(chat, endless).Rest()
+			assertCut(t, chat, received, endless.Sent())
+
+			redis.Start(t)
+			nodes.AwaitRedis(t, true)
+			nodes.AwaitUsed(t, u.who, h.UsualTokens.Times(4))
+			cut.on(nodes[1]).awaitProbe("quota_exceeded")
+			u.allow(400)
+			u.awaitProbe("quota_exceeded")
+			u.assertCharged(400)
+		})
+
+		t.Run("Redis has no prompt or reply", func(t *testing.T) {
+			commands := redis.Monitor(t, func() {
+				u := s.newCaller(t, "PORT")
+				u.stream(chat, s.model.Prepare(h.Script{Word: longWord})).Rest()
+				nodes.AwaitUsed(t, u.who, h.UsualTokens.Times(1))
+			})
+			assert.NotRegexp(t, "ask ask|"+longWord, strings.Join(commands, "\n"))
+		})
+	})
+}
+
+func TestTokensOnACluster(t *testing.T) {
+	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
+		h.AvoidMonthEnd()
+		s := service{c, c.Upstream.Model(t)}
+		testAllowances(t, s, c.StartNodes(t, 2, h.Global("redis "+h.StartCluster(t, nil).URL())+s.allowanceSites()))
+	})
+}
+
+// This waits for up to a minute.
+func TestADeadNodesReservationsLapse(t *testing.T) {
+	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
+		h.AvoidMonthEnd()
+		s := service{c, c.Upstream.Model(t)}
+		nodes := c.StartNodes(t, 2, h.Global("redis "+h.StartRedis(t).URL())+s.allowanceSites())
+		living, dead := s.newCaller(t, "PORT_HUNDRED"), s.newCaller(t, "PORT")
+		living.hold(chat, chat.Request("Hello.", false))
+		// So that the living one would lapse first, if its node did not keep it.
+		time.Sleep(2 * time.Second)
+		dead.on(nodes[1]).hold(chat, chat.Request("Hello.", false))
+		assert.Equal(t, "rate_limited", dead.probe())
+
+		nodes[1].Kill(t)
+		killed := time.Now()
+		for asked := killed; dead.probe() != admitted; asked = time.Now() {
+			if asked.Sub(killed) > time.Minute+5*time.Second {
+				t.Fatal("the reservation has not lapsed")
+			}
+			time.Sleep(500 * time.Millisecond)
+		}
+		assert.Equal(t, "rate_limited", living.probe())
+	})
+}
