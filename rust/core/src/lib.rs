@@ -18,6 +18,8 @@ pub mod credential;
 
 pub mod limit;
 
+pub mod llm;
+
 pub mod http;
 
 pub mod base;
