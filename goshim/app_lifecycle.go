@@ -89,6 +89,11 @@ func (a *App) open() (err error) {
 	if a.store, err = store.Acquire(a.StateDir); err != nil {
 		return err
 	}
+	if a.edge.StoresCounts {
+		if err := a.store.EnsureFile(); err != nil {
+			return err
+		}
+	}
 	for _, step := range []func() error{a.openUpstreams, a.openSecret, a.openEdge, a.openAPI, a.openSources} {
 		if err := step(); err != nil {
 			return err

@@ -118,6 +118,15 @@ type Policy struct {
 	// Limits on the requests that pass, charged all or none.
 	Limits []Limit `json:"limits,omitempty"`
 
+	// Allowances for each calendar day or month, in UTC. They are charged all or none with the limits.
+	Quotas []Limit `json:"quotas,omitempty"`
+
+	// What is recorded for /usage: requests, or with llm also the tokens of each call to a model.
+	Meter string `json:"meter,omitempty"`
+
+	// With llm: edits no request, and lets pass what cannot be counted.
+	MeterPassive bool `json:"meter_passive,omitempty"`
+
 	// The rate of refused credentials past which an address gets 429 with no signature checked.
 	LimitFailures string `json:"limit_failures,omitempty"`
 }
@@ -193,6 +202,7 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if len(a.issuers) == 0 && !a.namesKey() && !a.isOptional {
 		a.issuers, a.keySets = issuersOf(app.keyring), keySetsOfAnyIssuer(app.keyring)
 	}
+	config.Issuers = a.issuers
 	if config.Description, err = a.describe(); err != nil {
 		return err
 	}

@@ -53,7 +53,9 @@ func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		allow_origin ORIGIN...
 //		shared_origin
 //		close_on_expiry
-//		limit NAME RATE [by KEY] [burst N] [soft]
+//		limit NAME RATE [tokens] [by KEY] [burst N] [soft]
+//		quota NAME N/day|N/month [tokens] [by KEY] [soft]
+//		meter requests|llm [passive]
 //		limit_failures RATE
 //	}
 func (a *Auth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
@@ -101,7 +103,14 @@ func (p *Policy) options() option.Set {
 		"shared_origin":   option.Flag(&p.SharedOrigin),
 		"close_on_expiry": option.Flag(&p.CloseOnExpiry),
 		"limit":           limitOption(&p.Limits),
-		"limit_failures":  option.Text("RATE", &p.LimitFailures),
+		"quota":           option.Line("NAME N/day|N/month [tokens] [by KEY] [soft]", 2, 6, appendLimit(&p.Quotas)),
+		"meter": {Usage: "requests, or: meter llm [passive]", Least: 1, Most: 2, Read: func(a []string) error {
+			if p.Meter, p.MeterPassive = a[0], len(a) == 2; p.Meter == "" || (p.MeterPassive && a[1] != "passive") {
+				return option.ErrUsage
+			}
+			return nil
+		}},
+		"limit_failures": option.Text("RATE", &p.LimitFailures),
 		"from": option.Line("bearer|basic|websocket, or: from header NAME [SCHEME...], or: from query|cookie NAME", 1, option.Unbounded, func(a []string) error {
 			p.From = append(p.From, Source{Source: a[0], Name: option.Optional(a, 1), Schemes: a[min(2, len(a)):]})
 			return nil

@@ -23,11 +23,11 @@ type Limiter struct {
 	gate *request.Limits
 }
 
-// Limit is one limit, on a rate or on what is open at once. One name is one set of counters wherever it is used, across reloads.
+// Limit is one quota, or one limit on a rate or on what is open at once. One name is one set of counters wherever it is used, across reloads.
 type Limit struct {
 	Name string `json:"name"`
 
-	// Such as 300/m, 10/s, 1000/h, 5000/d or 5/10s.
+	// Such as 300/m, 10/s, 1000/h, 5000/d or 5/10s. For a quota, such as 1000/day or 5000000/month.
 	Rate string `json:"rate"`
 
 	// In place of a rate: the most requests and sockets that may be open at once, on each node.
@@ -39,6 +39,9 @@ type Limit struct {
 
 	// How many requests may come at once. Default: the rate's count.
 	Burst uint32 `json:"burst,omitempty"`
+
+	// Counts a model's tokens, and not requests. Needs meter llm.
+	Tokens bool `json:"tokens,omitempty"`
 
 	// Counts and logs, but never refuses.
 	Soft bool `json:"soft,omitempty"`
@@ -103,7 +106,12 @@ func (l *Limiter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 }
 
 func limitOption(limits *[]Limit) option.Option {
-	return option.Line("NAME RATE [by KEY] [burst N] [soft], or NAME N concurrent [by KEY] [soft]", 2, 7, func(arguments []string) error {
+	return option.Line("NAME RATE [tokens] [by KEY] [burst N] [soft], or NAME N concurrent [by KEY] [soft]", 2, 8, appendLimit(limits))
+}
+
+// appendLimit reads the arguments of a limit or a quota.
+func appendLimit(limits *[]Limit) func([]string) error {
+	return func(arguments []string) error {
 		limit := Limit{Name: arguments[0], Rate: arguments[1]}
 		rest := arguments[2:]
 		if option.Optional(rest, 0) == "concurrent" {
@@ -117,6 +125,8 @@ func limitOption(limits *[]Limit) option.Option {
 			switch word, value := rest[0], option.Optional(rest, 1); {
 			case word == "soft" && !limit.Soft:
 				limit.Soft, rest = true, rest[1:]
+			case word == "tokens" && !limit.Tokens:
+				limit.Tokens, rest = true, rest[1:]
 			case word == "by" && value != "" && limit.By == "":
 				limit.By, rest = value, rest[2:]
 			case word == "burst" && value != "" && limit.Burst == 0:
@@ -131,7 +141,7 @@ func limitOption(limits *[]Limit) option.Option {
 		}
 		*limits = append(*limits, limit)
 		return nil
-	})
+	}
 }
 
 var (

@@ -10,7 +10,7 @@ import (
 // listingBuffer is all that a reader who takes nothing costs, beside one page of routes.
 const listingBuffer = 256 << 10
 
-// listing is an answer that grows with the route table. It is sent as it is read.
+// listing is an answer that grows with what is stored. It is sent as it is read.
 type listing func(*listWriter) error
 
 // listWriter writes a JSON object. The first failure to send comes back from each later item.
@@ -21,14 +21,29 @@ type listWriter struct {
 }
 
 func (list listing) serve(w http.ResponseWriter) {
-	setJSONHeaders(w)
+	download{"application/json", func(out *bufio.Writer) error {
+		err := list(&listWriter{out: out, separator: "{"})
+		if err == nil {
+			_, _ = out.WriteString("}\n")
+		}
+		return err
+	}}.serve(w)
+}
+
+// download is a listing of any type.
+type download struct {
+	contentType string
+	write       func(*bufio.Writer) error
+}
+
+func (d download) serve(w http.ResponseWriter) {
+	w.Header().Set("Content-Type", d.contentType)
+	w.Header().Set("Cache-Control", "no-store")
 	sent := &notingWriter{Writer: w}
-	object := &listWriter{out: bufio.NewWriterSize(sent, listingBuffer), separator: "{"}
-	err := list(object)
-	switch {
+	out := bufio.NewWriterSize(sent, listingBuffer)
+	switch err := d.write(out); {
 	case err == nil:
-		_, _ = object.out.WriteString("}\n")
-		_ = object.out.Flush()
+		_ = out.Flush()
 	case sent.hasBegun:
 		// The status has gone out, and a list that ended early must not pass for the whole.
 		panic(http.ErrAbortHandler)

@@ -51,17 +51,20 @@ func (c call) isSet(name string) bool {
 	return query.Has(name) && !slices.Contains([]string{"false", "0"}, strings.ToLower(query.Get(name)))
 }
 
-// endpoint returns a status and a body, which is nil, an *eventStream, a listing or a value for JSON.
+// endpoint returns a status and a body, which is nil, an *eventStream, a listing, a download or a value for JSON.
 type endpoint func(*Server, call) (int, any, error)
 
 // endpoints is the whole API. A {variable} in a path stands for one segment.
 var endpoints = map[string]map[string]endpoint{
-	"/tokens/mint":    {http.MethodPost: mintWith(bridge.Mint)},
-	"/tokens/route":   {http.MethodPost: mintWith(bridge.MintForRoute)},
-	"/tokens/explain": {http.MethodPost: (*Server).explain},
-	"/revocations":    {http.MethodGet: (*Server).listRevocations, http.MethodPost: (*Server).revoke, http.MethodDelete: (*Server).withdraw},
-	"/keys/usage":     {http.MethodGet: (*Server).keyUsage},
-	"/routes":         {http.MethodGet: (*Server).listRoutes, http.MethodPost: changeRoute(bridge.CreateRoute)},
+	"/tokens/mint":                       {http.MethodPost: mintWith(bridge.Mint)},
+	"/tokens/route":                      {http.MethodPost: mintWith(bridge.MintForRoute)},
+	"/tokens/explain":                    {http.MethodPost: (*Server).explain},
+	"/revocations":                       {http.MethodGet: (*Server).listRevocations, http.MethodPost: (*Server).revoke, http.MethodDelete: (*Server).withdraw},
+	"/keys/usage":                        {http.MethodGet: (*Server).keyUsage},
+	"/usage":                             {http.MethodGet: (*Server).usage},
+	"/callers/{who}/limits/{name}":       {http.MethodPut: changeOwnAmount("put"), http.MethodDelete: changeOwnAmount("delete")},
+	"/callers/{who}/limits/{name}/reset": {http.MethodPost: changeOwnAmount("reset")},
+	"/routes":                            {http.MethodGet: (*Server).listRoutes, http.MethodPost: changeRoute(bridge.CreateRoute)},
 	"/routes/{name}": {
 		http.MethodGet: (*Server).getRoute, http.MethodPut: changeRoute(bridge.PutRoute), http.MethodDelete: changeRoute(bridge.DeleteRoute),
 	},
@@ -89,6 +92,8 @@ func (find Finder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		stream.serve(w, r)
 	} else if list, ok := body.(listing); ok {
 		list.serve(w)
+	} else if file, ok := body.(download); ok {
+		file.serve(w)
 	} else if body == nil {
 		w.WriteHeader(status)
 	} else {

@@ -20,6 +20,8 @@ type EdgeSpec struct {
 	// Login has the options of the config's tidepool_login, and UserClaims the user_claim of each block that has login.
 	Login      any      `json:"login,omitempty"`
 	UserClaims []string `json:"user_claims,omitempty"`
+	// Issuers are those that any block names or inherits.
+	Issuers []string `json:"issuers,omitempty"`
 }
 
 // AuthSpec is the gate of a tidepool_auth.
@@ -98,7 +100,14 @@ type Description struct {
 	Redact          RedactorSpec      `json:"redact"`
 	OtherChallenges []string          `json:"other_challenges"`
 	HasLogin        bool              `json:"has_login"`
+	// OwnAmounts says what a caller's own amount may be, for each limit that is by user.
+	OwnAmounts   map[string]json.RawMessage `json:"own_amounts"`
+	Meter        string                     `json:"meter"`
+	StoresCounts bool                       `json:"stores_counts"`
 }
+
+// MeterLLM is the Meter of a gate that reads calls to models.
+const MeterLLM = "llm"
 
 // DescribeAuth also checks the policy.
 func DescribeAuth(policy any) (Description, error) {

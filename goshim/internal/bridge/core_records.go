@@ -1,6 +1,10 @@
 package bridge
 
-import "tidepool.test/auth/goshim/internal/store/record"
+import (
+	"encoding/json"
+
+	"tidepool.test/auth/goshim/internal/store/record"
+)
 
 // Write is a change to the Table or the Revocations. To make it, with no other write in between:
 // Plan it, store the plan's records, and only then apply them, so that nothing takes effect that a
@@ -21,6 +25,8 @@ type Plan struct {
 	Name     string          `json:"name"`
 	Imported int             `json:"imported"`
 	Warnings []string        `json:"warnings"`
+	// Answer is the API's, where the plan alone decides it.
+	Answer json.RawMessage `json:"answer"`
 	// IsUrgent says that it ends someone's access, so that a full Redis must take it too.
 	IsUrgent bool `json:"is_urgent"`
 }

@@ -207,6 +207,29 @@
 // Answers `OUT_NEED_RANDOM`: 16 random bytes.
 #define TIDEPOOL_IN_RANDOM 52
 
+// The latest `OUT_READER` for a prompt. As a message's first field it is followed by an `IN_PIECE`, and
+// any gate answers with the next `OUT_READER`. After a request's fields, it answers `OUT_NEED_PROMPT`.
+#define TIDEPOOL_IN_PROMPT_READER 53
+
+// The next bytes of a prompt, or of a reply with any coding undone.
+#define TIDEPOOL_IN_PIECE 54
+
+// The latest `OUT_READER` for a reply, as a message's first field, for any gate. With it go `IN_PROGRESS` and one of
+// `IN_REPLY_STATUS`, `IN_PIECE` and `IN_LAST_PIECE`. With none of those, the answer reports the usage so far.
+#define TIDEPOOL_IN_REPLY_READER 55
+
+// The ledger's latest `OUT_PROGRESS` for the call.
+#define TIDEPOOL_IN_PROGRESS 56
+
+// `u16`: the reply's status.
+#define TIDEPOOL_IN_REPLY_STATUS 57
+
+// An `IN_PIECE`, which may be empty, after which the reply has ended or broken off.
+#define TIDEPOOL_IN_LAST_PIECE 58
+
+// The `meter` of an auth gate that has passed the request.
+#define TIDEPOOL_IN_METER 59
+
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
 
@@ -443,6 +466,21 @@
 // The 16-byte fingerprint of a failed attempt. The message's limits are charged only the first time.
 #define TIDEPOOL_LEDGER_ATTEMPT 141
 
+// The request's quotas, reservations and usage. This and the next need `LEDGER_ACCOUNTS`.
+#define TIDEPOOL_LEDGER_BILL 142
+
+// What a call to a model has used.
+#define TIDEPOOL_LEDGER_REPORT 143
+
+// The `u32` number of open accounts, then the `u32` most keys of one quota.
+#define TIDEPOOL_LEDGER_ACCOUNTS 144
+
+// Empty. Hosts share the accounts: if their store has a say, answer `OUTCOME_NEED` with any `OUT_UPDATES`.
+#define TIDEPOOL_LEDGER_PLAN 145
+
+// Answers that: the store's reply as `i64`s, or nothing if it gave none.
+#define TIDEPOOL_LEDGER_STORE_REPLY 146
+
 // Whom the route is open to on this port, and until when.
 #define TIDEPOOL_OUT_ROUTE_SHARES 160
 
@@ -457,6 +495,47 @@
 
 // HTML to send in place of `OUT_BODY`.
 #define TIDEPOOL_OUT_PAGE 164
+
+// An earlier gate's `OUT_OWN_AMOUNTS`.
+#define TIDEPOOL_IN_OWN_AMOUNTS 170
+
+// `u16`: a refusal's status, as a message's first field, for any gate. With its `OUT_REASON`, its
+// `OUT_MESSAGE` and the request's `IN_PATH`, it is answered with an `OUT_BODY` for a model's clients.
+#define TIDEPOOL_IN_REFUSAL 171
+
+// As `OUT_NEED_BODY`, but give the body to the `OUT_READER` beside it, piece by piece.
+#define TIDEPOOL_OUT_NEED_PROMPT 172
+
+// All that is remembered of a prompt or a reply so far. A pass has one if the request is a call to a model.
+// An answer about a reply has none once the rest is to pass unread.
+#define TIDEPOOL_OUT_READER 173
+
+// What the client gets in place of the piece.
+#define TIDEPOOL_OUT_PIECE 174
+
+// Empty. End the reply after that.
+#define TIDEPOOL_OUT_CUT 175
+
+// An edit to the request's body: a `u32` offset, the `u32` number of bytes to remove there, then those to insert.
+#define TIDEPOOL_OUT_SPLICE 176
+
+// Empty. The reply is a stream, whose pieces may be replaced.
+#define TIDEPOOL_OUT_STREAM 177
+
+// The caller's own amounts, for later gates.
+#define TIDEPOOL_OUT_OWN_AMOUNTS 178
+
+// A header to set on the response, in place of the upstream's; repeats.
+#define TIDEPOOL_OUT_TOKEN_HEADER 179
+
+// JSON for the store that hosts share. Send it after any `OUT_LEDGER` beside it, which is for that store too.
+#define TIDEPOOL_OUT_UPDATES 180
+
+// The name of a sheet that those updates are for; repeats.
+#define TIDEPOOL_OUT_SHEET 181
+
+// From the ledger, for the reader of a call's reply.
+#define TIDEPOOL_OUT_PROGRESS 182
 
 // Reserved. A host needs one ledger, and never has a second copy of it.
 #define TIDEPOOL_LEDGER_SHARDS 16

@@ -11,7 +11,9 @@ import (
 type Call struct {
 	// question is for a gate. It grows by what the gate says that it needs.
 	question, forLedger message
-	reply               []byte
+	// aside is for a gate too, about a piece of a body. It leaves the question as it is.
+	aside message
+	reply []byte
 	// instance is where this thread last found the pool free.
 	instance int
 	verdict  Verdict
@@ -26,7 +28,7 @@ func NewCall() *Call { return calls.Get().(*Call) }
 // Release ends the use of the Call, and of all that it has returned.
 func (c *Call) Release() {
 	const largestToKeep = 64 << 10
-	if cap(c.question) <= largestToKeep && cap(c.reply) <= largestToKeep {
+	if max(cap(c.question), cap(c.aside), cap(c.reply)) <= largestToKeep {
 		calls.Put(c)
 	}
 }
@@ -37,6 +39,10 @@ const fieldHead = 5
 type message []byte
 
 func (m *message) add(tag byte, value string) {
+	*m = append(head(*m, tag, len(value)), value...)
+}
+
+func (m *message) addBytes(tag byte, value []byte) {
 	*m = append(head(*m, tag, len(value)), value...)
 }
 

@@ -2,6 +2,7 @@ package bridge
 
 import (
 	"encoding/binary"
+	"math"
 	"net/http"
 	"time"
 )
@@ -13,6 +14,9 @@ type Task string
 var Sweep = Slots("").task(ledgerSweep)
 
 func readTask(field string) Task { return Task(field[2:]) }
+
+// NeedsAccounts reports that the task is about quotas or usage, and so about one state folder's Accounts.
+func (t Task) NeedsAccounts() bool { return t != "" && (t[0] == ledgerBill || t[0] == ledgerReport) }
 
 // Slots are what a request holds under its concurrent limits. It has none if they are empty.
 type Slots string
@@ -78,6 +82,19 @@ type LedgerQuestion struct {
 	EarlierRemaining Remaining
 	// Full names the limits that have max_limit_keys keys.
 	Full []string
+
+	// The rest is for a task that NeedsAccounts. Accounts is their Number, and MaxKeys is max_limit_keys.
+	Accounts uint32
+	MaxKeys  int
+	// IsPlanning says that Redis has a say. StoreReply is then its reply to the plan's Updates, if it gave one.
+	IsPlanning bool
+	StoreReply []int64
+}
+
+// Updates are changes to a node's quotas and reservations in Redis. There are none if JSON is empty.
+type Updates struct {
+	Sheets []string `json:"sheets"`
+	JSON   string   `json:"json"`
 }
 
 // Debt is the time until a bucket is full again. Charge is an index into the task's.
@@ -100,6 +117,16 @@ type LedgerAnswer struct {
 	// KeyCounts has each limit whose number of keys has changed.
 	KeyCounts []KeyCount
 	carry     string
+
+	// IsPlan says that nothing is decided until Redis has had the Updates.
+	IsPlan  bool
+	Updates Updates
+	// Spent is for Redis too: what a call has cost under its rates in tokens.
+	Spent Task
+	// Progress is set for a call to a model. It goes to the core with each piece of the reply.
+	Progress string
+	// TokenHeaders replace the upstream's.
+	TokenHeaders []Header
 }
 
 // KeyCount is how many keys a limit has.
@@ -118,14 +145,17 @@ func (c *Call) AskLedger(ledger *Object, now time.Duration, q LedgerQuestion) (*
 	for _, name := range q.Full {
 		c.forLedger.add(ledgerFull, name)
 	}
+	if q.Task.NeedsAccounts() {
+		c.forLedger.addAccounts(&q)
+	}
 	reply, err := ledger.ask(new(int), int64(now), c.forLedger, c.reply[:0])
 	if err != nil {
 		return nil, err
 	}
 	c.reply = reply
 	a := &c.answer
-	*a = LedgerAnswer{Headers: a.Headers[:0]}
-	if reply[0] != outcomePass {
+	*a = LedgerAnswer{Headers: a.Headers[:0], IsPlan: q.IsPlanning && reply[0] == outcomeNeed}
+	if reply[0] != outcomePass && !a.IsPlan {
 		a.Refusal = &Refusal{Header: http.Header{}}
 	}
 	for tag, value := range fields(string(reply[1:])) {
@@ -134,6 +164,20 @@ func (c *Call) AskLedger(ledger *Object, now time.Duration, q LedgerQuestion) (*
 		}
 	}
 	return a, nil
+}
+
+func (m *message) addAccounts(q *LedgerQuestion) {
+	var both [8]byte
+	binary.LittleEndian.PutUint32(both[:], q.Accounts)
+	binary.LittleEndian.PutUint32(both[4:], uint32(min(q.MaxKeys, math.MaxInt32)))
+	m.addBytes(ledgerAccounts, both[:])
+	m.flag(ledgerPlan, q.IsPlanning)
+	if len(q.StoreReply) > 0 {
+		*m = head(*m, ledgerStoreReply, 8*len(q.StoreReply))
+		for _, number := range q.StoreReply {
+			*m = binary.LittleEndian.AppendUint64(*m, uint64(number))
+		}
+	}
 }
 
 func (a *LedgerAnswer) read(tag byte, value string) {
@@ -152,5 +196,15 @@ func (a *LedgerAnswer) read(tag byte, value string) {
 		a.KeyCounts = append(a.KeyCounts, KeyCount{value[4:], int(readUint32(value))})
 	case outCarry:
 		a.carry = value
+	case outSheet:
+		a.Updates.Sheets = append(a.Updates.Sheets, value)
+	case outUpdates:
+		a.Updates.JSON = value
+	case outLedger:
+		a.Spent = readTask(value)
+	case outProgress:
+		a.Progress = value
+	case outTokenHeader:
+		a.TokenHeaders = append(a.TokenHeaders, readHeader(value))
 	}
 }

@@ -41,6 +41,8 @@ type Arrival struct {
 	// Caller is whom an earlier gate let through, and OutsideUser the id that another handler gave.
 	Caller      Identity
 	OutsideUser string
+	// Meter is that of the earlier gates that have recorded the request.
+	Meter string
 	// ClaimHeaders are those of the gates that have run, and KeepsCredentials says that one has keep_credential.
 	ClaimHeaders     []string
 	KeepsCredentials bool
@@ -89,6 +91,8 @@ func (c *Call) AboutArrival(a *Arrival) {
 	m.addIfSet(inRouteLimit, a.RouteLimit)
 	m.addIfSet(inAuthenticated, a.Caller.Method)
 	m.addIfSet(inUserKey, a.Caller.userKey)
+	m.addIfSet(inOwnAmounts, a.Caller.ownAmounts)
+	m.addIfSet(inMeter, a.Meter)
 	m.addIfSet(inAudience, a.Caller.Audience)
 	m.addIfSet(inUser, a.OutsideUser)
 	if a.Caller.Method != "" || len(a.ClaimHeaders) > 0 {

@@ -21,6 +21,7 @@ type Verdict struct {
 	Identity Identity
 	Watch    Watch
 	Reply    ReplyRules
+	Call     ModelCall
 	// RefusalHeaders go with a refusal by this gate or any later one.
 	RefusalHeaders []Header
 	// NoWake and NoActivity are a proxy's, for a request that the browser has sent by itself.
@@ -40,6 +41,8 @@ type Need struct {
 	// BodyLimit is above 0 if it needs the body, which is not worth reading if the ledger refuses one of the Probes.
 	BodyLimit int64
 	Probes    []Task
+	// PromptReader is set if the body is to go to that, piece by piece.
+	PromptReader string
 	// SignIn is the key of a record. If it IsUnknown, another node may have just written it.
 	SignIn    string
 	IsUnknown bool
@@ -94,8 +97,8 @@ const (
 type Identity struct {
 	User, Scopes, Audience, Method string
 	// Claims are the values of those in the gate's Description.
-	Claims  []string
-	userKey string
+	Claims              []string
+	userKey, ownAmounts string
 }
 
 // Match is what a router has read.
@@ -181,6 +184,8 @@ func (v *Verdict) read(tag byte, value string) {
 		v.Identity.User = value
 	case outUserKey:
 		v.Identity.userKey = value
+	case outOwnAmounts:
+		v.Identity.ownAmounts = value
 	case outScopes:
 		v.Identity.Scopes = value
 	case outAudience:
@@ -196,6 +201,13 @@ func (v *Verdict) read(tag byte, value string) {
 		v.Watch.ReviewAt = readInt64(value)
 	case outCloseAt:
 		v.Watch.CloseAt = readInt64(value)
+
+	case outReader:
+		v.Call.Reader = value
+	case outStream:
+		v.Call.IsStream = true
+	case outSplice:
+		v.Call.Splice = Splice{int64(readUint32(value)), int64(readUint32(value[4:])), value[8:]}
 
 	case outSubprotocol:
 		v.Reply.Subprotocol = value
@@ -275,7 +287,7 @@ func (f *Refusal) read(tag byte, value string) bool {
 		f.Page = value
 	case outRedirect:
 		f.Redirect = value
-	case outReplyHeader, outAddReplyHeader:
+	case outReplyHeader, outAddReplyHeader, outTokenHeader:
 		// A link's verdict has the policy that its page would get, which a redirect has no use for.
 		if header := readHeader(value); header.Name != "Content-Security-Policy" {
 			f.Header.Add(header.Name, header.Value)
@@ -297,8 +309,10 @@ func readNeed(reply string) *Need {
 			need.KeySets = append(need.KeySets, value)
 		case outNeedSession:
 			need.Sessions = append(need.Sessions, readSessionQuestion(value))
-		case outNeedBody:
+		case outNeedBody, outNeedPrompt:
 			need.BodyLimit = int64(readUint32(value))
+		case outReader:
+			need.PromptReader = value
 		case outNeedSignIn:
 			need.IsUnknown, need.SignIn = value[0] == 1, value[1:]
 		case outNeedShares:

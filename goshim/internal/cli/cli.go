@@ -24,7 +24,7 @@ func Register() {
 			server := new(server)
 			server.addFlags(root)
 			root.AddCommand(mintCommand(server), explainCommand(server), revokeCommand(server), keysCommand(server))
-			root.AddCommand(routeCommand(server), natCommand(server), statusCommand(server))
+			root.AddCommand(routeCommand(server), natCommand(server), statusCommand(server), usageCommand(server))
 			group(root)
 		},
 	})

@@ -2,6 +2,7 @@
 package limiter
 
 import (
+	"errors"
 	"maps"
 	"strings"
 	"sync"
@@ -18,6 +19,8 @@ type Limiter struct {
 	// Callers wait here, and not inside the library, where each would block a thread.
 	mutex sync.Mutex
 	keys  map[string]int
+	// restorers has, by the number of each of the open accounts, what fills them again after a trap.
+	restorers sync.Map
 }
 
 // Shared returns the one Limiter.
@@ -25,7 +28,29 @@ var Shared = sync.OnceValues(open)
 
 func open() (*Limiter, error) {
 	ledger, err := bridge.NewSingle().Open(bridge.LedgerSpec{})
-	return &Limiter{ledger: ledger, start: time.Now(), keys: map[string]int{}}, err
+	if err != nil {
+		return nil, err
+	}
+	l := &Limiter{ledger: ledger, start: time.Now(), keys: map[string]int{}}
+	ledger.SetRestore(func(fresh bridge.Fresh) (err error) {
+		for _, restore := range l.restorers.Range {
+			err = errors.Join(err, restore.(func(bridge.Fresh) error)(fresh))
+		}
+		return err
+	})
+	return l, nil
+}
+
+// Ledger is the core's object.
+func (l *Limiter) Ledger() *bridge.Object { return l.ledger }
+
+// RestoreWith says how a new ledger gets the accounts of this number. With nil, it does not.
+func (l *Limiter) RestoreWith(accounts uint32, restore func(bridge.Fresh) error) {
+	if restore == nil {
+		l.restorers.Delete(accounts)
+	} else {
+		l.restorers.Store(accounts, restore)
+	}
 }
 
 // Ask tells the ledger which limits have maxKeys keys, and puts the question.

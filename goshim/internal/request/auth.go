@@ -1,6 +1,7 @@
 package request
 
 import (
+	"cmp"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -35,8 +36,12 @@ func (g *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 		return g.refuse(w, r, s, d.refusal)
 	}
 	defer g.releaseSlots(d.slots)
+	if d.call != nil {
+		defer d.call.end(&err)
+	}
 	if watch == nil {
-		return d.guard.serve(w, r, next)
+		defer d.guard.finish()
+		return next.ServeHTTP(d.call.around(d.guard.around(w), r), r)
 	}
 
 	// It has a credential, and is cut off if that ends.
@@ -48,7 +53,7 @@ func (g *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 	if refusal := watch.begin(s.running, inflight.IsUpgrade(r)); refusal != nil {
 		return g.endAdmitted(s, refusal)
 	}
-	w = d.guard.around(w)
+	w = d.call.around(d.guard.around(w), r)
 	defer d.guard.finish()
 	err = next.ServeHTTP(w, r)
 	if err != nil && !s.isRefused && !s.running.OwesAnswer() && hasErrorRouteAhead(r) {
@@ -71,12 +76,14 @@ func (g *Auth) decide(w http.ResponseWriter, r *http.Request, s *state) (decisio
 		// The router has read the shares, and they may have changed since.
 		arrival.RouteShares, changes = s.route.Shares, s.route.changes
 	}
+	arrival.Meter = s.meter
 	arrival.AreRevocationsUnknown = g.edge.Redis != nil && !g.edge.Store.HasMerged()
 	verdict, now := g.judge(c, &arrival, r, s, start)
 	s.noteCaller(verdict, &g.description)
 	g.report(verdict, counts)
 	d := g.charge(c, verdict, w, r, s, now)
 	counts.Decided(g.handler, time.Since(start), d.passes())
+	g.noteMetering(verdict, d, r, s)
 
 	var own *watch
 	if verdict.Watch.Ticket != "" {
@@ -86,6 +93,18 @@ func (g *Auth) decide(w http.ResponseWriter, r *http.Request, s *state) (decisio
 		s.admissions = append(s.admissions, admission{g, c.Keep(), s.Method, own})
 	}
 	return d, own
+}
+
+func (g *Auth) noteMetering(verdict *bridge.Verdict, d decision, r *http.Request, s *state) {
+	if g.description.Meter == bridge.MeterLLM {
+		s.modelGate = &g.gate
+	}
+	if d.refusal == nil && s.meter != bridge.MeterLLM {
+		s.meter = cmp.Or(g.description.Meter, s.meter)
+	}
+	if d.call != nil {
+		spliceBody(r, verdict.Call.Splice)
+	}
 }
 
 func (g *Auth) report(verdict *bridge.Verdict, counts *metrics.Stripe) {

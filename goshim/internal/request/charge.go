@@ -17,6 +17,8 @@ type decision struct {
 	slots bridge.Slots
 	// guard is nil unless the upstream's reply needs editing.
 	guard *replyGuard
+	// call is nil unless the request is a call to a model.
+	call *modelCall
 }
 
 // passes is true of a link too, which the edge answers itself.
@@ -28,15 +30,19 @@ func (g *gate) charge(c *bridge.Call, verdict *bridge.Verdict, w http.ResponseWr
 	// A replayed request was charged by the config that held it.
 	if !s.isReplayed {
 		if verdict.Slots != "" {
-			if refusal := g.settle(c, verdict.Slots.Take(), w, r, s, now); refusal != nil {
+			if refusal := g.settle(c, verdict.Slots.Take(), w, r, s, now).Refusal; refusal != nil {
 				return decision{refusal: refusal}
 			}
 			d.slots = verdict.Slots
 		}
 		for _, task := range verdict.Tasks {
-			if refusal := g.settle(c, task, w, r, s, now); refusal != nil {
-				d.refusal = refusal
+			answer := g.settle(c, task, w, r, s, now)
+			if answer.Refusal != nil {
+				d.refusal = answer.Refusal
 				break
+			}
+			if answer.Progress != "" {
+				d.call = g.newModelCall(verdict.Call, answer, s)
 			}
 		}
 	}
@@ -49,21 +55,29 @@ func (g *gate) charge(c *bridge.Call, verdict *bridge.Verdict, w http.ResponseWr
 	return d
 }
 
-// settle has Redis, if there is one, and then the ledger do one task.
-func (g *gate) settle(c *bridge.Call, task bridge.Task, w http.ResponseWriter, r *http.Request, s *state, now time.Time) *bridge.Refusal {
-	receipt := g.edge.Redis.Charge(task, g.edge.MaxLimitKeys)
-	question := bridge.LedgerQuestion{Task: task, SharedDebts: receipt.Debts, EarlierRemaining: s.remaining}
-	answer, err := g.edge.Limiter.Ask(c, question, now, g.edge.MaxLimitKeys)
+// settle has the ledger do one task. If it cannot, the answer is a refusal.
+func (g *gate) settle(c *bridge.Call, task bridge.Task, w http.ResponseWriter, r *http.Request, s *state, now time.Time) *bridge.LedgerAnswer {
+	answer, err := g.edge.askLedger(c, bridge.LedgerQuestion{Task: task, EarlierRemaining: s.remaining}, now)
 	if err != nil {
-		receipt.Refund()
-		return g.failClosed(r, err)
-	}
-	if answer.Refusal != nil {
-		receipt.Refund()
+		return &bridge.LedgerAnswer{Refusal: g.failClosed(r, err)}
 	}
 	s.setLimitHeaders(w.Header(), answer)
 	g.reportLimits(answer, r, s)
-	return answer.Refusal
+	return answer
+}
+
+// askLedger has Redis, if there is one, go first.
+func (e *Edge) askLedger(c *bridge.Call, question bridge.LedgerQuestion, now time.Time) (*bridge.LedgerAnswer, error) {
+	if question.Task.NeedsAccounts() {
+		return e.Store.Accounts.Ask(c, question, now, e.MaxLimitKeys)
+	}
+	receipt := e.Redis.Charge(question.Task, e.MaxLimitKeys)
+	question.SharedDebts = receipt.Debts
+	answer, err := e.Limiter.Ask(c, question, now, e.MaxLimitKeys)
+	if err != nil || answer.Refusal != nil {
+		receipt.Refund()
+	}
+	return answer, err
 }
 
 func (g *gate) releaseSlots(slots bridge.Slots) {

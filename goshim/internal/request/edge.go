@@ -37,6 +37,9 @@ type Edge struct {
 	Log *zap.Logger
 	// Limits has the definition of each limit that the config names.
 	Limits LimitDefinitions
+	// OwnAmounts has those of the gates' descriptions, and StoresCounts says that one of them does.
+	OwnAmounts   map[string]json.RawMessage
+	StoresCounts bool
 	// Patterns are those of the config's routers.
 	Patterns []bridge.Pattern
 	// Audiences are those of the config's tidepool_auth blocks.
@@ -52,6 +55,8 @@ type Edge struct {
 	loginSites []*sites
 	// userClaims are those of the blocks that have login.
 	userClaims []string
+	// issuers are those of all blocks.
+	issuers []string
 	// openers make the gates' objects, and lastOpeners those that link to the auths'.
 	openers, lastOpeners []func() error
 	// entrance is the gate of each server's Entrance. It asks the core's edge itself.
@@ -99,7 +104,7 @@ func NewEdge(log *zap.Logger, awaitOpen func() error) *Edge {
 	e := &Edge{
 		sites:  map[*caddyhttp.Server]*sites{},
 		Log:    throttle(log),
-		Limits: LimitDefinitions{}, Patterns: []bridge.Pattern{}, Audiences: []string{},
+		Limits: LimitDefinitions{}, OwnAmounts: map[string]json.RawMessage{}, Patterns: []bridge.Pattern{}, Audiences: []string{},
 		hasRouter: map[*caddyhttp.Server]bool{}, claimHeaders: []string{}, cookies: []json.RawMessage{},
 		warnings: warnings{log: log, logged: map[string]bool{}},
 		sequence: lastSequence.Add(1), awaitOpen: awaitOpen,
@@ -113,7 +118,7 @@ func NewEdge(log *zap.Logger, awaitOpen func() error) *Edge {
 func (e *Edge) Open(services Services, spec bridge.EdgeSpec, links bridge.Links) (err error) {
 	e.Services = services
 	spec.Cookies, spec.Patterns, spec.ClaimHeaders = e.cookies, e.Patterns, e.claimHeaders
-	spec.RouterPorts = e.routerPorts()
+	spec.RouterPorts, spec.Issuers = e.routerPorts(), e.issuers
 	if e.login != nil {
 		spec.Login, spec.UserClaims = e.login.options, e.userClaims
 	}

@@ -3,6 +3,7 @@ package request
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/caddyserver/caddy/v2"
@@ -19,10 +20,10 @@ import (
 type AuthConfig struct {
 	Description bridge.Description
 	// Spec is the core's. It refers to Links.
-	Spec      bridge.AuthSpec
-	Links     bridge.Links
-	Audiences []string
-	UserClaim string
+	Spec               bridge.AuthSpec
+	Links              bridge.Links
+	Audiences, Issuers []string
+	UserClaim          string
 	// OnlyAnswers is for /edge/verify, which tells another proxy its verdict.
 	OnlyAnswers bool
 	// GuardsSite says that its site's upstreams may trust the identity headers.
@@ -37,6 +38,7 @@ func (e *Edge) AddAuth(ctx caddy.Context, config AuthConfig) (*Auth, error) {
 	if err := e.add(ctx, &g.gate); err != nil {
 		return nil, err
 	}
+	e.issuers = append(e.issuers, config.Issuers...)
 	e.auths, e.Audiences = append(e.auths, g), append(e.Audiences, config.Audiences...)
 	e.openers = append(e.openers, func() error {
 		g.requestHeaders.Add(e.claimHeaders...)
@@ -124,6 +126,8 @@ func (e *Edge) add(ctx caddy.Context, g *gate) error {
 	if err := e.Limits.Add(d.Limits); err != nil {
 		return err
 	}
+	maps.Copy(e.OwnAmounts, d.OwnAmounts)
+	e.StoresCounts = e.StoresCounts || d.StoresCounts
 	if d.ReadsRouteName {
 		if err := e.requireRouter(ctx, "", "<name>"); err != nil {
 			return err

@@ -1,6 +1,7 @@
 package request
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -73,11 +74,21 @@ func (g *gate) refuse(w http.ResponseWriter, r *http.Request, s *state, f *bridg
 		contentType, body = "text/html; charset=utf-8", f.Page
 	} else if r.Header.Get("Sec-Fetch-Mode") == "navigate" && !s.refusesInPlace && pages()[f.Reason] != "" {
 		contentType, body = "text/html; charset=utf-8", pages()[f.Reason]
+	} else if s.modelGate != nil {
+		body = s.modelGate.wordForModelClients(f, r)
 	}
 	header.Set("Content-Type", contentType)
 	w.WriteHeader(f.Status)
 	_, _ = io.WriteString(w, body)
 	return nil
+}
+
+// wordForModelClients gives the plain body if the core cannot give theirs.
+func (g *gate) wordForModelClients(f *bridge.Refusal, r *http.Request) string {
+	c := bridge.NewCall()
+	defer c.Release()
+	body, _ := c.RefusalForModelClients(g.object, f, r.URL.EscapedPath())
+	return cmp.Or(body, f.Body)
 }
 
 func (g *gate) noteRefusal(r *http.Request, s *state, reason string) {

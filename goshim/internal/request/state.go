@@ -40,6 +40,12 @@ type state struct {
 	taken      []bridge.TakenHeader
 	takenQuery string
 
+	// meter is the most that a tidepool_auth which has passed the request records of it.
+	meter string
+	// modelGate is one with meter llm that has judged it, and prompt is the body that such a gate has read.
+	modelGate *gate
+	prompt    *prompt
+
 	// running is the request's one tracker, while it isTracked.
 	running             *inflight.Request
 	isTracked, isSocket bool

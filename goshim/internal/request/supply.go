@@ -62,13 +62,16 @@ func (g *gate) supply(c *bridge.Call, need *bridge.Need, r *http.Request, now ti
 func (g *gate) supplyBody(c *bridge.Call, need *bridge.Need, r *http.Request, now time.Time) (err error) {
 	// This node's ledger knows what Redis last said of the caller.
 	for _, probe := range slices.DeleteFunc(need.Probes, g.edge.Redis.MayHaveRoom) {
-		answer, err := g.edge.Limiter.Ask(c, bridge.LedgerQuestion{Task: probe}, now, g.edge.MaxLimitKeys)
+		answer, err := g.edge.askLedger(c, bridge.LedgerQuestion{Task: probe}, now)
 		if err != nil {
 			return err
 		} else if answer.Refusal != nil {
 			c.AddOverLimit()
 			return nil
 		}
+	}
+	if need.PromptReader != "" {
+		return g.supplyPrompt(c, need, r)
 	}
 	var body []byte
 	if r.Body != nil && r.ContentLength != 0 && r.ContentLength <= need.BodyLimit && !inflight.IsExtendedConnect(r) {

@@ -30,8 +30,11 @@ func (s *Store) apply(records []record.Record) error {
 	return err
 }
 
-// mayEndAccess spares the running requests a review each time that someone signs in.
+// mayEndAccess spares the running requests a review each time that someone signs in, or gets a plan.
 func mayEndAccess(one record.Record) bool {
+	if hasAny([]record.Record{one}, record.AmountPrefix, record.ResetPrefix) {
+		return false
+	}
 	var signIn struct{ Ended bool }
 	return !strings.HasPrefix(one.Key, record.SignInPrefix) || json.Unmarshal(one.Value, &signIn) != nil || signIn.Ended
 }

@@ -61,13 +61,10 @@ func (s *Store) Join(client *redis.Client, hasLoaded func() bool) (*Membership, 
 	return m, nil
 }
 
-// prepareToJoin makes the state file, so that a folder that cannot be written fails the load.
 func (s *Store) prepareToJoin(client *redis.Client) (isShared bool, err error) {
+	err = s.EnsureFile()
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	if s.db.Load() == nil {
-		err = s.create()
-	}
 	return s.replicaOf(client) != nil, err
 }
 

@@ -57,6 +57,7 @@ func (s *Store) share(client *redis.Client) (*replica, error) {
 	}
 	s.replicas = append(s.replicas, fresh)
 	s.replica.Store(fresh)
+	s.Accounts.ShareThrough(client)
 	// A failure is logged, and follow tries again.
 	_ = fresh.catchUp()
 	go fresh.follow()
@@ -94,6 +95,7 @@ func (p *replica) planJoin() error {
 }
 
 func (p *replica) leave() {
+	p.Accounts.Finish()
 	if err := p.storeUsage(); err != nil {
 		log().Error("storing the routes' traffic", zap.Error(err))
 	}
@@ -105,12 +107,14 @@ func (p *replica) leave() {
 	}
 	p.replicas = slices.DeleteFunc(p.replicas, func(own *replica) bool { return own == p })
 	var last *replica
+	var client *redis.Client
 	if len(p.replicas) > 0 {
 		// It has missed what was written while this one was in use.
 		last = p.replicas[len(p.replicas)-1]
-		last.isInStep = false
+		last.isInStep, client = false, last.redis
 	}
 	p.replica.Store(last)
+	p.Accounts.ShareThrough(client)
 }
 
 // SharingFailure says why the store, or a limit, is not in step with Redis. With no Redis it is nil.

@@ -3,6 +3,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"sync"
@@ -12,6 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
 
+	"tidepool.test/auth/goshim/internal/accounts"
 	"tidepool.test/auth/goshim/internal/bridge"
 	"tidepool.test/auth/goshim/internal/inflight"
 	"tidepool.test/auth/goshim/internal/store/disk"
@@ -24,7 +26,8 @@ type Store struct {
 	Routes      bridge.Table
 	Revocations bridge.Revocations
 
-	Traffic traffic.Routes
+	Traffic  traffic.Routes
+	Accounts *accounts.Accounts
 
 	folder string
 	// db is nil until something is stored, so a config that stores nothing needs no folder.
@@ -78,12 +81,15 @@ func open(folder string) (s *Store, err error) {
 		return nil, err
 	}
 	s.Revocations.SetRestore(func(fresh bridge.Fresh) error { return s.replay(fresh, record.GatePrefixes...) })
+	if s.Accounts, err = accounts.Open(); err != nil {
+		return nil, err
+	}
 	db, err := disk.Open(folder)
 	if err == nil {
 		err = s.adopt(db)
 	}
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, s.Accounts.Close())
 	}
 	go s.maintain()
 	return s, nil
@@ -96,6 +102,9 @@ func (s *Store) adopt(db *disk.DB) error {
 	if err == nil {
 		err = s.boundOldDeletions()
 	}
+	if err == nil {
+		err = s.Accounts.Adopt(db)
+	}
 	if err != nil {
 		s.db.Store(nil)
 		return errors.Join(err, db.Close())
@@ -107,7 +116,7 @@ func (s *Store) adopt(db *disk.DB) error {
 // Destruct implements caddy.Destructor.
 func (s *Store) Destruct() error {
 	close(s.stop)
-	err := s.storeUsage()
+	err := errors.Join(s.Accounts.Close(), s.storeUsage())
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	s.isClosed.Store(true)
@@ -129,7 +138,17 @@ func (s *Store) IsAbandoned() bool { return s.isAbandoned.Load() }
 func (s *Store) HasMerged() bool { return s.hasMerged.Load() }
 
 // DiskFailure says why the state file does not hold all that it should, or is nil.
-func (s *Store) DiskFailure() error { return s.db.Load().Failure() }
+func (s *Store) DiskFailure() error { return cmp.Or(s.db.Load().Failure(), s.Accounts.Failure()) }
+
+// EnsureFile makes the state file, so that a folder that cannot be written fails the load.
+func (s *Store) EnsureFile() error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.db.Load() != nil {
+		return nil
+	}
+	return s.create()
+}
 
 // Write has the core plan a change, stores it and applies it. then runs before any other write can.
 func (s *Store) Write(write bridge.Write, then func(bridge.Plan) error) (plan bridge.Plan, err error) {

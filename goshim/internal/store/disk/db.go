@@ -32,6 +32,9 @@ type DB struct {
 	file  fileIdentity
 	reads mappedReads
 
+	// updating keeps a write together with the check of the file that follows it.
+	updating sync.Mutex
+
 	backlogMutex sync.Mutex
 	backlog      backlog
 }

@@ -81,6 +81,8 @@ func (db *DB) view(read func(*bbolt.Tx) error) error {
 
 // update succeeds only if the write is in the file that the next start will open.
 func (db *DB) update(write func(*bbolt.Tx) error) error {
+	db.updating.Lock()
+	defer db.updating.Unlock()
 	if _, ok := db.file.isInPlace(); !ok {
 		return db.file.replacedError()
 	}

@@ -150,5 +150,5 @@ func verifyContents(tx *bbolt.Tx) error {
 	if readings := tx.Bucket(readingsBucket); readings != nil && err == nil {
 		err = readings.ForEach(checkSeal)
 	}
-	return errors.Join(err, usage.ForEach(checkSeal), tx.Bucket(deletionsBucket).ForEach(checkSeal))
+	return errors.Join(err, usage.ForEach(checkSeal), tx.Bucket(deletionsBucket).ForEach(checkSeal), verifySheets(tx, checkSeal))
 }

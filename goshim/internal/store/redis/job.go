@@ -29,7 +29,7 @@ type job struct {
 	partition int
 	charges   []charge
 	maxKeys   int
-	// isRefundable says that another of the request's jobs may yet refuse it.
+	// isRefundable says that another of the request's jobs, or a quota, may yet refuse it.
 	isRefundable bool
 	// isRefund asks to undo the charges, which have been made.
 	isRefund bool

@@ -22,12 +22,14 @@ type layout struct {
 	// usagePrefix and a route's key name a hash with each node's own totals. Totals, unlike
 	// increments, can be sent again after a time-out or to a Redis that came back empty.
 	usagePrefix string
+	// sheetPrefix and a sheet's name name a hash of its rows, each with every node's totals, and of each node's version.
+	sheetPrefix string
 }
 
 var (
-	plainLayout = layout{false, "tidepool:records", "tidepool:log", "tidepool:usage:"}
+	plainLayout = layout{false, "tidepool:records", "tidepool:log", "tidepool:usage:", "tidepool:sheet:1:"}
 	// taggedLayout is for a Cluster, and for any other server that restricts a script's keys.
-	taggedLayout = layout{true, "tidepool:{records}", "tidepool:{records}:log", "tidepool:{records}:usage:"}
+	taggedLayout = layout{true, "tidepool:{records}", "tidepool:{records}:log", "tidepool:{records}:usage:", "tidepool:{records}:sheet:1:"}
 )
 
 // partitionOf goes by the key alone, so that one user's several limits are charged in one call.

@@ -36,7 +36,7 @@ func (c *Client) Charge(task bridge.Task, maxKeys int) Receipt {
 	// One after the other, so that a caller who is over their own limit never touches a shared one.
 	lacksAnswer := false
 	for index, j := range jobs {
-		j.isRefundable = lacksAnswer || index < len(jobs)-1
+		j.isRefundable = lacksAnswer || index < len(jobs)-1 || task.NeedsAccounts()
 		c.queues[j.partition].Load().submit(j)
 		if j.answeredAt == 0 {
 			lacksAnswer = true

@@ -1,13 +1,16 @@
 //! Everything off the request path. A command's first link is the object that it acts on, and its
 //! `data` is a file or the body of an API call, byte for byte.
 
+use super::accounts::AccountsCommand;
 use super::{Links, Object};
 use crate::base::error::{Error, Result};
 use crate::base::record::Record;
 use crate::base::text::{Bytes, parse_body};
 use crate::base::time::Time;
 use crate::credential::api_key::{self, KeyEdit};
+use crate::credential::caller::CallerName;
 use crate::credential::keys::{Provider, SecretText, Signatures, new_secret_file};
+use crate::credential::own_amounts::OwnAmountRequest;
 use crate::credential::revocation;
 use crate::credential::sign_in::{LoginSpec, SignInChange};
 use crate::credential::token::{self, RouteTokenRequest};
@@ -19,6 +22,7 @@ use crate::http::freshness::{refresh_after, retry_after};
 use crate::http::names::Upstream;
 use crate::http::pattern::PatternSpec;
 use crate::limit::RuleSpec;
+use crate::limit::accounts::UsageQuery;
 use crate::route::{
     ChangeRequest, ContainerRequest, Fence, FileRequest, GatewayRequest, NatRequest, Offers, Query, SplitRequest,
     Tally, read_route_file, time_until_stale,
@@ -102,6 +106,11 @@ pub enum Command {
     PlanSignIns {},
     CountRevocations {},
     ListRevocations {},
+    /// For the linked edge. `data` is the body of the call.
+    PlanOwnAmount(OwnAmountRequest),
+    Accounts(AccountsCommand),
+    /// `data` is the query of `GET /usage`, as a JSON object.
+    PlanExport {},
     /// Empties an auth gate's cache.
     Retire {},
     Mint {
@@ -236,6 +245,19 @@ impl Command {
             Self::PlanSignIns {} => json(links.revocations(0)?.sign_ins.plan(&from_json::<SignInChange>(data)?, now)?),
             Self::CountRevocations {} => json(links.revocations(0)?.count(now)),
             Self::ListRevocations {} => json(links.revocations(0)?.list(now)),
+            Self::PlanOwnAmount(request) => {
+                let edge = links.edge(0)?;
+                json(edge.revocations.own_amounts.plan(&request, data, &edge.issuers, now)?)
+            }
+            Self::Accounts(command) => match links.0.first() {
+                Some(Object::Ledger(ledger)) => command.run(&mut crate::base::lock(ledger), data, now),
+                _ => Err(Error::invalid("link 0 is no ledger")),
+            },
+            Self::PlanExport {} => {
+                let query: UsageQuery = parse_body(data)?;
+                query.caller.as_deref().map(|caller| CallerName::parse("caller", caller)).transpose()?;
+                json(query.plan(now)?)
+            }
             Self::Retire {} => links.auth(0).map(|auth| auth.retire()).and_then(json),
             Self::Mint { random } => mint(parse_body(data)?, random),
             Self::MintForRoute { random } => mint(parse_body::<RouteTokenRequest>(data)?.try_into()?, random),

@@ -2,6 +2,7 @@
 //! reply starts with one outcome byte.
 
 use crate::limit::Quota;
+use serde::{Deserialize, Serialize};
 
 /// The host sent something that is not a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,6 +37,11 @@ pub fn take_bool(value: &mut &[u8]) -> Result<bool, BadMessage> {
 
 pub fn take_quota(value: &mut &[u8]) -> Result<Quota, BadMessage> {
     Quota::new(i64::from_le_bytes(take(value)?), u32::from_le_bytes(take(value)?)).ok_or(BadMessage)
+}
+
+/// Reads what [`Writer::packed`] wrote.
+pub fn unpack<'a, T: Deserialize<'a>>(value: &'a [u8]) -> Result<T, BadMessage> {
+    postcard::from_bytes(value).map_err(|_| BadMessage)
 }
 
 /// Writes fields to the end of a buffer.
@@ -73,6 +79,12 @@ impl Writer<'_> {
         for part in parts {
             self.0.extend_from_slice(part);
         }
+    }
+
+    /// A value that hosts carry from one object to another without reading it.
+    pub fn packed(&mut self, tag: u8, value: &impl Serialize) {
+        // Writing to a `Vec` cannot fail.
+        self.nested(tag, |out| *out.0 = postcard::to_extend(value, std::mem::take(out.0)).unwrap_or_default());
     }
 
     /// A field whose value is itself written here.

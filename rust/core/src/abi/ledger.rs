@@ -1,10 +1,11 @@
 //! Messages to the ledger, which gates write and the host carries, and its answers.
 
-use super::fields::{self, BadMessage, Writer, take, take_bool, take_quota};
+use super::fields::{self, BadMessage, Writer, take, take_bool, take_quota, unpack};
 use super::question::read_digests;
 use super::tags::*;
 use crate::base::digest::Digest;
 use crate::gate::Charges;
+use crate::limit::accounts::{Context, Sharing, Spent};
 use crate::limit::{Answer, Charge, Cost, HeaderStyle, Rates, Screen, Slot, SlotAction, Task, Verifiable};
 
 /// What an `OUT_LEDGER` value starts with.
@@ -14,6 +15,7 @@ const FIRST_LEDGER: [u8; 2] = 1u16.to_le_bytes();
 pub fn read_task(message: &[u8]) -> Result<(Task<'_>, Vec<&[u8]>), BadMessage> {
     let (mut rates, mut slots, mut full) = (Rates::default(), Vec::new(), Vec::new());
     let (mut other, mut screened, mut releases) = (None, None, false);
+    let (mut bill, mut report, mut context) = (None, None, Context::default());
     fields::read(message, |tag, mut value| {
         match tag {
             LEDGER_CHARGE if rates.charges.len() < u8::MAX.into() => rates.charges.push(read_charge(value)?),
@@ -35,6 +37,17 @@ pub fn read_task(message: &[u8]) -> Result<(Task<'_>, Vec<&[u8]>), BadMessage> {
             LEDGER_FULL => full.push(value),
             LEDGER_SCREEN => screened = Some(read_digests(value)),
             LEDGER_REMEMBER => other = Some(Task::Remember(Digest(take(&mut value)?))),
+            LEDGER_BILL => bill = Some(unpack(value)?),
+            LEDGER_REPORT => report = Some(unpack(value)?),
+            LEDGER_ACCOUNTS => {
+                context.accounts = u32::from_le_bytes(take(&mut value)?);
+                context.max_keys = u32::from_le_bytes(take(&mut value)?) as usize;
+            }
+            LEDGER_PLAN => context.sharing = Sharing::Planning,
+            LEDGER_STORE_REPLY => {
+                context.sharing =
+                    Sharing::Replied(value.as_chunks().0.iter().copied().map(i64::from_le_bytes).collect());
+            }
             LEDGER_SWEEP => other = Some(Task::Sweep),
             _ => return Err(BadMessage),
         }
@@ -42,6 +55,13 @@ pub fn read_task(message: &[u8]) -> Result<(Task<'_>, Vec<&[u8]>), BadMessage> {
     })?;
     // A message has one task, so that no limit in it goes unheeded.
     let has_rates = !rates.charges.is_empty();
+    let has_no_other = other.is_none() && screened.is_none() && slots.is_empty();
+    match (bill, report) {
+        (None, None) => {}
+        (Some(bill), None) if has_no_other => return Ok((Task::Bill(rates, Box::new(bill), context), full)),
+        (None, Some(report)) if has_no_other && !has_rates => return Ok((Task::Report(report, context), full)),
+        _ => return Err(BadMessage),
+    }
     let task = match (other, screened, slots.is_empty()) {
         (None, None, true) => Task::Charge(rates),
         (None, Some(fingerprints), true) => Task::Screen(Screen { failures: rates, fingerprints }),
@@ -78,8 +98,12 @@ impl Writer<'_> {
     }
 
     pub fn charges(&mut self, tag: u8, charges: &Charges) {
-        if !charges.rates.charges.is_empty() {
-            self.for_ledger(tag, |out| out.rates(&charges.rates));
+        if !charges.rates.charges.is_empty() || charges.bill.is_some() {
+            self.for_ledger(tag, |out| {
+                // First, where a host finds it at once.
+                charges.bill.iter().for_each(|bill| out.packed(LEDGER_BILL, bill));
+                out.rates(&charges.rates);
+            });
         }
         for slot in &charges.slots {
             self.joined(OUT_PLACE, &[&slot.key.0, &slot.most.to_le_bytes(), &[slot.soft.into()], slot.name]);
@@ -110,8 +134,9 @@ impl Writer<'_> {
     pub fn ledger_answer(&mut self, answer: &Answer) {
         match &answer.refused {
             Some(refused) => self.refused(refused),
-            None => self.outcome(OUTCOME_PASS),
+            None => self.outcome(if answer.is_plan { OUTCOME_NEED } else { OUTCOME_PASS }),
         }
+        self.about_accounts(answer);
         self.each(OUT_REMAINING, answer.remaining.map(u32::to_le_bytes));
         answer.headers.iter().for_each(|(name, value)| self.header(OUT_REPLY_HEADER, name, value));
         self.each(OUT_LIMITED, &answer.limited);
@@ -124,6 +149,21 @@ impl Writer<'_> {
             Some(Verifiable::Any) => self.nested(OUT_CARRY, |out| out.flag(IN_PERMIT_ANY, true)),
             Some(Verifiable::Only(known)) => self.nested(OUT_CARRY, |out| out.digests(IN_PERMIT_ONLY, known)),
             None => {}
+        }
+    }
+
+    fn about_accounts(&mut self, answer: &Answer) {
+        answer.token_headers.iter().for_each(|(name, value)| self.header(OUT_TOKEN_HEADER, name, value));
+        answer.progress.iter().for_each(|progress| self.packed(OUT_PROGRESS, progress));
+        if !answer.spent.is_empty() {
+            let charges = answer.spent.iter().map(Spent::charge).collect();
+            self.for_ledger(OUT_LEDGER, |out| {
+                out.rates(&Rates { charges, headers: Some(HeaderStyle::Off), ..Rates::default() })
+            });
+        }
+        if let Some(updates) = &answer.updates {
+            self.each(OUT_SHEET, &updates.sheets);
+            self.each(OUT_UPDATES, serde_json::to_vec(updates));
         }
     }
 

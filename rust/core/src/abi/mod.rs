@@ -1,11 +1,13 @@
 //! What a host can open, ask and command, and the only module that knows the encoding. Objects are
 //! opened and commanded in JSON, and asked about requests in [`tags`]' binary fields.
 
+mod accounts;
 mod command;
 mod fields;
 mod ledger;
 mod links;
 mod login;
+mod model_call;
 mod question;
 pub mod tags;
 mod ticket;
@@ -84,17 +86,20 @@ impl Object {
             out.ledger_answer(&answer);
             return Ok(());
         }
+        if model_call::answer(message, out)? {
+            return Ok(());
+        }
         match (self, &Question::read(message)?) {
             (Self::Router(router), Question::Arrival(arrival)) => out.routing(&router.judge(arrival)),
             (Self::Auth(auth), Question::Arrival(arrival)) => match &auth.judge(arrival, now) {
                 Ok(verdict) => out.verdict(verdict),
                 Err(need) => out.need(need),
             },
-            (Self::Meter(meter), Question::Arrival(arrival)) => out.metered(&meter.judge(arrival)),
+            (Self::Meter(meter), Question::Arrival(arrival)) => out.metered(&meter.judge(arrival, now)),
             (Self::Scrub(scrub), Question::Arrival(arrival)) if let Some(refused) = scrub.refusal(arrival) => {
                 out.refused(&refused)
             }
-            (Self::Scrub(scrub), Question::Arrival(arrival)) => match &scrub.judge(arrival) {
+            (Self::Scrub(scrub), Question::Arrival(arrival)) => match &scrub.judge(arrival, now) {
                 Ok(scrubbed) => out.scrubbed(scrubbed),
                 Err(need) => out.need(need),
             },

@@ -1,6 +1,6 @@
 //! Reads a message to a gate.
 
-use super::fields::{self, BadMessage, take, take_bool, take_quota};
+use super::fields::{self, BadMessage, take, take_bool, take_quota, unpack};
 use super::tags::*;
 use super::ticket;
 use crate::base::digest::Digest;
@@ -12,6 +12,7 @@ use crate::http::edits::Reply;
 use crate::http::edits::prefix::StrippedPrefix;
 use crate::http::{Body, Headers, cut};
 use crate::limit::Verifiable;
+use crate::llm::PromptReader;
 
 #[allow(clippy::large_enum_variant, reason = "a box would cost each request an allocation")]
 pub enum Question<'a> {
@@ -96,6 +97,8 @@ fn read_arrival<'a>(tag: u8, mut value: &'a [u8], arrival: &mut Arrival<'a>) -> 
         IN_USER => earlier.user = value,
         IN_USER_KEY => earlier.user_key = Some(Digest(take(&mut value)?)),
         IN_AUDIENCE => earlier.audience = value,
+        IN_OWN_AMOUNTS => earlier.own_amounts = unpack(value)?,
+        IN_METER => earlier.meter = value,
         IN_HELD => {
             request.route.is_public &= take_bool(&mut value)?;
             earlier.held_as = Some(value);
@@ -112,6 +115,7 @@ fn read_arrival<'a>(tag: u8, mut value: &'a [u8], arrival: &mut Arrival<'a>) -> 
             supplied.sign_ins.push(StoredSignIn { key, value, could_be_read });
         }
         IN_RANDOM => supplied.random = Some(take(&mut value)?),
+        IN_PROMPT_READER => supplied.prompt = Some(PromptReader::load(value).ok_or(BadMessage)?.into()),
         IN_OVER_LIMIT => supplied.is_over_limit = true,
         IN_REVOCATIONS_UNKNOWN => supplied.revocations_are_unknown = true,
         _ => return Err(BadMessage),

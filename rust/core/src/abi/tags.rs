@@ -124,6 +124,22 @@ pub const IN_SHARES: u8 = 50;
 pub const IN_SIGN_IN: u8 = 51;
 /// Answers `OUT_NEED_RANDOM`: 16 random bytes.
 pub const IN_RANDOM: u8 = 52;
+/// The latest `OUT_READER` for a prompt. As a message's first field it is followed by an `IN_PIECE`, and
+/// any gate answers with the next `OUT_READER`. After a request's fields, it answers `OUT_NEED_PROMPT`.
+pub const IN_PROMPT_READER: u8 = 53;
+/// The next bytes of a prompt, or of a reply with any coding undone.
+pub const IN_PIECE: u8 = 54;
+/// The latest `OUT_READER` for a reply, as a message's first field, for any gate. With it go `IN_PROGRESS` and one of
+/// `IN_REPLY_STATUS`, `IN_PIECE` and `IN_LAST_PIECE`. With none of those, the answer reports the usage so far.
+pub const IN_REPLY_READER: u8 = 55;
+/// The ledger's latest `OUT_PROGRESS` for the call.
+pub const IN_PROGRESS: u8 = 56;
+/// `u16`: the reply's status.
+pub const IN_REPLY_STATUS: u8 = 57;
+/// An `IN_PIECE`, which may be empty, after which the reply has ended or broken off.
+pub const IN_LAST_PIECE: u8 = 58;
+/// The `meter` of an auth gate that has passed the request.
+pub const IN_METER: u8 = 59;
 
 /// `u16`: the HTTP status.
 pub const OUT_STATUS: u8 = 64;
@@ -287,6 +303,16 @@ pub const LEDGER_PLACE: u8 = 139;
 pub const LEDGER_RELEASE: u8 = 140;
 /// The 16-byte fingerprint of a failed attempt. The message's limits are charged only the first time.
 pub const LEDGER_ATTEMPT: u8 = 141;
+/// The request's quotas, reservations and usage. This and the next need `LEDGER_ACCOUNTS`.
+pub const LEDGER_BILL: u8 = 142;
+/// What a call to a model has used.
+pub const LEDGER_REPORT: u8 = 143;
+/// The `u32` number of open accounts, then the `u32` most keys of one quota.
+pub const LEDGER_ACCOUNTS: u8 = 144;
+/// Empty. Hosts share the accounts: if their store has a say, answer `OUTCOME_NEED` with any `OUT_UPDATES`.
+pub const LEDGER_PLAN: u8 = 145;
+/// Answers that: the store's reply as `i64`s, or nothing if it gave none.
+pub const LEDGER_STORE_REPLY: u8 = 146;
 
 /// Whom the route is open to on this port, and until when.
 pub const OUT_ROUTE_SHARES: u8 = 160;
@@ -298,6 +324,35 @@ pub const OUT_NEED_SIGN_IN: u8 = 162;
 pub const OUT_NEED_RANDOM: u8 = 163;
 /// HTML to send in place of `OUT_BODY`.
 pub const OUT_PAGE: u8 = 164;
+
+/// An earlier gate's `OUT_OWN_AMOUNTS`.
+pub const IN_OWN_AMOUNTS: u8 = 170;
+/// `u16`: a refusal's status, as a message's first field, for any gate. With its `OUT_REASON`, its
+/// `OUT_MESSAGE` and the request's `IN_PATH`, it is answered with an `OUT_BODY` for a model's clients.
+pub const IN_REFUSAL: u8 = 171;
+/// As `OUT_NEED_BODY`, but give the body to the `OUT_READER` beside it, piece by piece.
+pub const OUT_NEED_PROMPT: u8 = 172;
+/// All that is remembered of a prompt or a reply so far. A pass has one if the request is a call to a model.
+/// An answer about a reply has none once the rest is to pass unread.
+pub const OUT_READER: u8 = 173;
+/// What the client gets in place of the piece.
+pub const OUT_PIECE: u8 = 174;
+/// Empty. End the reply after that.
+pub const OUT_CUT: u8 = 175;
+/// An edit to the request's body: a `u32` offset, the `u32` number of bytes to remove there, then those to insert.
+pub const OUT_SPLICE: u8 = 176;
+/// Empty. The reply is a stream, whose pieces may be replaced.
+pub const OUT_STREAM: u8 = 177;
+/// The caller's own amounts, for later gates.
+pub const OUT_OWN_AMOUNTS: u8 = 178;
+/// A header to set on the response, in place of the upstream's; repeats.
+pub const OUT_TOKEN_HEADER: u8 = 179;
+/// JSON for the store that hosts share. Send it after any `OUT_LEDGER` beside it, which is for that store too.
+pub const OUT_UPDATES: u8 = 180;
+/// The name of a sheet that those updates are for; repeats.
+pub const OUT_SHEET: u8 = 181;
+/// From the ledger, for the reader of a call's reply.
+pub const OUT_PROGRESS: u8 = 182;
 
 /// Reserved. A host needs one ledger, and never has a second copy of it.
 pub const LEDGER_SHARDS: u8 = 16;

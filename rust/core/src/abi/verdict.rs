@@ -9,6 +9,7 @@ use crate::http::edits::{Edit, Edits, caching};
 use crate::http::graphql::MAX_BODY_BYTES;
 use crate::http::header;
 use crate::http::refusal::{Refusal, Refused};
+use crate::llm::{self, Splice};
 use crate::route::Grants;
 
 impl Writer<'_> {
@@ -25,6 +26,9 @@ impl Writer<'_> {
             self.for_ledger(OUT_LEDGER, |out| out.field(LEDGER_REMEMBER, fingerprint.0));
         }
         self.charges(OUT_LEDGER, &verdict.charges);
+        if !verdict.charges.own_amounts.is_empty() {
+            self.packed(OUT_OWN_AMOUNTS, &verdict.charges.own_amounts);
+        }
     }
 
     fn pass(&mut self, pass: &Pass) {
@@ -46,6 +50,16 @@ impl Writer<'_> {
             self.nested(OUT_TICKET, |out| out.ticket(&watch.ticket));
             self.time(OUT_REVIEW_AT, watch.review_at);
             self.time(OUT_CLOSE_AT, watch.close_at);
+        }
+        if let Some(call) = &pass.call {
+            self.nested(OUT_READER, |out| call.reply_reader().save(out.0));
+            self.flag(OUT_STREAM, call.prompt.is_stream);
+            if let Some(Splice { at, remove, insert }) = call.splice {
+                self.joined(
+                    OUT_SPLICE,
+                    &[&(at as u32).to_le_bytes(), &(remove as u32).to_le_bytes(), insert.as_bytes()],
+                );
+            }
         }
         if let Some(policy) = &pass.frame_policy {
             self.header(OUT_ADD_REPLY_HEADER, header::CONTENT_POLICY, &policy.text);
@@ -97,6 +111,12 @@ impl Writer<'_> {
             }),
             Need::Body(probe) => {
                 self.field(OUT_NEED_BODY, (MAX_BODY_BYTES as u32).to_le_bytes());
+                self.charges(OUT_PROBE, probe);
+            }
+            Need::Prompt(need) => {
+                let (probe, reader) = &**need;
+                self.field(OUT_NEED_PROMPT, (llm::MAX_BODY_BYTES as u32).to_le_bytes());
+                self.nested(OUT_READER, |out| reader.save(out.0));
                 self.charges(OUT_PROBE, probe);
             }
         }

@@ -1,10 +1,11 @@
 //! 128-bit stand-ins for text of any length: limiter keys and credentials.
 
+use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 use siphasher::sip128::{Hasher128, SipHasher13};
 use std::hash::Hasher;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest(pub [u8; 16]);
 
 impl Digest {
@@ -25,6 +26,8 @@ pub struct Seed {
 impl Seed {
     /// For names that must be the same in every run, where a collision gains nobody anything.
     pub const FIXED: Self = Self { random: [0; 16], is_shared: false };
+    /// For keys that are stored, or that all hosts must agree on.
+    pub const STABLE: Self = Self { random: [0; 16], is_shared: true };
 
     /// A limiter key. Hosts that share them have no seed in common, so they pay for SHA-256.
     pub fn key(&self, parts: &[&[u8]]) -> Digest {

@@ -76,6 +76,8 @@ pub struct Plan {
     pub name: String,
     /// How many routes an import has.
     pub imported: usize,
+    /// The API's answer, where the plan alone decides it.
+    pub answer: Option<serde_json::Value>,
     /// For the caller, or if there is none for the log.
     pub warnings: Vec<String>,
     /// It ends someone's access, so a store that is full must take it too.

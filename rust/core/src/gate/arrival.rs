@@ -2,7 +2,8 @@ use crate::base::digest::Digest;
 use crate::credential::grant::Grant;
 use crate::credential::session::Answer;
 use crate::http::{Request, header};
-use crate::limit::{Quota, Verifiable};
+use crate::limit::{OwnAmount, Quota, Verifiable};
+use crate::llm::PromptReader;
 
 /// The method of a request that passes with no credential.
 pub(super) const ANONYMOUS: &str = "public";
@@ -30,6 +31,9 @@ pub struct Earlier<'a> {
     pub user_key: Option<Digest>,
     pub user: &'a [u8],
     pub audience: &'a [u8],
+    pub own_amounts: Vec<OwnAmount>,
+    /// The `meter` of an auth gate that has recorded it.
+    pub meter: &'a [u8],
     /// This very gate let it through by this method, and it has waited for its route since.
     pub held_as: Option<&'a [u8]>,
 }
@@ -49,6 +53,8 @@ pub struct Supplied<'a> {
     pub random: Option<[u8; 16]>,
     /// Whom the route is open to on this port, its owner included.
     pub shares: Option<&'a [Grant]>,
+    /// It has read the whole body.
+    pub prompt: Option<Box<PromptReader>>,
 }
 
 /// What the host has under a sign-in's key.

@@ -4,6 +4,7 @@ use crate::http::template::Placeholders;
 use crate::limit::Rule;
 use serde::Serialize;
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 /// What a host has to know about a gate.
 #[derive(Debug, Default, Serialize)]
@@ -15,6 +16,12 @@ pub struct Description {
     pub claims: Vec<String>,
     /// Each limit's definition, which must be the same wherever its name is used.
     pub limits: BTreeMap<String, String>,
+    /// What a caller's own amount may be, for those that count by user.
+    pub own_amounts: BTreeMap<String, RangeInclusive<u64>>,
+    /// Its `meter`, or nothing.
+    pub meter: &'static str,
+    /// It has that or a quota, and so needs the state file.
+    pub stores_counts: bool,
     pub reads_route_name: bool,
     /// Whether it needs `IN_HOST`, `IN_TLS` and `IN_TRUSTED_PROXY`.
     pub reads_origin: bool,
@@ -41,6 +48,7 @@ impl Description {
         Self {
             placeholders: placeholders.0.clone(),
             limits: rules.iter().map(|rule| (rule.name.clone(), rule.definition.clone())).collect(),
+            own_amounts: rules.iter().filter_map(|rule| Some((rule.name.clone(), rule.own_amounts()?))).collect(),
             reads_route_name: rules.iter().any(Rule::reads_route_name),
             ..Self::default()
         }

@@ -5,7 +5,8 @@ use crate::base::digest::Seed;
 use crate::base::error::{Error, Result};
 use crate::base::json::ClaimPath;
 use crate::base::link::Linked;
-use crate::base::time::{DAY, SECOND};
+use crate::base::time::{DAY, SECOND, Time};
+use crate::credential::caller::CallerName;
 use crate::credential::keys::{KeySet, Keyring, KeyringSpec};
 use crate::credential::revocation::Revocations;
 use crate::credential::session::{CookieUse, Jar};
@@ -13,9 +14,10 @@ use crate::credential::sign_in::{LoginRules, LoginSpec};
 use crate::http::edits::{Edits, forgery};
 use crate::http::pattern::{Pattern, PatternSpec};
 use crate::http::{Headers, Request, header};
-use crate::limit::HeaderStyle;
+use crate::limit::{HeaderStyle, OwnAmount};
 use crate::route::{AllowList, PortRange, PublicUrl};
 use serde::Deserialize;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 #[derive(Deserialize)]
@@ -48,6 +50,9 @@ pub struct EdgeSpec {
     /// The `user_claim` of each of its gates that has `login`.
     #[serde(default)]
     pub user_claims: Vec<String>,
+    /// Those that any of its gates names.
+    #[serde(default)]
+    pub issuers: Vec<String>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -84,6 +89,8 @@ pub struct Edge {
     pub header_style: HeaderStyle,
     pub public_url: PublicUrl,
     pub login: Option<LoginRules>,
+    /// With the provider of `login`, and each once.
+    pub issuers: Vec<String>,
 }
 
 impl Edge {
@@ -93,7 +100,10 @@ impl Edge {
         if let Some(login) = &mut login {
             login.user_claims.extend(spec.user_claims.iter().filter_map(|claim| ClaimPath::parse(claim).ok()));
         }
+        let issuers: BTreeSet<String> =
+            spec.issuers.into_iter().chain(login.iter().map(|own| own.provider.clone())).collect();
         Ok(Self {
+            issuers: issuers.into_iter().collect(),
             seed: Seed { random: spec.seed, is_shared: spec.shared },
             keys: Keyring::new(spec.keys, links)?,
             revocations: spec.revocations.map(|index| links.linked(index)).transpose()?.unwrap_or_default(),
@@ -111,6 +121,10 @@ impl Edge {
             public_url: spec.settings.public_url,
             login,
         })
+    }
+
+    pub fn own_amounts(&self, caller: CallerName, issuer: &str, now: Time) -> Vec<OwnAmount> {
+        self.revocations.own_amounts.of(caller, issuer, &self.issuers, now)
     }
 
     pub fn describe() -> Description {

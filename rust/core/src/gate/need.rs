@@ -1,6 +1,7 @@
 use super::Charges;
 use crate::credential::keys::KeySet;
 use crate::limit::Screen;
+use crate::llm::PromptReader;
 use std::sync::Arc;
 
 /// What the host must get before the gate can decide. It then asks again.
@@ -11,6 +12,8 @@ pub enum Need<'a> {
     Keys(Vec<Arc<KeySet>>),
     /// The body, unless the ledger refuses these probes: a caller who is over a limit must not get one parsed.
     Body(Box<Charges<'a>>),
+    /// The same, read piece by piece with this reader.
+    Prompt(Box<(Charges<'a>, PromptReader)>),
     /// The session service's word on the request's cookies.
     Sessions(Vec<SessionQuestion>),
     /// The record under this key. If the sign-in `is_unknown`, the host first catches up with other nodes.

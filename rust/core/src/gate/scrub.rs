@@ -5,6 +5,7 @@ use super::strays::Strays;
 use super::{Arrival, Auth, Charges, Description, Edge, Need};
 use crate::base::error::Result;
 use crate::base::link::Linked;
+use crate::base::time::Time;
 use crate::credential::session::REPLY_HEADERS;
 use crate::http::edits::Edits;
 use crate::http::names::request_host;
@@ -77,17 +78,16 @@ impl Scrub {
     }
 
     /// For a request that has no [`Self::refusal`].
-    pub fn judge(&self, arrival: &Arrival) -> std::result::Result<Scrubbed, Need<'static>> {
+    pub fn judge(&self, arrival: &Arrival, now: Time) -> std::result::Result<Scrubbed, Need<'static>> {
         let (request, earlier) = (&arrival.request, &arrival.earlier);
         let edits = match earlier.keeps_credentials {
             true => Edits::default(),
             false => Strays::remove(&self.edge, &self.blocks, arrival).map_err(Need::Keys)?,
         };
         let is_preflight = earlier.is_anonymous() && request.is_preflight();
-        let anyone = Caller { user_key: None, audience: b"", own_placeholder: &|_| None };
         Ok(Scrubbed {
             edits,
-            charges: Charges::of(&[], (!is_preflight).then_some(&anyone), arrival, &self.edge),
+            charges: Charges::of(&[], (!is_preflight).then_some(&Caller::ANONYMOUS), arrival, &self.edge, now),
             // A gate that has run guards the reply itself, and knows whether the upstream is trusted.
             guards_reply: earlier.method.is_none() && !self.edge.jar.uses.is_empty(),
             may_wake_route: !is_preflight,

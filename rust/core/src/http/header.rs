@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 pub const AUTHORIZATION: &str = "Authorization";
 pub const CONNECTION: &str = "Connection";
 pub const ACCEPT: &str = "Accept";
+pub const ACCEPT_ENCODING: &str = "Accept-Encoding";
 pub const CONTENT_ENCODING: &str = "Content-Encoding";
 pub const CONTENT_TYPE: &str = "Content-Type";
 pub const CONTENT_POLICY: &str = "Content-Security-Policy";

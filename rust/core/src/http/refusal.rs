@@ -20,15 +20,18 @@ pub enum Reason {
     ClaimMismatch,
     CrossOrigin,
     NotShared,
+    NotMetered,
+    ModelNotAllowed,
     NoRoute,
     TooLarge,
     RateLimited,
+    QuotaExceeded,
     UpstreamDown,
     Unavailable,
 }
 
 impl Reason {
-    pub const ALL: [Self; 21] = [
+    pub const ALL: [Self; 24] = [
         Self::BadPath,
         Self::BadRequest,
         Self::Missing,
@@ -45,9 +48,12 @@ impl Reason {
         Self::ClaimMismatch,
         Self::CrossOrigin,
         Self::NotShared,
+        Self::NotMetered,
+        Self::ModelNotAllowed,
         Self::NoRoute,
         Self::TooLarge,
         Self::RateLimited,
+        Self::QuotaExceeded,
         Self::UpstreamDown,
         Self::Unavailable,
     ];
@@ -78,9 +84,12 @@ impl Reason {
             Self::ClaimMismatch => (403, "claim_mismatch"),
             Self::CrossOrigin => (403, "cross_origin"),
             Self::NotShared => (403, "not_shared"),
+            Self::NotMetered => (403, "not_metered"),
+            Self::ModelNotAllowed => (403, "model_not_allowed"),
             Self::NoRoute => (404, "no_route"),
             Self::TooLarge => (413, "too_large"),
             Self::RateLimited => (429, "rate_limited"),
+            Self::QuotaExceeded => (429, "quota_exceeded"),
             Self::UpstreamDown => (502, "upstream_down"),
             Self::Unavailable => (503, "unavailable"),
         }

@@ -1,8 +1,11 @@
-//! Limits. A gate turns a request into [`Charge`]s and [`Slot`]s by its [`Rule`]s, and the host's
-//! one [`Ledger`] answers them.
+//! Limits and quotas. By its [`Rule`]s, a gate turns a request into [`Charge`]s, [`Slot`]s and a
+//! [`accounts::Bill`], and the host's one [`Ledger`] answers them.
 
+pub mod accounts;
 mod answer;
+mod gauge;
 mod ledger;
+mod period;
 mod quota;
 mod rule;
 mod slots;
@@ -12,8 +15,9 @@ mod task;
 
 pub use answer::{Answer, Verifiable};
 pub use ledger::Ledger;
+pub use period::{Period, Span};
 pub use quota::{Cost, Quota, Standing};
-pub use rule::{Caller, Rule, RuleSpec, address_key};
+pub use rule::{Caller, Cap, OwnAmount, Rule, RuleSpec, address_key};
 pub use slots::{Slot, SlotAction};
 pub use style::HeaderStyle;
 pub use task::{Charge, Rates, Screen, Task};

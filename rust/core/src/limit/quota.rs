@@ -82,6 +82,14 @@ impl Quota {
         Self::new(interval, burst).unwrap_or(self)
     }
 
+    /// With `own` in place of the `count` that it was written with, and a burst in proportion.
+    pub fn with_count(self, count: u64, own: u64) -> Self {
+        let (count, own) = (u128::from(count.max(1)), u128::from(own.max(1)));
+        let interval = (self.interval as u128 * count).div_ceil(own).min(MAX_DEBT as u128) as i64;
+        let most = (MAX_DEBT / interval).min(MAX_COUNT.into()) as u128;
+        Self { interval, burst: (u128::from(self.burst) * own / count).clamp(1, most) as u32 }
+    }
+
     pub fn interval(self) -> i64 {
         self.interval
     }

@@ -1,16 +1,21 @@
-//! One `limit` line: its quota, and whose requests share a bucket.
+//! One `limit` or `quota` line: how much it allows, and whose requests count together.
 
-use super::{Charge, Quota};
+use super::{Charge, Quota, Span};
 use crate::base::digest::{Digest, Seed};
 use crate::base::error::{Error, Result};
+use crate::base::time::Time;
 use crate::http::template::{Expansion, Part, Placeholders, Template};
 use crate::http::{Request, cut};
 use crate::limit::quota::MAX_COUNT;
-use serde::Deserialize;
+use compact_str::CompactString;
+use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
 const MAX_RULES_IN_A_BLOCK: usize = 32;
 const MAX_NAME_BYTES: usize = 64;
+/// Lua's JSON keeps fourteen digits.
+const MAX_QUOTA: u64 = 10_000_000_000_000;
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,6 +29,9 @@ pub struct RuleSpec {
     pub burst: Option<u32>,
     #[serde(default)]
     pub soft: bool,
+    /// It counts a model's tokens, and not requests.
+    #[serde(default)]
+    pub tokens: bool,
 }
 
 #[derive(Debug)]
@@ -33,11 +41,20 @@ pub struct Rule {
     pub definition: String,
     /// The name of its preflights' counters.
     preflights_name: String,
-    /// For a `concurrent` limit only its burst counts, as the number of slots.
-    quota: Quota,
-    pub is_concurrent: bool,
+    cap: Cap,
+    /// The number that a caller's own amount replaces.
+    count: u64,
     key: Key,
-    soft: bool,
+    pub soft: bool,
+    pub counts_tokens: bool,
+}
+
+/// How much a rule allows.
+#[derive(Debug, Clone, Copy)]
+pub enum Cap {
+    Rate(Quota),
+    Concurrent(u32),
+    Quota(u64, Span),
 }
 
 #[derive(Debug)]
@@ -56,42 +73,54 @@ pub struct Caller<'a> {
     pub audience: &'a [u8],
     /// `{http.auth.user.*}`, where the gate that is charging is also the one that sets them.
     pub own_placeholder: &'a dyn Fn(&str) -> Option<&'a [u8]>,
+    /// The latest first.
+    pub own_amounts: &'a [OwnAmount],
+    /// Only a call to a model is held to limits in tokens.
+    pub calls_model: bool,
+}
+
+impl Caller<'_> {
+    pub const ANONYMOUS: Self =
+        Self { user_key: None, audience: b"", own_placeholder: &|_| None, own_amounts: &[], calls_model: false };
+}
+
+/// What the API has given one caller under the limit or quota of this name: another count, or a new start.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct OwnAmount {
+    pub name: CompactString,
+    pub amount: Option<u64>,
+    pub reset_at: Option<Time>,
 }
 
 impl Rule {
     /// One directive's.
-    pub fn list(specs: &[RuleSpec], placeholders: &mut Placeholders) -> Result<Vec<Self>> {
+    pub fn list(limits: &[RuleSpec], quotas: &[RuleSpec], placeholders: &mut Placeholders) -> Result<Vec<Self>> {
         let mut rules: Vec<Self> = Vec::new();
-        for spec in specs {
-            let mistake = |problem: &str| Err(Error::option("limit", &spec.name, problem));
+        let lines = limits.iter().map(|spec| ("limit", spec)).chain(quotas.iter().map(|spec| ("quota", spec)));
+        for (option, spec) in lines {
+            let mistake = |problem: &str| Err(Error::option(option, &spec.name, problem));
             if rules.iter().any(|earlier| earlier.name == spec.name) {
-                return mistake("it stands twice in one block; give each limit its own name");
+                return mistake(&format!("it stands twice in one block; give each {option} its own name"));
             }
             if rules.len() == MAX_RULES_IN_A_BLOCK {
-                return mistake(&format!("one block takes at most {MAX_RULES_IN_A_BLOCK} limits"));
+                return mistake(&format!("one block takes at most {MAX_RULES_IN_A_BLOCK} limits and quotas"));
             }
-            rules.push(Self::new(spec, placeholders)?);
+            rules.push(Self::new(option, spec, placeholders)?);
         }
         Ok(rules)
     }
 
-    fn new(spec: &RuleSpec, placeholders: &mut Placeholders) -> Result<Self> {
-        let mistake = |problem: &str| Error::option("limit", &spec.name, problem);
+    fn new(option: &'static str, spec: &RuleSpec, placeholders: &mut Placeholders) -> Result<Self> {
+        let mistake = |problem: &str| Error::option(option, &spec.name, problem);
         let fits_name = |b: u8| b.is_ascii_alphanumeric() || b"_-.:".contains(&b);
         if spec.name.is_empty() || spec.name.len() > MAX_NAME_BYTES || !spec.name.bytes().all(fits_name) {
-            return Err(mistake(
-                "a limit starts with its name, of up to 64 letters, digits and _-.: as in: chat 300/m",
-            ));
+            let example = if option == "quota" { "monthly 5000/month" } else { "chat 300/m" };
+            return Err(mistake(&format!(
+                "a {option} starts with its name, of up to 64 letters, digits and _-.: as in: {example}"
+            )));
         }
-        let quota = match spec.concurrent {
-            None => Quota::parse(&spec.rate, spec.burst).map_err(|problem| mistake(&problem))?,
-            Some(_) if !spec.rate.is_empty() || spec.burst.is_some() => {
-                return Err(mistake("a concurrent limit has no rate and no burst; put those in a limit of their own"));
-            }
-            Some(slots) => Quota::new(1, slots)
-                .filter(|_| slots <= MAX_COUNT)
-                .ok_or_else(|| mistake(&format!("give a concurrent count from 1 to {MAX_COUNT}")))?,
-        };
+        let cap = if option == "quota" { Cap::of_quota(spec) } else { Cap::of_limit(spec) };
+        let cap = cap.map_err(|problem| mistake(&problem))?;
         let by = spec.by.as_deref().unwrap_or("user");
         let key = match by {
             "user" => Key::User,
@@ -108,10 +137,37 @@ impl Rule {
                 template => Key::Text(template),
             },
         };
-        let is_concurrent = spec.concurrent.is_some();
-        let definition = format!("{quota:?} {is_concurrent} {by} {}", spec.soft);
-        let preflights_name = format!("{} preflights", spec.name);
-        Ok(Self { name: spec.name.clone(), definition, preflights_name, quota, is_concurrent, key, soft: spec.soft })
+        Ok(Self {
+            name: spec.name.clone(),
+            definition: format!("{cap:?} {by} {} {}", spec.soft, spec.tokens),
+            preflights_name: format!("{} preflights", spec.name),
+            cap,
+            count: spec.rate.split('/').next().and_then(|count| count.parse().ok()).unwrap_or(1),
+            key,
+            soft: spec.soft,
+            counts_tokens: spec.tokens,
+        })
+    }
+
+    /// What a caller's own amount may be. `None` if the rule does not count by user.
+    pub fn own_amounts(&self) -> Option<RangeInclusive<u64>> {
+        let amounts = if matches!(self.cap, Cap::Quota(..)) { 0..=MAX_QUOTA } else { 1..=MAX_COUNT.into() };
+        self.is_by_user().then_some(amounts)
+    }
+
+    pub fn is_by_user(&self) -> bool {
+        matches!(self.key, Key::User)
+    }
+
+    pub fn cap(&self, own_amount: Option<u64>) -> Cap {
+        let Some(own) = own_amount else { return self.cap };
+        // It may have been given while the name stood for another kind of rule.
+        let count = own.clamp(1, MAX_COUNT.into());
+        match self.cap {
+            Cap::Rate(rate) => Cap::Rate(rate.with_count(self.count, count)),
+            Cap::Concurrent(_) => Cap::Concurrent(count as u32),
+            Cap::Quota(_, span) => Cap::Quota(own, span),
+        }
     }
 
     pub fn reads_route_name(&self) -> bool {
@@ -119,7 +175,9 @@ impl Rule {
     }
 
     /// A request with nothing to count by is counted by its address.
-    pub fn charge(&self, request: &Request, caller: &Caller, seed: &Seed) -> Charge<'_> {
+    pub fn key(&self, request: &Request, caller: &Caller, seed: &Seed) -> Digest {
+        // A quota's keys are stored.
+        let seed = if matches!(self.cap, Cap::Quota(..)) { &Seed::STABLE } else { seed };
         let named = |kind: &[u8], name: &[u8]| (!name.is_empty()).then(|| seed.key(&[kind, name]));
         let key = match &self.key {
             Key::User => caller.user_key,
@@ -130,12 +188,51 @@ impl Rule {
             Key::Text(template) => named(b"text", &variable_parts(template, request, caller)),
         };
         let key = key.unwrap_or_else(|| address_key(request.client, seed));
-        Charge { soft: self.soft, ..Charge::new(self.name.as_bytes(), key, self.quota) }
+        // If a reload changes what a name counts, tokens must not pass for requests.
+        if self.counts_tokens { Seed::STABLE.key(&[b"tokens", &key.0]) } else { key }
     }
 
-    pub fn charge_for_preflight(&self, request: &Request, seed: &Seed) -> Charge<'_> {
+    /// For a `concurrent` limit only its burst counts, as the number of slots. Quotas and tokens have none.
+    pub fn charge_for_preflight(&self, request: &Request, seed: &Seed) -> Option<Charge<'_>> {
+        let rate = match self.cap {
+            Cap::Rate(rate) if !self.counts_tokens => rate,
+            Cap::Concurrent(slots) => Quota::new(1, slots)?,
+            _ => return None,
+        };
         let key = address_key(request.client, seed);
-        Charge { soft: self.soft, ..Charge::new(self.preflights_name.as_bytes(), key, self.quota.for_preflights()) }
+        Some(Charge { soft: self.soft, ..Charge::new(self.preflights_name.as_bytes(), key, rate.for_preflights()) })
+    }
+}
+
+impl Cap {
+    fn of_limit(spec: &RuleSpec) -> std::result::Result<Self, String> {
+        match spec.concurrent {
+            None if spec.rate.ends_with("/day") || spec.rate.ends_with("/month") => Err(format!(
+                "{:?} is not a rate; write /d for one, or a quota line in tidepool_auth for calendar days and months",
+                spec.rate
+            )),
+            None => Quota::parse(&spec.rate, spec.burst).map(Self::Rate),
+            Some(_) if !spec.rate.is_empty() || spec.burst.is_some() || spec.tokens => {
+                Err("a concurrent limit has no rate, burst or tokens; put those in a limit of their own".into())
+            }
+            Some(slots @ 1..=MAX_COUNT) => Ok(Self::Concurrent(slots)),
+            Some(_) => Err(format!("give a concurrent count from 1 to {MAX_COUNT}")),
+        }
+    }
+
+    fn of_quota(spec: &RuleSpec) -> std::result::Result<Self, String> {
+        let (amount, span) = match spec.rate.split_once('/') {
+            _ if spec.burst.is_some() || spec.concurrent.is_some() => {
+                return Err("a quota has no burst and is not concurrent; put those in a limit".into());
+            }
+            Some((amount, "day")) => (amount, Span::Day),
+            Some((amount, "month")) => (amount, Span::Month),
+            _ => return Err(format!("{:?} is not an allowance; write it as 1000/day or 5000000/month", spec.rate)),
+        };
+        match amount.parse() {
+            Ok(amount @ 1..=MAX_QUOTA) => Ok(Self::Quota(amount, span)),
+            _ => Err(format!("the count of {} must be plain digits, from 1 to {MAX_QUOTA}", spec.rate)),
+        }
     }
 }
 

@@ -1,12 +1,16 @@
 //! What is asked of the ledger. A charge carries its quota, so the ledger holds no config and a
 //! load that fails cannot disturb it.
 
+use super::accounts::{Bill, Context, Report};
 use super::{Cost, HeaderStyle, Quota, Slot, SlotAction};
 use crate::base::digest::Digest;
 use smallvec::SmallVec;
 
 pub enum Task<'a> {
     Charge(Rates<'a>),
+    /// `Charge` for a request that has a bill.
+    Bill(Rates<'a>, Box<Bill<'a>>, Context),
+    Report(Report, Context),
     Slots(SlotAction, Vec<Slot<'a>>),
     Screen(Screen<'a>),
     /// Note that the credential with this fingerprint has been verified.

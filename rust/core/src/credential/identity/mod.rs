@@ -6,6 +6,7 @@ use crate::base::digest::{Digest, Seed};
 use crate::base::json::{Claims, Json};
 use crate::base::time::Time;
 use crate::credential::api_key::ApiKey;
+use crate::credential::caller::CallerName;
 use crate::credential::grant::Hashes;
 use crate::credential::keys::SignedBy;
 use crate::credential::revocation::{Kind, Mark};
@@ -54,6 +55,8 @@ pub struct Identity {
     pub token_type: CompactString,
     /// Empty for a token with no subject.
     pub user: CompactString,
+    /// The token's `iss`, or nothing.
+    pub issuer: CompactString,
     /// Tells this user from a namesake of another issuer.
     pub user_key: Option<Digest>,
     /// Comma-separated.
@@ -106,7 +109,6 @@ impl Identity {
         token_type: &str,
         issuer: Option<&str>,
         rules: &ClaimRules,
-        seed: &Seed,
     ) -> Result<Self, Refusal> {
         let time = |name, problem| match claims.get(name) {
             Some(value) => value.number().and_then(Time::from_json_number).map(Some).ok_or(malformed(problem)),
@@ -129,7 +131,8 @@ impl Identity {
             signed_in: None,
             token_type: token_type.into(),
             method: Method::Jwt,
-            user_key: user_key(seed, b"token", issuer.unwrap_or_default(), user.as_bytes()),
+            issuer: issuer.unwrap_or_default().into(),
+            user_key: user_key(&Seed::STABLE, b"token", issuer.unwrap_or_default(), user.as_bytes()),
             user: user.into(),
             scopes: rules.scopes_of(claims),
             audiences: audiences_in(rules.audience_in(claims)),
@@ -149,12 +152,13 @@ impl Identity {
     }
 
     /// For a credential that is not a token.
-    pub fn without_claims(method: Method, user: &str, scopes: &str, rules: &ClaimRules, seed: &Seed) -> Self {
+    pub fn without_claims(method: Method, user: &str, scopes: &str, rules: &ClaimRules) -> Self {
         Self {
             token_type: CompactString::default(),
             method,
             user: user.into(),
-            user_key: user_key(seed, method.name().as_bytes(), "", user.as_bytes()),
+            issuer: CompactString::default(),
+            user_key: user_key(&Seed::STABLE, method.name().as_bytes(), "", user.as_bytes()),
             scopes: scopes.into(),
             audiences: SmallVec::new(),
             not_before: Time::EARLIEST,
@@ -173,20 +177,29 @@ impl Identity {
         }
     }
 
-    pub fn from_api_key(key: ApiKey, rules: &ClaimRules, seed: &Seed) -> Self {
-        let plain = Self::without_claims(Method::ApiKey, &key.name, &key.scopes, rules, seed);
+    pub fn from_api_key(key: ApiKey, rules: &ClaimRules) -> Self {
+        let plain = Self::without_claims(Method::ApiKey, &key.name, &key.scopes, rules);
         let audiences = key.audiences().map(CompactString::from).collect();
         Self { audiences, issued: key.created, expires: key.expires, api_key: Some(key.into()), ..plain }
     }
 
     /// For a control plane's cookie.
-    pub fn confirmed(grant: &Grant, audience: &str, rules: &ClaimRules, seed: &Seed) -> Self {
+    pub fn confirmed(grant: &Grant, audience: &str, rules: &ClaimRules) -> Self {
         Self {
             audiences: (!audience.is_empty()).then(|| audience.into()).into_iter().collect(),
             issued: grant.issued,
             confirmed: Some(grant.asked),
-            ..Self::without_claims(Method::Session, &grant.user, &grant.scopes, rules, seed)
+            ..Self::without_claims(Method::Session, &grant.user, &grant.scopes, rules)
         }
+    }
+
+    /// `None` for a token with no subject.
+    pub fn caller_name(&self) -> Option<CallerName<'_>> {
+        (!self.user.is_empty()).then(|| match self.method {
+            Method::ApiKey => CallerName::Key(&self.user),
+            Method::Admin => CallerName::Admin,
+            Method::Jwt | Method::Session | Method::SignIn => CallerName::User(&self.user),
+        })
     }
 
     /// What it can be revoked by. A key has none: it ends when its file says so.
@@ -252,7 +265,7 @@ impl Identity {
     /// Roughly the heap that this takes, for the cache's budget.
     pub fn size(&self) -> usize {
         let own = self.audiences.iter().chain([&self.user, &self.scopes, &self.id, &self.entra_id, &self.subject]);
-        let own = own.chain([&self.token_type]);
+        let own = own.chain([&self.token_type, &self.issuer]);
         let claims = self.claims.iter().chain(self.varying_claims.iter().flatten());
         let lengths = own.map(CompactString::len).chain(claims.map(|claim| claim.len()));
         let key = self.api_key.as_ref().map_or(0, |key| size_of::<ApiKey>() + key.name.len() + key.scopes.len());

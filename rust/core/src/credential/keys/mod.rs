@@ -26,3 +26,4 @@ pub use ring::{GroupSpec, Keyring, KeyringSpec};
 pub use secret::{Secret, SecretForm, SecretText, new_secret_file};
 pub use set::{KeySet, KeySetKind, KeySetSpec, Loaded};
 pub use tenant::is_template as is_for_many_tenants;
+pub use tenant::is_template as is_tenant_template;

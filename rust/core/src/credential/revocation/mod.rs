@@ -15,6 +15,7 @@ pub(crate) use record::{acts_in, end};
 use crate::base::error::Result;
 use crate::base::record::Record;
 use crate::base::time::Time;
+use crate::credential::own_amounts::OwnAmounts;
 use crate::credential::sign_in::Roster;
 use bound::{Bound, Bounds};
 use record::Key;
@@ -70,6 +71,7 @@ pub struct Revocations {
     pub issue_times: IssueTimes,
     /// Here, since a gate learns that a sign-in has ended as it learns of a revocation.
     pub sign_ins: Roster,
+    pub own_amounts: OwnAmounts,
 }
 
 impl Revocations {
@@ -130,6 +132,7 @@ impl Revocations {
     /// Applies the records that are revocations, bans, withdrawals, bounds or sign-ins.
     pub fn apply(&self, records: &[Record]) -> Result<()> {
         self.sign_ins.apply(records)?;
+        self.own_amounts.apply(records)?;
         for record in records {
             if let Some(name) = bound::name_in(record) {
                 let bound: Option<Bound> = record.read()?;

@@ -98,6 +98,7 @@ impl Auth {
         }
         let shared_until = self.check_access(valid.identity(), supplied.shares.unwrap_or_default(), now)?;
         self.check_requirements(valid.identity(), request)?;
+        self.check_reads_models(valid.identity())?;
         self.check_scope_map(valid, request).map(|()| shared_until)
     }
 

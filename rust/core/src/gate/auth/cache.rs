@@ -79,7 +79,7 @@ mod tests {
     use crate::credential::identity::{ClaimRules, Method};
 
     fn verified(text: &[u8]) -> Arc<Verified> {
-        let identity = Identity::without_claims(Method::Admin, "alice", "", &ClaimRules::default(), &Seed::FIXED);
+        let identity = Identity::without_claims(Method::Admin, "alice", "", &ClaimRules::default());
         Verified::new(identity, text, 1)
     }
 

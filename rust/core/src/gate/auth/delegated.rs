@@ -64,7 +64,7 @@ impl Auth {
 
     pub(super) fn confirmed(&self, grant: &Grant, audience: &[u8], key: &[u8]) -> Result<Arc<Verified>, Refusal> {
         let audience = str::from_utf8(audience).map_err(|_| WRONG_AUDIENCE)?;
-        Ok(Verified::new(Identity::confirmed(grant, audience, &self.policy.claim_rules, &self.edge.seed), key, 0))
+        Ok(Verified::new(Identity::confirmed(grant, audience, &self.policy.claim_rules), key, 0))
     }
 
     /// All at once, so that planted cookies cost the real one no time.

@@ -7,10 +7,12 @@ mod authenticate;
 mod browser;
 mod cache;
 mod challenge;
+mod charges;
 mod delegated;
 mod explain;
 mod framing;
 mod identity;
+mod model_call;
 mod recognition;
 mod rules;
 mod sessions;
@@ -68,12 +70,13 @@ impl Auth {
         let caller = match self.authenticate(&credentials, arrival, now) {
             Ok(valid) => Ok(valid),
             Err(Stop::Refuse(refusal)) => Err(refusal),
-            Err(Stop::Lack(lack)) => return Err(self.need(lack, None, &credentials, arrival)),
+            Err(Stop::Lack(lack)) => return Err(self.need(lack, None, &credentials, arrival, now)),
         };
         let valid = caller.as_ref().ok();
 
-        // 2. May that caller, or anyone, make this request?
-        let admission = match self.admit(&caller, arrival, now) {
+        // 2. May that caller, or anyone, make this request? Under `meter llm`, can it be counted?
+        let with_call = |admission| self.read_call(&admission, arrival).map(|call| (admission, call));
+        let admission = match self.admit(&caller, arrival, now).and_then(with_call) {
             Ok(admission) => Ok(admission),
             Err(Stop::Refuse(refusal))
                 if self.sends_to_sign_in(refusal, &arrival.request) && arrival.supplied.random.is_none() =>
@@ -81,7 +84,7 @@ impl Auth {
                 return Err(Need::Random);
             }
             Err(Stop::Refuse(refusal)) => Err(refusal),
-            Err(Stop::Lack(lack)) => return Err(self.need(lack, valid, &credentials, arrival)),
+            Err(Stop::Lack(lack)) => return Err(self.need(lack, valid, &credentials, arrival, now)),
         };
 
         // 3. What follows from that: the edits, the limits to charge, and the rules for the reply.

@@ -91,8 +91,8 @@ impl Auth {
                 return Err(Stop::unless_fetched(refusal, sets));
             }
             let token_type = claims.get(session::TYPE_CLAIM).and_then(|typ| typ.string()).unwrap_or_default();
-            let (rules, seed) = (&self.policy.claim_rules, &self.edge.seed);
-            let identity = Identity::from_claims(claims, &token_type, issuer.as_deref(), rules, seed)?;
+            let rules = &self.policy.claim_rules;
+            let identity = Identity::from_claims(claims, &token_type, issuer.as_deref(), rules)?;
             // Its audience is the one that was sealed, wherever this block reads a token's.
             let audiences = audiences_in(claims.get("aud"));
             Ok(Identity { method: Method::Session, audiences, not_before: Time::EARLIEST, ..identity })

@@ -80,7 +80,7 @@ impl Auth {
         let (account, person) = login.admit(sign_in).ok_or(ENDED)?;
         let claims = login.believed(Claims::parse(sign_in.claims.get().as_bytes()).ok_or(ENDED)?);
         let rules = &self.policy.claim_rules;
-        let identity = Identity::from_claims(&claims, "", Some(&sign_in.provider), rules, &self.edge.seed);
+        let identity = Identity::from_claims(&claims, "", Some(&sign_in.provider), rules);
         let identity = identity.map_err(|_| NO_USER_ID)?;
         let is_named_by_block = self.policy.login.iter().flatten().any(|who| person.is(who));
         Ok(Identity {

@@ -1,10 +1,12 @@
 use super::Auth;
 use super::valid::Valid;
+use crate::base::time::Time;
 use crate::credential::keys::KeySet;
 use crate::gate::source::{Credential, considered};
 use crate::gate::{Arrival, Need};
 use crate::http::refusal::{Reason, Refusal};
 use crate::limit::Screen;
+use crate::llm::{Dialect, PromptReader};
 use std::sync::Arc;
 
 /// Why a credential, or a request, does not pass yet.
@@ -18,6 +20,7 @@ pub(super) enum Lack {
     Screen,
     Keys(Vec<Arc<KeySet>>),
     Body,
+    Prompt(Option<Dialect>),
     Sessions,
     SignIn { key: String, is_unknown: bool },
 }
@@ -29,6 +32,7 @@ impl Auth {
         valid: Option<&Valid>,
         credentials: &[Credential],
         arrival: &Arrival,
+        now: Time,
     ) -> Need<'_> {
         match lack {
             Lack::Screen => Need::Screen(Box::new(Screen {
@@ -36,11 +40,8 @@ impl Auth {
                 fingerprints: considered(credentials).map(|own| self.fingerprint(&own.text)).collect(),
             })),
             Lack::Keys(sets) => Need::Keys(sets),
-            Lack::Body => {
-                let mut probe = self.charges(valid, arrival);
-                probe.rates.is_probe = true;
-                Need::Body(probe.into())
-            }
+            Lack::Body => Need::Body(self.probe(valid, arrival, now).into()),
+            Lack::Prompt(dialect) => Need::Prompt((self.probe(valid, arrival, now), PromptReader::new(dialect)).into()),
             Lack::SignIn { key, is_unknown } => Need::SignIn { key, is_unknown },
             Lack::Sessions => Need::Sessions(self.session_questions(credentials, arrival)),
         }

@@ -1,6 +1,7 @@
 //! What follows from a decision: the edits, the limits to charge, and the rules for the reply.
 
 use super::framing::FramePolicy;
+use super::model_call::ModelCall;
 use super::rules::NO_ROUTE;
 use super::sessions::LinkReply;
 use super::signed_in::{NOT_SHARED, UNKNOWN_HERE};
@@ -15,8 +16,7 @@ use crate::gate::source::{self, Credential};
 use crate::gate::{Arrival, Charges};
 use crate::http::Request;
 use crate::http::edits::{Edits, forgery};
-use crate::http::refusal::{Reason, Refusal, Refused};
-use crate::limit::{Caller, Charge, OVER_LIMIT, Rates, address_key};
+use crate::http::refusal::{Refusal, Refused};
 use std::borrow::Cow;
 use std::sync::atomic::Ordering;
 
@@ -44,6 +44,7 @@ pub enum Outcome<'a> {
 
 pub struct Pass<'a> {
     pub admission: Admission,
+    pub call: Option<Box<ModelCall>>,
     /// The request is a link. The edge answers it with this, and no upstream sees it.
     pub link_reply: Option<LinkReply>,
     /// `None` for a request with no credential.
@@ -61,7 +62,7 @@ impl Auth {
     /// `valid` is the request's valid credential, whether or not it lets the request pass.
     pub(super) fn verdict<'a>(
         &'a self,
-        admission: Result<Admission, Refusal>,
+        admission: Result<(Admission, Option<Box<ModelCall>>), Refusal>,
         valid: Option<&Valid>,
         credentials: &[Credential],
         arrival: &'a Arrival,
@@ -69,16 +70,18 @@ impl Auth {
     ) -> Verdict<'a> {
         let request = &arrival.request;
         let mut edits = self.clean_request(valid, arrival);
-        let (outcome, charges) = match admission.and_then(|admission| self.pass(admission, request, now)) {
+        let (outcome, charges) = match admission.and_then(|(admission, call)| self.pass(admission, call, request, now))
+        {
             Ok(pass) => {
                 identity::set_headers(&pass.admission, &self.policy, &mut edits);
-                let charges = self.charges(pass.admission.valid(), arrival);
+                pass.call.iter().for_each(|call| self.limit_codings(call, request, &mut edits));
+                let charges = self.charges(pass.admission.valid(), pass.call.as_deref(), arrival, now);
                 (Outcome::Pass(pass), charges)
             }
             Err(refusal) => {
                 let refusal = if self.is_login_futile(refusal, request) { NO_ROUTE } else { refusal };
-                let rates = self.rates_for_refusal(refusal, valid, credentials, arrival);
-                (Outcome::Refuse(self.refused(refusal, valid, arrival, now)), Charges { rates, slots: Vec::new() })
+                let charges = self.charges_for_refusal(refusal, valid, credentials, arrival, now);
+                (Outcome::Refuse(self.refused(refusal, valid, arrival, now)), charges)
             }
         };
         let is_new = |valid: &&Valid| self.policy.failures.is_some() && !valid.was_cached;
@@ -113,7 +116,13 @@ impl Auth {
     }
 
     /// It fails only for a link that cannot become a session.
-    fn pass<'a>(&'a self, admission: Admission, request: &'a Request, now: Time) -> Result<Pass<'a>, Refusal> {
+    fn pass<'a>(
+        &'a self,
+        admission: Admission,
+        call: Option<Box<ModelCall>>,
+        request: &'a Request,
+        now: Time,
+    ) -> Result<Pass<'a>, Refusal> {
         let valid = admission.valid();
         Ok(Pass {
             link_reply: valid.map_or(Ok(None), |valid| self.link_reply(valid, request, now))?,
@@ -123,6 +132,7 @@ impl Auth {
             cookie_note: self.cookie_note(valid, request),
             used_key: valid.and_then(|valid| key_to_report(valid, now)),
             admission,
+            call,
         })
     }
 
@@ -151,60 +161,6 @@ impl Auth {
             );
         }
         refused
-    }
-
-    pub(super) fn charges(&self, valid: Option<&Valid>, arrival: &Arrival) -> Charges<'_> {
-        // A request from another origin can pass only as anonymous.
-        let valid = valid.filter(|valid| !valid.is_cross_origin);
-        let caller = Caller {
-            user_key: valid.and_then(|valid| valid.identity().user_key),
-            audience: valid.map_or(b"", Valid::audience),
-            own_placeholder: &|key| identity::user_placeholder(key, valid, &self.policy),
-        };
-        let is_preflight = valid.is_none() && arrival.request.is_preflight();
-        let mut charges = Charges::of(&self.policy.limits, (!is_preflight).then_some(&caller), arrival, &self.edge);
-        if let Some(key) = valid.and_then(|valid| valid.identity().api_key.as_deref())
-            && let Some(quota) = key.quota
-        {
-            charges.rates.charges.push(Charge::new(b"key limit", self.edge.seed.key(&[b"key", &key.hash]), quota));
-        }
-        charges
-    }
-
-    fn rates_for_refusal(
-        &self,
-        refusal: Refusal,
-        valid: Option<&Valid>,
-        credentials: &[Credential],
-        arrival: &Arrival,
-    ) -> Rates<'_> {
-        match refusal.reason {
-            // The probe that has refused it once more, to get the headers.
-            _ if refusal == OVER_LIMIT => Rates { is_probe: true, ..self.charges(valid, arrival).rates },
-            // It is no guess, and a client may send its credential only when challenged.
-            Reason::Missing => Rates::default(),
-            // Nothing was checked, so it costs nothing. The probe gets the headers.
-            Reason::RateLimited => self.failure_charge(credentials, &arrival.request, true),
-            reason if matches!(reason.status(), 401 | 403) => self.failure_charge(credentials, &arrival.request, false),
-            _ => Rates::default(),
-        }
-    }
-
-    pub(super) fn failure_charge(&self, credentials: &[Credential], request: &Request, is_probe: bool) -> Rates<'_> {
-        let mut rates = Rates { is_probe, ..Rates::default() };
-        if let Some((name, quota)) = &self.policy.failures {
-            let address = address_key(request.client, &self.edge.seed);
-            rates.charges.push(Charge::new(name.as_bytes(), address, *quota));
-            // With another credential beside it, or at a block with other keys, the same one is a new guess.
-            let texts = source::considered(credentials).map(|credential| &*credential.text);
-            // So it is for another audience, where a control plane judges it.
-            let asked = self.policy.audiences.iter().filter(|_| self.session_cache_time().is_some());
-            let audiences: Vec<_> = asked.map(|audience| audience.expand(request).unwrap_or_default()).collect();
-            let mut parts: Vec<&[u8]> = vec![b"attempt", &address.0, self.name.as_bytes()];
-            parts.extend(audiences.iter().map(|audience| &audience[..]).chain(texts));
-            rates.attempt = Some(self.edge.seed.digest(&parts));
-        }
-        rates
     }
 }
 

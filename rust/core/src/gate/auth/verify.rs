@@ -70,11 +70,11 @@ impl Auth {
     }
 
     fn verify_key(&self, text: &[u8]) -> Option<Identity> {
-        let (hash, rules, seed) = (Sha256::digest(text).into(), &self.policy.claim_rules, &self.edge.seed);
+        let (hash, rules) = (Sha256::digest(text).into(), &self.policy.claim_rules);
         if self.admin_token.as_ref().is_some_and(|token| token.has_hash(&hash)) {
-            return Some(Identity::without_claims(Method::Admin, ADMIN_USER, "", rules, seed));
+            return Some(Identity::without_claims(Method::Admin, ADMIN_USER, "", rules));
         }
-        Some(Identity::from_api_key(self.api_keys.as_ref()?.find(&hash)?, rules, seed))
+        Some(Identity::from_api_key(self.api_keys.as_ref()?.find(&hash)?, rules))
     }
 
     pub(super) fn verify_token(&self, token: &[u8], may_fetch: bool) -> Result<Identity, Stop> {
@@ -99,6 +99,6 @@ impl Auth {
         if self.edge.login.as_ref().is_some_and(|login| login.is_id_token(claims)) {
             return Err(Reason::WrongType.because("the ID token of a sign-in is no credential").into());
         }
-        Ok(Identity { signed_by, ..Identity::from_claims(claims, &jwt.media_type, issuer, rules, &self.edge.seed)? })
+        Ok(Identity { signed_by, ..Identity::from_claims(claims, &jwt.media_type, issuer, rules)? })
     }
 }

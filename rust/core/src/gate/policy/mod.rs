@@ -3,12 +3,14 @@
 mod arguments;
 mod claim_options;
 mod login;
+mod metering;
 mod public;
 mod scope_map;
 mod shared_origin;
 mod spec;
 
 pub(super) use arguments::{fits_challenge, fits_policy, fixed};
+pub(super) use metering::Metering;
 pub(super) use scope_map::{Caller, Denial};
 pub use spec::{AuthSpec, MeterSpec, PolicySpec};
 
@@ -24,7 +26,7 @@ use crate::http::header::{BASIC, BEARER};
 use crate::http::path;
 use crate::http::template::{Part, Placeholders, Template};
 use crate::http::{Request, header, origin, refusal};
-use crate::limit::{Quota, Rule};
+use crate::limit::{Cap, Quota, Rule};
 use arguments::{allowed_origin, each, framing_origin, login_url, metadata_url, required_scope};
 use claim_options::{claim_outputs, claim_rules};
 use public::PublicPath;
@@ -66,7 +68,9 @@ pub struct Policy {
     /// Whether a route's `public` opens this block. It does not open one that guards something
     /// else on the same host, nor one that requires more than a credential.
     pub(super) guards_route: bool,
+    /// With the quotas.
     pub(super) limits: Vec<Rule>,
+    pub(super) metering: Metering,
     /// Blocks with the same rate share their counters, under this name.
     pub(super) failures: Option<(String, Quota)>,
     /// How many leading path segments the audiences read by number.
@@ -148,7 +152,8 @@ impl Policy {
                 && spec.require_scope.is_empty()
                 && spec.require_claim.is_empty()
                 && spec.require_claim_prefix.is_empty(),
-            limits: Rule::list(&spec.limits, &mut placeholders)?,
+            limits: Rule::list(&spec.limits, &spec.quotas, &mut placeholders)?,
+            metering: Metering::read(spec)?,
             failures: failures.transpose()?,
             path_depth: variables().map(segments_read).max().unwrap_or(0),
             captures: variables().filter(is_capture).cloned().collect(),
@@ -159,6 +164,9 @@ impl Policy {
 
     pub fn describe(&self) -> Description {
         let mut description = Description::of_rules(&self.limits, &self.placeholders);
+        description.meter = self.metering.name();
+        description.stores_counts =
+            self.metering != Metering::Off || self.limits.iter().any(|rule| matches!(rule.cap(None), Cap::Quota(..)));
         description.has_login = self.login.is_some();
         description.reads_origin = self.login_url.is_some()
             || self.login.is_some()
@@ -199,6 +207,10 @@ impl Policy {
         let mut names = vec![header::ACCEPT, header::CONNECTION, header::UPGRADE];
         if self.allow_preflight {
             names.extend([header::ORIGIN, header::PREFLIGHT_METHOD]);
+            names.extend(header::METHOD_OVERRIDES);
+        }
+        if self.metering.reads_calls() {
+            names.extend([header::ACCEPT_ENCODING, header::CONTENT_ENCODING]);
             names.extend(header::METHOD_OVERRIDES);
         }
         names.extend(self.sources.iter().filter_map(Source::header));

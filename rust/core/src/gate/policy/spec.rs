@@ -68,6 +68,9 @@ pub struct PolicySpec {
     /// The same for the URLs of key sets that are held to no issuer.
     pub key_sets: Vec<String>,
     pub limits: Vec<RuleSpec>,
+    pub quotas: Vec<RuleSpec>,
+    pub meter: Option<String>,
+    pub meter_passive: bool,
     pub limit_failures: Option<String>,
 }
 

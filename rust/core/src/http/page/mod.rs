@@ -65,7 +65,11 @@ pub fn wording(reason: Reason) -> (&'static str, &'static str) {
             "If you copied a link, check that you have all of it. Otherwise, get a new one.",
         ),
         Reason::NotYetValid => ("This link is not valid yet", "Wait a moment, and reload the page."),
-        Reason::WrongAudience | Reason::InsufficientScope | Reason::ClaimMismatch | Reason::NotShared => (
+        Reason::WrongAudience
+        | Reason::InsufficientScope
+        | Reason::ClaimMismatch
+        | Reason::NotShared
+        | Reason::ModelNotAllowed => (
             "You do not have access to this page",
             "Check that you are using the right account, or ask its owner for access.",
         ),
@@ -74,6 +78,10 @@ pub fn wording(reason: Reason) -> (&'static str, &'static str) {
             "It was stopped, and nothing has been changed. To go on, open this site directly.",
         ),
         Reason::RateLimited => ("Too many requests", "Wait a little, and then reload the page."),
+        Reason::QuotaExceeded => (
+            "Your allowance is used up",
+            "It is renewed with the next day or month. For more, ask whoever runs this site.",
+        ),
         Reason::NoRoute => (
             "There is no such workspace or port",
             "Check the address. The workspace may have been deleted, or the port may not be forwarded.",
@@ -89,7 +97,7 @@ pub fn wording(reason: Reason) -> (&'static str, &'static str) {
             "Check the address, or go back and try again. If you opened a link, it may carry too many scopes or groups; \
              tell whoever gave it to you.",
         ),
-        Reason::BadPath | Reason::TooLarge => {
+        Reason::BadPath | Reason::TooLarge | Reason::NotMetered => {
             ("This request cannot be served", "Check the address, or go back and try again.")
         }
     }

@@ -5,7 +5,7 @@ use crate::llm::{BYTES_PER_TOKEN, Dialect, MAX_TOKENS, Prompt, SLICE, estimate};
 use serde::{Deserialize, Serialize};
 
 /// In tokens.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
     /// It includes `cached`.
     pub input: u64,

@@ -1,0 +1,130 @@
+//! `meter llm`: which requests are calls to a model, and which cannot be counted and so do not pass.
+
+use super::stop::{Lack, Stop};
+use super::{Admission, Auth};
+use crate::credential::identity::Identity;
+use crate::gate::Arrival;
+use crate::gate::policy::Metering;
+use crate::http::edits::Edits;
+use crate::http::refusal::{Reason, Refusal};
+use crate::http::{Body, Request, cut, header};
+use crate::limit::accounts::Estimate;
+use crate::llm::{Dialect, Prompt, PromptReader, ReplyReader, Splice};
+
+const UPGRADE: Refusal = Reason::BadRequest.because("an upgraded connection cannot be metered; send a POST");
+const ENCODED: Refusal =
+    Reason::BadRequest.because("an encoded body cannot be metered; send it with no Content-Encoding");
+const BACKGROUND: Refusal =
+    Reason::BadRequest.because("a call in the background cannot be metered; leave background out");
+const UNREADABLE: Refusal = Reason::BadRequest.because("the body could not be read");
+const TOO_LARGE: Refusal = Reason::TooLarge.because("the body is over 32 MiB");
+const NOT_METERED: Refusal =
+    Reason::NotMetered.because("the only write that can be metered here is a POST to a path that runs a model");
+const OTHER_MODEL: Refusal = Reason::ModelNotAllowed.because("the key may not use this model");
+const NO_MODEL: Refusal = Reason::ModelNotAllowed.because("the key is for certain models, and the request names none");
+const MODELS_UNCHECKED: Refusal =
+    Reason::ModelNotAllowed.because("the key is for certain models, and none is served here");
+
+/// The codings that the host can undo, to read a reply.
+const READABLE_CODINGS: [&str; 2] = ["gzip", "zstd"];
+
+pub struct ModelCall {
+    pub prompt: Prompt,
+    /// For the host to make in the body, so that the stream reports its usage.
+    pub splice: Option<Splice>,
+}
+
+impl ModelCall {
+    pub fn reply_reader(&self) -> ReplyReader {
+        ReplyReader::new(&self.prompt, self.splice.is_some())
+    }
+
+    pub(super) fn estimate(&self) -> Estimate {
+        let Prompt { input_estimate: input, is_stream, largest_output, .. } = self.prompt;
+        Estimate { input, is_stream, largest_output, if_abandoned: self.reply_reader().usage() }
+    }
+}
+
+impl Auth {
+    /// A block that cannot read the model is no way round `models`.
+    pub(super) fn check_reads_models(&self, identity: &Identity) -> Result<(), Refusal> {
+        if models_of(identity).is_some() && !self.policy.metering.reads_calls() {
+            Err(MODELS_UNCHECKED)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn is_model_call(&self, request: &Request) -> bool {
+        self.policy.metering.reads_calls() && request.method == b"POST"
+    }
+
+    /// `None` for a request that passes, but is no call to a model.
+    pub(super) fn read_call(&self, admission: &Admission, arrival: &Arrival) -> Result<Option<Box<ModelCall>>, Stop> {
+        let Metering::Llm { is_passive } = self.policy.metering else { return Ok(None) };
+        let request = &arrival.request;
+        let models = admission.valid().and_then(|valid| models_of(valid.identity()));
+        let dialect = Dialect::of_path(request.path);
+        match check_is_countable(request, dialect) {
+            Err(refusal) if !is_passive => return Err(refusal.into()),
+            Err(_) if models.is_some() => return Err(NO_MODEL.into()),
+            _ if !self.is_model_call(request) => return Ok(None),
+            _ => {}
+        }
+        let reader = match (request.body, &arrival.supplied.prompt) {
+            (Body::Unreadable, _) => return Err(UNREADABLE.into()),
+            // Only `passive` comes here with no dialect. It may be a file of any size.
+            (Body::TooLarge, _) if dialect.is_none() => PromptReader::new(None),
+            (Body::TooLarge, _) => return Err(TOO_LARGE.into()),
+            (_, Some(reader)) => PromptReader::clone(reader),
+            (_, None) => return Err(Stop::Lack(Lack::Prompt(dialect))),
+        };
+        let (prompt, splice) = reader.finish();
+        if let Some(flaw) = prompt.flaw.filter(|_| !is_passive || models.is_some()) {
+            return Err(Reason::BadRequest.because(flaw.message()).into());
+        }
+        match (models, &prompt.model) {
+            (Some(_), None) => Err(NO_MODEL.into()),
+            (Some(models), Some(model)) if !models.allows(model) => Err(OTHER_MODEL.into()),
+            _ if prompt.is_background && !is_passive => Err(BACKGROUND.into()),
+            _ => Ok(Some(ModelCall { prompt, splice: splice.filter(|_| !is_passive) }.into())),
+        }
+    }
+
+    /// Asks for a reply that can be read. A stream is edited as it passes, so it is not to be compressed at all.
+    pub(super) fn limit_codings(&self, call: &ModelCall, request: &Request, edits: &mut Edits) {
+        if self.policy.metering == (Metering::Llm { is_passive: true }) {
+            return;
+        }
+        let offered = request.header_values(header::ACCEPT_ENCODING).flat_map(header::entries);
+        let is_readable =
+            |entry: &&[u8]| READABLE_CODINGS.iter().any(|own| header::is(cut(entry, b';').0.trim_ascii(), own));
+        let kept: Vec<&[u8]> = offered.filter(is_readable).filter(|_| !call.prompt.is_stream).collect();
+        let value = if kept.is_empty() { b"identity".to_vec() } else { kept.join(&b", "[..]) };
+        edits.replace(header::ACCEPT_ENCODING, [&value[..]]);
+    }
+}
+
+fn models_of(identity: &Identity) -> Option<&Models> {
+    identity.api_key.as_ref().and(None)
+}
+
+struct Models;
+
+impl Models {
+    fn allows(&self, _: &str) -> bool {
+        false
+    }
+}
+
+fn check_is_countable(request: &Request, dialect: Option<Dialect>) -> Result<(), Refusal> {
+    let mut codings = request.header_values(header::CONTENT_ENCODING).flat_map(header::entries);
+    match request.method {
+        _ if request.is_upgrade() => Err(UPGRADE),
+        _ if request.method_overrides().next().is_some() => Err(NOT_METERED),
+        b"GET" | b"HEAD" | b"OPTIONS" => Ok(()),
+        b"POST" if dialect.is_some() && codings.any(|coding| !header::is(coding, "identity")) => Err(ENCODED),
+        b"POST" if dialect.is_some() => Ok(()),
+        _ => Err(NOT_METERED),
+    }
+}
