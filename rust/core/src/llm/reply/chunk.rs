@@ -52,8 +52,6 @@ pub struct Chunk {
     pub counts: Counts,
     /// It has a member that some dialect has.
     pub is_known: bool,
-    /// It is one of a stream's, and so no whole reply.
-    pub is_partial: bool,
     pub ends_reply: bool,
     /// Ollama's last line, which leaves out the counts that are zero.
     pub is_done_line: bool,
@@ -64,6 +62,10 @@ pub struct Chunk {
     pub has_choice: bool,
     pub has_error: bool,
     pub sequence_number: Option<u64>,
+    /// Its `type` or its `done` says that it is one of a stream's.
+    is_event: bool,
+    has_delta: bool,
+    has_message: bool,
     is_audio: bool,
     text: u64,
     reasoning: u64,
@@ -75,9 +77,14 @@ impl Chunk {
         self.text.saturating_add(self.reasoning.max(self.reasoning_content))
     }
 
+    /// Whether it is one of a stream's, and so no whole reply. Some whole replies have a `delta` beside their `message`.
+    pub fn is_partial(&self) -> bool {
+        self.is_event || (self.has_delta && !self.has_message)
+    }
+
     /// Whether it has more for the client than usage.
     pub fn has_news(&self) -> bool {
-        self.has_choice || self.has_error || self.is_partial || self.ends_reply || self.text_bytes() > 0
+        self.has_choice || self.has_error || self.is_event || self.ends_reply || self.text_bytes() > 0
     }
 
     /// Counts a string, if its place is one of text.
@@ -105,9 +112,9 @@ impl Chunk {
             b"eval_count" => Place::Count(Count::Completion),
             b"delta" if self.is_audio => Place::Ignored,
             b"delta" | b"content" | b"content_block" | b"output" | b"thinking" => Place::Output,
-            b"object" | b"embedding" | b"embeddings" => Place::Ignored,
-            // Vectors, which may come before `object`.
-            b"data" => Place::Ignored,
+            // These may be long, and come before any other member: vectors, and events that repeat their deltas.
+            b"data" | b"embedding" | b"embeddings" => Place::Ignored,
+            b"item" | b"item_id" | b"content_index" | b"arguments" => Place::Ignored,
             _ => return Place::Ignored,
         };
         self.is_known = true;
@@ -116,12 +123,12 @@ impl Chunk {
 
     fn set_type(&mut self, name: &[u8]) {
         let families: [&[u8]; 5] = [b"response.", b"message_", b"content_block_", b"ping", b"keepalive"];
-        self.is_partial |= families.iter().any(|family| name.starts_with(family));
+        self.is_event |= families.iter().any(|family| name.starts_with(family));
         self.ends_reply |=
             matches!(name, b"message_stop" | b"response.completed" | b"response.incomplete" | b"response.failed");
         self.has_error |= name == b"error";
         self.is_audio = name == b"response.audio.delta";
-        self.is_known |= self.is_partial || self.has_error;
+        self.is_known |= self.is_event || self.has_error;
     }
 }
 
@@ -161,7 +168,8 @@ impl Visitor for Chunk {
             Place::Usage | Place::InnerUsage => member_of_usage(decoded),
             Place::UsageDetails if decoded == b"cached_tokens" => Place::Count(Count::Cached),
             Place::Message | Place::Output => {
-                self.is_partial |= decoded == b"delta";
+                self.has_delta |= decoded == b"delta";
+                self.has_message |= decoded == b"message";
                 member_of_output(decoded)
             }
             Place::Arguments => {
@@ -192,7 +200,7 @@ impl Visitor for Chunk {
             (Place::Error, _) => self.has_error = true,
             (Place::Type, Value::String(text)) => self.set_type(text.decoded.unwrap_or_default()),
             (Place::Done, Value::Bool(true)) => (self.ends_reply, self.is_done_line) = (true, true),
-            (Place::Done, Value::Bool(false)) => self.is_partial = true,
+            (Place::Done, Value::Bool(false)) => self.is_event = true,
             (Place::Usage, Value::Object) => self.has_usage = true,
             (Place::InnerUsage, Value::Object) => self.has_inner_usage = true,
             (Place::SequenceNumber, Value::Number(number)) => self.sequence_number = Some(number.get() as u64),

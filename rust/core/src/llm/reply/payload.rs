@@ -124,7 +124,7 @@ impl Payload {
         } else {
             self.tally.add_text(self.length);
         }
-        self.is_stream |= chunk.is_partial;
+        self.is_stream |= chunk.is_partial();
         if chunk.ends_reply || !self.is_stream {
             self.tally.complete();
         }
