@@ -25,6 +25,7 @@ security:
   - {}
 tags:
   - name: tokens
+  - name: keys
   - name: routes
   - name: gateways
   - name: status
@@ -173,6 +174,114 @@ paths:
             X-Key-Scopes: {schema: {type: string}}
         "400": {$ref: "#/components/responses/BadRequest"}
         "401": {$ref: "#/components/responses/Unauthorized"}
+
+  /keys:
+    get:
+      operationId: listKeys
+      tags: [keys]
+      summary: List the stored keys, by name and then oldest first
+      parameters:
+        - {name: name, in: query, description: Only the keys of this name, schema: {type: string}}
+      responses:
+        "200":
+          description: The keys, expired ones too
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/KeyList"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    post:
+      operationId: createKey
+      tags: [keys]
+      summary: Make a key, for the blocks that have `stored_keys`
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/KeyRequest"}
+      responses:
+        "201":
+          description: The key, whose text is never shown again
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Key"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "409": {$ref: "#/components/responses/KeyConflict"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /keys/{id}:
+    parameters:
+      - $ref: "#/components/parameters/KeyId"
+    get:
+      operationId: getKey
+      tags: [keys]
+      summary: Read one stored key
+      responses:
+        "200":
+          description: The key
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Key"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoKey"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    patch:
+      operationId: changeKey
+      tags: [keys]
+      summary: Change a key, for its running requests too
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/KeyChanges"}
+      responses:
+        "200":
+          description: The key as it is now
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Key"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoKey"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    delete:
+      operationId: deleteKey
+      tags: [keys]
+      summary: End a key for good, and its running requests
+      responses:
+        "204":
+          description: The deletion is stored
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoKey"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /keys/{id}/rotate:
+    parameters:
+      - $ref: "#/components/parameters/KeyId"
+    post:
+      operationId: rotateKey
+      tags: [keys]
+      summary: Make a key like this one, with the same `created`, and let this one expire
+      requestBody:
+        required: false
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/KeyRotation"}
+      responses:
+        "201":
+          description: The new key, whose text is never shown again
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Key"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoKey"}
+        "409": {$ref: "#/components/responses/KeyConflict"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
 
   /keys/usage:
     get:
@@ -620,6 +729,11 @@ components:
       in: path
       required: true
       schema: {type: string, pattern: "^[A-Za-z0-9][A-Za-z0-9_.@-]{0,127}$", example: 203.0.113.7@gw1}
+    KeyId:
+      name: id
+      in: path
+      required: true
+      schema: {type: string, example: 9a3452814d3989ef}
     IfMatch:
       name: If-Match
       in: header
@@ -676,6 +790,16 @@ components:
           schema: {$ref: "#/components/schemas/ErrorReply"}
     NoRoute:
       description: "`no_route`: there is no route of this name"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    NoKey:
+      description: "`not_found`: no stored key has this id"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    KeyConflict:
+      description: "`conflict`: 200,000 keys are stored, or the key to rotate has expired and the body has no `expires`"
       content:
         application/json:
           schema: {$ref: "#/components/schemas/ErrorReply"}
@@ -860,6 +984,102 @@ components:
       description: Up to 16 KiB in UTF-8
       minLength: 1
       maxLength: 16384
+    KeyRequest:
+      type: object
+      additionalProperties: false
+      required: [name, audience]
+      properties:
+        name:
+          type: string
+          description: The user id, of up to 256 bytes. Several keys may share one.
+          minLength: 1
+          maxLength: 256
+          example: ci
+        audience: {$ref: "#/components/schemas/KeyAudience"}
+        scopes: {$ref: "#/components/schemas/KeyScopes"}
+        expires: {$ref: "#/components/schemas/KeyExpiry"}
+        limit: {$ref: "#/components/schemas/KeyLimit"}
+        models: {$ref: "#/components/schemas/KeyModels"}
+        meta: {$ref: "#/components/schemas/KeyMeta"}
+    KeyChanges:
+      type: object
+      description: A field that is absent stays, and `null` clears one. An `expires` in the past suspends the key.
+      additionalProperties: false
+      properties:
+        audience: {$ref: "#/components/schemas/KeyAudience"}
+        scopes: {$ref: "#/components/schemas/KeyScopes"}
+        expires: {$ref: "#/components/schemas/KeyExpiry"}
+        limit: {$ref: "#/components/schemas/KeyLimit"}
+        models: {$ref: "#/components/schemas/KeyModels"}
+        meta: {$ref: "#/components/schemas/KeyMeta"}
+    KeyRotation:
+      type: object
+      nullable: true
+      description: The fields beside `grace` replace those that the new key would copy.
+      additionalProperties: false
+      properties:
+        grace: {type: string, nullable: true, default: 24h, description: How long the old key stays good at most}
+        audience: {$ref: "#/components/schemas/KeyAudience"}
+        scopes: {$ref: "#/components/schemas/KeyScopes"}
+        expires: {$ref: "#/components/schemas/KeyExpiry"}
+        limit: {$ref: "#/components/schemas/KeyLimit"}
+        models: {$ref: "#/components/schemas/KeyModels"}
+        meta: {$ref: "#/components/schemas/KeyMeta"}
+    KeyAudience:
+      description: The key passes only where a token with one of these would. Up to 4 KiB in all.
+      oneOf:
+        - {type: string, minLength: 1}
+        - {type: array, minItems: 1, items: {type: string, minLength: 1}}
+      example: svc:chat
+    KeyScopes:
+      description: An array, or a string that is split at spaces. Up to 4 KiB in all.
+      nullable: true
+      oneOf:
+        - {type: string}
+        - {type: array, items: {$ref: "#/components/schemas/Scope"}}
+    KeyExpiry:
+      type: string
+      nullable: true
+      description: An RFC 3339 time, a date, or a duration from now
+      minLength: 1
+      example: 90d
+    KeyLimit:
+      type: string
+      nullable: true
+      description: A rate for this key alone
+      minLength: 1
+      maxLength: 64
+      example: 60/m
+    KeyModels:
+      type: array
+      nullable: true
+      description: The models that it may call, as names or as prefixes that end in `*`. Up to 4 KiB in all.
+      minItems: 1
+      items: {type: string, minLength: 1, pattern: '^[^*]*\*?$'}
+    KeyMeta:
+      nullable: true
+      description: Any JSON of up to 4 KiB, for your own use
+    Key:
+      type: object
+      required: [id, name, audience, scopes, created, expires, expired, limit, models, meta, last_used]
+      properties:
+        id: {type: string, pattern: "^[0-9a-f]{16}$"}
+        key: {type: string, description: Only in the answer to the call that has made it}
+        name: {type: string}
+        audience: {type: array, items: {type: string}}
+        scopes: {type: array, items: {type: string}}
+        created: {type: string, format: date-time}
+        expires: {type: string, format: date-time, nullable: true, description: "Its own, or the end of a rotation's grace"}
+        expired: {type: boolean}
+        limit: {$ref: "#/components/schemas/KeyLimit"}
+        models: {$ref: "#/components/schemas/KeyModels"}
+        meta: {$ref: "#/components/schemas/KeyMeta"}
+        last_used: {type: string, format: date-time, nullable: true, description: On any node}
+    KeyList:
+      type: object
+      required: [keys]
+      properties:
+        keys: {type: array, items: {$ref: "#/components/schemas/Key"}}
     KeyUsage:
       type: object
       required: [last_used]

@@ -41,6 +41,9 @@ type Policy struct {
 	// JWT is accepted.
 	Audience []string `json:"audience,omitempty"`
 
+	// Accepts the keys that the API has made, each where a token with its audience would pass.
+	StoredKeys bool `json:"stored_keys,omitempty"`
+
 	// The clock difference allowed for exp, nbf and iat. Default: 5s.
 	Leeway *caddy.Duration `json:"leeway,omitempty"`
 

@@ -30,6 +30,7 @@ func parseAuth(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		from header NAME [SCHEME...]
 //		from query|cookie NAME
 //		api_keys FILE
+//		stored_keys
 //		admin_token TEXT
 //		user_claim CLAIM
 //		audience_claim CLAIM...
@@ -80,6 +81,7 @@ func adminTokenOption(target **string) option.Option {
 func (p *Policy) options() option.Set {
 	return option.Set{
 		"audience":           option.List("AUD", &p.Audience),
+		"stored_keys":        option.Flag(&p.StoredKeys),
 		"leeway":             option.Duration(&p.Leeway),
 		"user_claim":         option.Text("CLAIM", &p.UserClaim),
 		"audience_claim":     option.List("CLAIM", &p.AudienceClaim),

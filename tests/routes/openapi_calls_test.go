@@ -30,6 +30,9 @@ func apiCalls(t *testing.T, c *h.Caddy) []apiCall {
 	reading := h.Object{"route": "alice", "created": 1, "counter": "c1", "read_at": 1, "bytes_in": 1, "bytes_out": 1}
 	share := h.Object{"with": "group:design", "port": port, "until": "2100-01-01T00:00:00Z"}
 	shares := func(all ...h.Object) h.Object { return h.Object{"shares": all} }
+	key := h.Object{"name": "ci", "audience": "llm", "scopes": []string{"read"}, "expires": "90d", "limit": "60/m", "models": []string{"a*"}, "meta": h.Object{"plan": 1}}
+	var stored struct{ ID string }
+	c.API(t, "POST", "/keys", key.JSON()).Is(201).Decode(&stored)
 	stale := [2]string{"If-Match", `"stale"`}
 
 	return []apiCall{
@@ -47,6 +50,23 @@ func apiCalls(t *testing.T, c *h.Caddy) []apiCall {
 		{status: 204, line: "DELETE /revocations?sub=mallory"},
 		{status: 400, line: "DELETE /revocations"},
 		{status: 200, line: "GET /keys/usage"},
+		{status: 201, line: "POST /keys", body: key},
+		{status: 201, line: "POST /keys", body: h.Object{"name": "bare", "audience": []string{"a", "b"}}},
+		{status: 400, line: "POST /keys", body: key.Without("audience")},
+		{status: 200, line: "GET /keys"},
+		{status: 200, line: "GET /keys?name=nobody"},
+		{status: 200, line: "GET /keys/" + stored.ID},
+		{status: 201, line: "POST /keys/" + stored.ID + "/rotate"},
+		{status: 201, line: "POST /keys/" + stored.ID + "/rotate", body: h.Object{"grace": "1h", "scopes": "read write"}},
+		{status: 400, line: "POST /keys/" + stored.ID + "/rotate", body: h.Object{"grace": "soon"}},
+		{status: 200, line: "PATCH /keys/" + stored.ID, body: h.Object{"expires": "2020-01-01", "scopes": nil, "limit": nil, "models": nil, "meta": nil}},
+		{status: 400, line: "PATCH /keys/" + stored.ID, body: key},
+		{status: 409, line: "POST /keys/" + stored.ID + "/rotate"},
+		{status: 204, line: "DELETE /keys/" + stored.ID},
+		{status: 404, line: "DELETE /keys/" + stored.ID},
+		{status: 404, line: "GET /keys/" + stored.ID},
+		{status: 404, line: "PATCH /keys/" + stored.ID, body: h.Object{}},
+		{status: 404, line: "POST /keys/" + stored.ID + "/rotate"},
 
 		{status: 201, line: "PUT /routes/alice", body: plain, header: [2]string{"If-None-Match", "*"}},
 		{status: 200, line: "PUT /routes/alice", body: full, header: [2]string{"If-Match", "*"}},

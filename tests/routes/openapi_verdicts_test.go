@@ -83,6 +83,23 @@ func tokenVerdicts() []verdict {
 	)
 }
 
+func keyVerdicts(id string) []verdict {
+	fields := map[string]values{
+		"audience": {good: list("svc:a", list("a", "b")), bad: list(nil, "", list(), list(""), 7)},
+		"scopes":   {good: list(nil, "", "read write", list(), list("read")), bad: list(list("a,b"), list(""), 7)},
+		"expires":  {good: list(nil, "90d", "2100-01-01T00:00:00Z"), bad: list("", 7)},
+		"limit":    {good: list(nil, "60/m"), bad: list("", 60)},
+		"models":   {good: list(nil, list("a", "b*", "*")), bad: list("a", list(), list(""), list("a*b"), list(7))},
+		"meta":     {good: list(nil, 7, "text", list(1), h.Object{"plan": nil})},
+		"name":     {bad: list("", strings.Repeat("x", 257), 7)},
+	}
+	return slices.Concat(
+		bodies("POST /keys", h.Object{"name": "ci", "audience": "a"}, fields),
+		bodies("PATCH /keys/"+id, h.Object{}, fields),
+		bodies("POST /keys/"+id+"/rotate", h.Object{}, fields),
+	)
+}
+
 func routeFields(port int) map[string]values {
 	at := func(host string) string { return fmt.Sprint(host, ":", port) }
 	hosts := func(count int) any { return slices.Repeat([]string{"app.example.test"}, count) }
@@ -178,12 +195,14 @@ func TestOpenAPIIsAsStrictAsTheServer(t *testing.T) {
 		contract := loadContract(t)
 		c.Start(t, h.Global()+h.SiteBlock("PORT_API", siteAPI))
 		c.PutRoute(t, "a", h.To(c.Upstream.Address))
-		verdicts := slices.Concat(tokenVerdicts(), routeVerdicts(c.Upstream.Address, h.ReservePort(t)), parameterVerdicts())
+		var key struct{ ID string }
+		c.API(t, "POST", "/keys", `{"name":"ci","audience":"a"}`).Is(201).Decode(&key)
+		verdicts := slices.Concat(tokenVerdicts(), keyVerdicts(key.ID), routeVerdicts(c.Upstream.Address, h.ReservePort(t)), parameterVerdicts())
 		contract.eachOperation(func(method, target string, operation *openapi3.Operation) {
 			if operation.RequestBody == nil {
 				return
 			}
-			line := method + " " + strings.NewReplacer("routes/0", "routes/a", "ports/0", "ports/1024").Replace(target)
+			line := method + " " + strings.NewReplacer("routes/0", "routes/a", "ports/0", "ports/1024", "keys/0", "keys/"+key.ID).Replace(target)
 			isOptional := !operation.RequestBody.Value.Required
 			verdicts = append(verdicts, verdict{line, "", isOptional}, verdict{line, "null", isOptional})
 			for _, body := range []string{"[]", `"text"`, "{"} {

@@ -61,6 +61,8 @@ var endpoints = map[string]map[string]endpoint{
 	"/tokens/explain": {http.MethodPost: (*Server).explain},
 	"/revocations":    {http.MethodGet: (*Server).listRevocations, http.MethodPost: (*Server).revoke, http.MethodDelete: (*Server).withdraw},
 	"/keys/usage":     {http.MethodGet: (*Server).keyUsage},
+	"/keys":           {http.MethodGet: (*Server).listKeys, http.MethodPost: (*Server).createKey},
+	"/keys/{id}":      {http.MethodGet: (*Server).getKey, http.MethodPatch: (*Server).patchKey, http.MethodDelete: (*Server).deleteKey},
 	"/routes":         {http.MethodGet: (*Server).listRoutes, http.MethodPost: changeRoute(bridge.CreateRoute)},
 	"/routes/{name}": {
 		http.MethodGet: (*Server).getRoute, http.MethodPut: changeRoute(bridge.PutRoute), http.MethodDelete: changeRoute(bridge.DeleteRoute),
@@ -70,6 +72,7 @@ var endpoints = map[string]map[string]endpoint{
 	"/routes/{name}/shares": {
 		http.MethodPut: changeRoute(bridge.PutShares), http.MethodPost: changeRoute(bridge.Share), http.MethodDelete: (*Server).unshare,
 	},
+	"/keys/{id}/rotate":           {http.MethodPost: (*Server).rotateKey},
 	"/imports":                    {http.MethodPost: (*Server).importRoutes},
 	"/events":                     {http.MethodGet: (*Server).events},
 	"/gateways":                   {http.MethodGet: (*Server).listGateways},
@@ -131,7 +134,8 @@ func findEndpoint(r *http.Request) map[string]endpoint {
 		sent[index], _ = url.PathUnescape(segment)
 	}
 	isVariable := func(segment string) bool { return strings.HasPrefix(segment, "{") }
-	for pattern, methods := range endpoints {
+	// Sorted, so that /keys/usage comes before /keys/{id}.
+	for _, pattern := range slices.Sorted(maps.Keys(endpoints)) {
 		segments := strings.Split(pattern, "/")
 		if !slices.EqualFunc(segments, sent, func(own, sent string) bool { return own == sent || (isVariable(own) && sent != "") }) {
 			continue
@@ -141,7 +145,7 @@ func findEndpoint(r *http.Request) map[string]endpoint {
 				r.SetPathValue(strings.Trim(segment, "{}"), sent[index])
 			}
 		}
-		return methods
+		return endpoints[pattern]
 	}
 	return nil
 }

@@ -64,6 +64,7 @@ const (
 	inShares               = 50
 	inSignIn               = 51
 	inRandom               = 52
+	inCaughtUp             = 60
 	outStatus              = 64
 	outReason              = 65
 	outMessage             = 66
@@ -144,5 +145,6 @@ const (
 	outNeedSignIn          = 162
 	outNeedRandom          = 163
 	outPage                = 164
+	outNeedCatchUp         = 165
 	ledgerShards           = 16
 )

@@ -12,6 +12,8 @@ import (
 type command struct {
 	name string
 	args any
+	// readArgs gives the args of a Write that rests on stored records. It is called for each plan.
+	readArgs func() (any, error)
 	// data is a file or the body of an API call, byte for byte.
 	data []byte
 	// fullSize is the length of data that has been compressed, and otherwise 0.

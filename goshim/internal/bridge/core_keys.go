@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"encoding/json"
 	"time"
 )
 
@@ -143,6 +144,7 @@ type KeyEdit struct {
 	Audience []string `json:"audience,omitempty"`
 	Expires  string   `json:"expires,omitempty"`
 	Limit    string   `json:"limit,omitempty"`
+	Models   []string `json:"models,omitempty"`
 	// Grace is for rotate, which needs it.
 	Grace string `json:"grace,omitempty"`
 	// Random is set by EditKeyFile.
@@ -158,15 +160,17 @@ func EditKeyFile(edit KeyEdit, content []byte) (file, key string, err error) {
 
 // ListedKey is an API key as `keys list` shows it.
 type ListedKey struct {
-	ID       string   `json:"id"`
-	Name     string   `json:"name"`
-	Scopes   []string `json:"scopes"`
-	Audience []string `json:"audience,omitempty"`
-	Created  string   `json:"created,omitempty"`
-	Expires  string   `json:"expires,omitempty"`
-	Expired  bool     `json:"expired"`
-	Limit    string   `json:"limit,omitempty"`
-	LastUsed string   `json:"last_used,omitempty"`
+	ID       string          `json:"id"`
+	Name     string          `json:"name"`
+	Scopes   []string        `json:"scopes"`
+	Audience []string        `json:"audience,omitempty"`
+	Created  string          `json:"created,omitempty"`
+	Expires  string          `json:"expires,omitempty"`
+	Expired  bool            `json:"expired"`
+	Limit    string          `json:"limit,omitempty"`
+	Models   []string        `json:"models,omitempty"`
+	Meta     json.RawMessage `json:"meta,omitempty"`
+	LastUsed string          `json:"last_used,omitempty"`
 }
 
 // ListKeyFile leaves LastUsed to the caller.

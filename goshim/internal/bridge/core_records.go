@@ -26,7 +26,17 @@ type Plan struct {
 }
 
 // Plan changes nothing.
-func (w Write) Plan() (Plan, error) { return run[Plan](w.command, w.To) }
+func (w Write) Plan() (plan Plan, err error) {
+	if w.ReadsRecords() {
+		if w.command.args, err = w.command.readArgs(); err != nil {
+			return plan, err
+		}
+	}
+	return run[Plan](w.command, w.To)
+}
+
+// ReadsRecords reports that it edits what is stored, and so must be planned again if another node writes first.
+func (w Write) ReadsRecords() bool { return w.command.readArgs != nil }
 
 // Apply gives stored records to a new copy of the Table or the Revocations.
 func (f Fresh) Apply(records []record.Record) error { return f.run(withJSON("apply", records)) }

@@ -31,7 +31,7 @@ func Unrevoked(edge *Object, auths []*Object, keyFiles map[string]Keys, body []b
 	return run[[]string](command{name: "unrevoked", args: members{"key_files": names}, data: body}, slices.Concat(links, auths)...)
 }
 
-// Revocations has the revocations and the bounds of deleted names.
+// Revocations has the revocations, the bounds of deleted names, and the stored keys.
 type Revocations struct{ *Object }
 
 // OpenRevocations makes an empty set, with a copy beside each copy of the gates.

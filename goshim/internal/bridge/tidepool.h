@@ -207,6 +207,9 @@
 // Answers `OUT_NEED_RANDOM`: 16 random bytes.
 #define TIDEPOOL_IN_RANDOM 52
 
+// Empty. Answers `OUT_NEED_CATCH_UP`, whether or not that has succeeded.
+#define TIDEPOOL_IN_CAUGHT_UP 60
+
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
 
@@ -457,6 +460,9 @@
 
 // HTML to send in place of `OUT_BODY`.
 #define TIDEPOOL_OUT_PAGE 164
+
+// Empty. Apply what other nodes have stored, as often as you can afford, and send `IN_CAUGHT_UP`.
+#define TIDEPOOL_OUT_NEED_CATCH_UP 165
 
 // Reserved. A host needs one ledger, and never has a second copy of it.
 #define TIDEPOOL_LEDGER_SHARDS 16

@@ -181,6 +181,9 @@ func (c *Call) AddKeysFetched() { c.question.flag(inKeysFetched, true) }
 // AddRandom answers Need.Random.
 func (c *Call) AddRandom() { c.question.add(inRandom, string(random(16))) }
 
+// AddCaughtUp answers Need.CatchUp.
+func (c *Call) AddCaughtUp() { c.question.add(inCaughtUp, "") }
+
 // AddSignIn answers Need.SignIn with the record's value, if it has one, or with why it cannot be read.
 func (c *Call) AddSignIn(key string, value []byte, err error) {
 	couldBeRead := "\x01"

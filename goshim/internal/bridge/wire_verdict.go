@@ -46,6 +46,8 @@ type Need struct {
 	// Shares is a question for the route table.
 	Shares string
 	Random bool
+	// CatchUp is for a key that another node may have just stored.
+	CatchUp bool
 }
 
 // SessionQuestion is for a control plane's verify URL.
@@ -303,6 +305,8 @@ func readNeed(reply string) *Need {
 			need.IsUnknown, need.SignIn = value[0] == 1, value[1:]
 		case outNeedShares:
 			need.Shares = value
+		case outNeedCatchUp:
+			need.CatchUp = true
 		case outNeedRandom:
 			need.Random = true
 		case outProbe:

@@ -22,6 +22,9 @@ func (g *gate) supply(c *bridge.Call, need *bridge.Need, r *http.Request, now ti
 			return err
 		}
 		c.AddScreening(answer)
+	case need.CatchUp:
+		g.edge.Store.AwaitNews()
+		c.AddCaughtUp()
 	case need.Random:
 		c.AddRandom()
 	case need.Shares != "":

@@ -30,8 +30,12 @@ func (s *Store) apply(records []record.Record) error {
 	return err
 }
 
-// mayEndAccess spares the running requests a review each time that someone signs in.
+// mayEndAccess spares the running requests a review each time that someone signs in, or a key is made.
 func mayEndAccess(one record.Record) bool {
+	if strings.HasPrefix(one.Key, record.APIKeyPrefix) {
+		var key struct{ Changed bool }
+		return json.Unmarshal(one.Value, &key) != nil || key.Changed
+	}
 	var signIn struct{ Ended bool }
 	return !strings.HasPrefix(one.Key, record.SignInPrefix) || json.Unmarshal(one.Value, &signIn) != nil || signIn.Ended
 }

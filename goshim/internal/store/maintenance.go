@@ -19,6 +19,7 @@ func (s *Store) maintain() {
 		case <-s.stop:
 			return
 		case <-usage.C:
+			s.reportKeyUse()
 			if err := s.storeUsage(); err != nil {
 				log().Error("storing the routes' traffic", zap.Error(err))
 			}

@@ -94,6 +94,7 @@ func (p *replica) planJoin() error {
 }
 
 func (p *replica) leave() {
+	p.reportKeyUse()
 	if err := p.storeUsage(); err != nil {
 		log().Error("storing the routes' traffic", zap.Error(err))
 	}
@@ -173,7 +174,7 @@ func (p *replica) writeOnce(write bridge.Write, urgency redis.Urgency) (bridge.P
 		return plan, err
 	}
 	head := p.head
-	if write.To == p.Revocations.Object {
+	if write.To == p.Revocations.Object && !write.ReadsRecords() {
 		// They conflict with nothing, so they need not wait their turn.
 		head = redis.AnyHead
 	}

@@ -45,6 +45,7 @@ type Store struct {
 
 	// storingUsage keeps a reader from counting bytes both in memory and on disk.
 	storingUsage sync.RWMutex
+	catchUps     sharedCatchUps
 	feeds        feeds
 	sources      sources
 	stop         chan struct{}

@@ -1,12 +1,22 @@
-//! The input is an API key file.
+//! The input is an API key file, and also the body of `POST /keys`.
 
 #![no_main]
 
+use tidepool_core::credential::api_key::{KeyChange, StoredKeys};
 use tidepool_fuzz::*;
 
 const OLD_KEY: &str = "the key from before the load";
 
+fn store_key(body: &[u8]) {
+    let keys = StoredKeys::default();
+    if let Ok(plan) = keys.plan(&KeyChange::Create { key: OLD_KEY.into() }, body, NOW, NOW) {
+        keys.apply(&plan.records).expect("what is stored can be read");
+        assert_eq!(keys.show(&plan.records, NOW).unwrap().len(), 1);
+    }
+}
+
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    store_key(file);
     let keys = open(json!({"api_keys": {}}), &[]);
     let edge = open(json!({"edge": {"seed": ([7; 16])}}), &[]);
     let gate = open(json!({"auth": {"edge": 0, "api_keys": 1, "policy": {"has_api_keys": true}}}), &[&edge, &keys]);

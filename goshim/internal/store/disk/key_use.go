@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -28,6 +30,10 @@ type KeyUse struct {
 	mutex     sync.Mutex
 	lastUsed  map[string]time.Time
 	isChanged bool
+	// unreported are the ids whose latest use other nodes have yet to hear of.
+	unreported map[string]struct{}
+	// earlier has the uses of earlier runs. It reads the file once, and has none if that is damaged.
+	earlier func() map[string]time.Time
 }
 
 type keyUseFile struct {
@@ -39,7 +45,12 @@ var keyUses sync.Map
 
 // KeyUseIn returns the one record of a state folder.
 func KeyUseIn(folder string) *KeyUse {
-	use, _ := keyUses.LoadOrStore(folder, &KeyUse{path: filepath.Join(folder, "key-use.json"), lastUsed: map[string]time.Time{}})
+	fresh := &KeyUse{path: filepath.Join(folder, "key-use.json"), lastUsed: map[string]time.Time{}, unreported: map[string]struct{}{}}
+	fresh.earlier = sync.OnceValue(func() map[string]time.Time {
+		all, _ := fresh.All()
+		return all
+	})
+	use, _ := keyUses.LoadOrStore(folder, fresh)
 	return use.(*KeyUse)
 }
 
@@ -47,7 +58,40 @@ func KeyUseIn(folder string) *KeyUse {
 func (k *KeyUse) Note(id string) {
 	k.mutex.Lock()
 	defer k.mutex.Unlock()
-	k.lastUsed[strings.Clone(id)], k.isChanged = time.Now().UTC().Truncate(time.Second), true
+	id = strings.Clone(id)
+	k.lastUsed[id], k.isChanged = time.Now().UTC().Truncate(time.Second), true
+	k.unreported[id] = struct{}{}
+}
+
+// Of returns the last uses of some keys, by id.
+func (k *KeyUse) Of(ids []string) map[string]time.Time {
+	found, earlier := map[string]time.Time{}, k.earlier()
+	k.mutex.Lock()
+	defer k.mutex.Unlock()
+	for _, id := range ids {
+		if at := cmp.Or(k.lastUsed[id], earlier[id]); !at.IsZero() {
+			found[id] = at
+		}
+	}
+	return found
+}
+
+// TakeUnreported returns the ids of the keys that have been used since the last call.
+func (k *KeyUse) TakeUnreported() []string {
+	k.mutex.Lock()
+	defer k.mutex.Unlock()
+	ids := slices.Collect(maps.Keys(k.unreported))
+	clear(k.unreported)
+	return ids
+}
+
+// ReportAgain puts ids back for TakeUnreported.
+func (k *KeyUse) ReportAgain(ids []string) {
+	k.mutex.Lock()
+	defer k.mutex.Unlock()
+	for _, id := range ids {
+		k.unreported[id] = struct{}{}
+	}
 }
 
 // All returns the last uses by key id, those of earlier runs included.

@@ -45,13 +45,15 @@ const (
 	BoundPrefix      = "bound/"
 	SharePrefix      = "share/"
 	SignInPrefix     = "sign_in/"
+	APIKeyPrefix     = "api_key/"
+	APIKeyEndPrefix  = "api_key_end/"
 )
 
 // WatermarkKey is that of the record which says up to when a Redis has forgotten deletions.
 const WatermarkKey = "watermark/deletions"
 
 // GatePrefixes start the keys of all that the gates' revocations hold.
-var GatePrefixes = []string{RevocationPrefix, BanPrefix, WithdrawalPrefix, BoundPrefix, SignInPrefix}
+var GatePrefixes = []string{RevocationPrefix, BanPrefix, WithdrawalPrefix, BoundPrefix, SignInPrefix, APIKeyEndPrefix, APIKeyPrefix}
 
 // TablePrefixes start the keys of all that the route table holds.
 var TablePrefixes = []string{BoundPrefix, RoutePrefix, SharePrefix, "reservation/", "resting/", "gateway/"}

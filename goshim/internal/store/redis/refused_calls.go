@@ -25,13 +25,15 @@ const (
 	forgetRecords
 	reportTraffic
 	readTraffic
+	reportKeyUse
+	readKeyUse
 	callKinds
 )
 
 func (k callKind) String() string {
 	return [callKinds]string{
 		"read the log of changes", "read the log's head", "wait for changes", "read routes and revocations", "store routes and revocations",
-		"drop old deletions", "store traffic counts", "read traffic counts",
+		"drop old deletions", "store traffic counts", "read traffic counts", "store keys' last use", "read keys' last use",
 	}[k]
 }
 

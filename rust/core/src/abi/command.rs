@@ -6,7 +6,7 @@ use crate::base::error::{Error, Result};
 use crate::base::record::Record;
 use crate::base::text::{Bytes, parse_body};
 use crate::base::time::Time;
-use crate::credential::api_key::{self, KeyEdit};
+use crate::credential::api_key::{self, KeyChange, KeyEdit, KeyRandom};
 use crate::credential::keys::{Provider, SecretText, Signatures, new_secret_file};
 use crate::credential::revocation;
 use crate::credential::sign_in::{LoginSpec, SignInChange};
@@ -72,6 +72,17 @@ pub enum Command {
     /// `data` is a key file. Answers with the new `file`, and the new `key` if there is one.
     EditKeyFile(Box<KeyEdit>),
     ListKeyFile {},
+    /// Answers with the text of a new API key.
+    GenerateKey {
+        random: KeyRandom,
+    },
+    PlanStoredKey(KeyChange),
+    /// Answers with the ids of all stored keys, or of those of one name.
+    ListStoredKeys {
+        name: Option<String>,
+    },
+    /// `data` has stored keys' records. Answers with what the API shows of them.
+    ShowStoredKeys {},
     /// Answers with the time up to which a route's deletion must reach or, with no `name`, the
     /// revocation in `data`. A host with several copies of the core plans with the latest answer.
     LatestIssue {
@@ -222,6 +233,13 @@ impl Command {
             Self::ReadDiscovery(url) => json(Provider::new(&url)?.key_set_url(data)?),
             Self::EditKeyFile(edit) => json(edit.apply(data, now)?),
             Self::ListKeyFile {} => json(api_key::list(data, now)?),
+            Self::GenerateKey { random } => json(api_key::generate(&random)),
+            Self::PlanStoredKey(change) => {
+                let held = links.revocations(0)?;
+                json(held.stored_keys.plan(&change, data, held.issue_times.after_revocations(now), now)?)
+            }
+            Self::ListStoredKeys { name } => json(links.revocations(0)?.stored_keys.ids(name.as_deref())),
+            Self::ShowStoredKeys {} => json(links.revocations(0)?.stored_keys.show(&Record::list(data)?, now)?),
             Self::LatestIssue { name: Some(name) } => json(links.revocations(0)?.latest_issue_for_name(&name, now)),
             Self::LatestIssue { name: None } => json(links.revocations(0)?.latest_issue_for_body(data, now)?),
             Self::PlanRevocation { latest_issue, random } => {

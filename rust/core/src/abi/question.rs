@@ -111,6 +111,7 @@ fn read_arrival<'a>(tag: u8, mut value: &'a [u8], arrival: &mut Arrival<'a>) -> 
             let (key, value) = cut(value, b':');
             supplied.sign_ins.push(StoredSignIn { key, value, could_be_read });
         }
+        IN_CAUGHT_UP => supplied.has_caught_up = true,
         IN_RANDOM => supplied.random = Some(take(&mut value)?),
         IN_OVER_LIMIT => supplied.is_over_limit = true,
         IN_REVOCATIONS_UNKNOWN => supplied.revocations_are_unknown = true,

@@ -124,6 +124,8 @@ pub const IN_SHARES: u8 = 50;
 pub const IN_SIGN_IN: u8 = 51;
 /// Answers `OUT_NEED_RANDOM`: 16 random bytes.
 pub const IN_RANDOM: u8 = 52;
+/// Empty. Answers `OUT_NEED_CATCH_UP`, whether or not that has succeeded.
+pub const IN_CAUGHT_UP: u8 = 60;
 
 /// `u16`: the HTTP status.
 pub const OUT_STATUS: u8 = 64;
@@ -298,6 +300,8 @@ pub const OUT_NEED_SIGN_IN: u8 = 162;
 pub const OUT_NEED_RANDOM: u8 = 163;
 /// HTML to send in place of `OUT_BODY`.
 pub const OUT_PAGE: u8 = 164;
+/// Empty. Apply what other nodes have stored, as often as you can afford, and send `IN_CAUGHT_UP`.
+pub const OUT_NEED_CATCH_UP: u8 = 165;
 
 /// Reserved. A host needs one ledger, and never has a second copy of it.
 pub const LEDGER_SHARDS: u8 = 16;

@@ -90,6 +90,7 @@ impl Writer<'_> {
             Need::SignIn { key, is_unknown } => {
                 self.joined(OUT_NEED_SIGN_IN, &[&[u8::from(*is_unknown)], key.as_bytes()])
             }
+            Need::CatchUp => self.flag(OUT_NEED_CATCH_UP, true),
             Need::Random => self.flag(OUT_NEED_RANDOM, true),
             Need::Shares { name, port } => self.nested(OUT_NEED_SHARES, |out| {
                 out.joined(IN_ROUTE, &[&0u32.to_le_bytes(), name]);

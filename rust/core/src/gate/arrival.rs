@@ -45,6 +45,8 @@ pub struct Supplied<'a> {
     pub is_over_limit: bool,
     /// The host has never heard from the store that it shares revocations through.
     pub revocations_are_unknown: bool,
+    /// The host has tried to learn what other nodes have stored.
+    pub has_caught_up: bool,
     pub sign_ins: Vec<StoredSignIn<'a>>,
     pub random: Option<[u8; 16]>,
     /// Whom the route is open to on this port, its owner included.

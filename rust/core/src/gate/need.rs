@@ -15,6 +15,9 @@ pub enum Need<'a> {
     Sessions(Vec<SessionQuestion>),
     /// The record under this key. If the sign-in `is_unknown`, the host first catches up with other nodes.
     SignIn { key: String, is_unknown: bool },
+    /// What other nodes have stored, for a key that is unknown here. Anyone can cause this, so the
+    /// host limits how often it looks.
+    CatchUp,
     /// For a browser that is sent to sign in.
     Random,
     /// Whom a running request's route is open to now.

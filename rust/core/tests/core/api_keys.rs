@@ -123,7 +123,7 @@ fn an_edit_writes_only_a_hash_and_leaves_other_entries_as_they_were() {
     assert!(key.starts_with("tpk_") && !file.contains(&key[4..]));
     assert_eq!(site.judge(&key), "wrong_audience");
     let wanted = json!({
-        "id": null, "name": "ci", "scopes": ["read"], "audience": ["svc:a"], "limit": "1/s",
+        "id": null, "name": "ci", "scopes": ["read"], "audience": ["svc:a"], "limit": "1/s", "models": null,
         "created": "2027-01-15T08:00:00Z", "expires": "2027-04-15T08:00:00Z", "expired": false,
     });
     assert_eq!(merged(list(&file).unwrap()[1].take(), json!({"id": null})), wanted);

@@ -47,6 +47,7 @@ mod shares;
 mod shares_of_sources;
 mod sign_in;
 mod sources;
+mod stored_keys;
 mod strays;
 mod succession;
 mod tickets;

@@ -2,11 +2,11 @@
 
 use super::fields::{EXPIRIES, REVOCATIONS, is_field};
 use super::file::{self, Entry, HASH_PREFIX};
+use super::{KeyRandom, generate};
 use crate::base::error::{Error, Result};
 use crate::base::json::{Claims, Json};
 use crate::base::text::decode_file;
 use crate::base::time::{Time, parse_date, parse_duration};
-use crate::credential::in_text::KEY_PREFIX;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
@@ -25,10 +25,11 @@ pub struct KeyEdit {
     /// A date, or a duration from now.
     expires: Option<String>,
     limit: Option<String>,
+    models: Option<Vec<String>>,
     /// How long a rotated key stays good.
     #[serde(default)]
     grace: String,
-    random: [u8; 24],
+    random: KeyRandom,
 }
 
 #[derive(Deserialize, Clone, Copy, PartialEq, Eq)]
@@ -48,7 +49,7 @@ pub struct Edited {
 
 impl KeyEdit {
     pub fn apply(&self, document: &[u8], now: Time) -> Result<Edited> {
-        let grace_ends = if self.action == Action::Rotate { self.grace_ends(now)? } else { now };
+        let grace_ends = if self.action == Action::Rotate { grace_ends(&self.grace, now)? } else { now };
         let (mut lines, mut latest) = (Vec::new(), None);
         file::read(&decode_file(document)?, |entry| {
             let is_named = *entry.key.name == *self.name;
@@ -72,7 +73,7 @@ impl KeyEdit {
             (Action::Rotate, latest) => latest,
             (Action::Revoke, _) => None,
         };
-        let key = model.is_some().then(|| format!("{KEY_PREFIX}{}", hex::encode(self.random)));
+        let key = model.is_some().then(|| generate(&self.random));
         if let Some(((model, expires), key)) = model.zip(key.as_ref()) {
             lines.push(self.new_line(key, &model, expires, now)?);
         }
@@ -89,10 +90,9 @@ impl KeyEdit {
             changes.push(("created", json!(Time(now.0 - now.0 % MILLISECOND).to_string())));
         }
         changes.extend(self.limit.as_ref().map(|limit| ("limit", json!(limit))));
+        changes.extend(self.models.as_ref().map(|models| ("models", json!(models))));
         if let Some(text) = &self.expires {
-            let from_now = parse_duration(text).map(|duration| now.plus(duration).whole_second());
-            let expires =
-                from_now.map_or_else(|| parse_date(text), Ok).map_err(|problem| Error::field("expires", problem))?;
+            let expires = read_expiry(text, now)?;
             if expires <= now {
                 return Err(Error::field("expires", "it is in the past"));
             }
@@ -122,14 +122,20 @@ impl KeyEdit {
         Ok(line(&label, &json))
     }
 
-    fn grace_ends(&self, now: Time) -> Result<Time> {
-        let grace = if self.grace == "0" { Some(0) } else { parse_duration(&self.grace).filter(|&grace| grace >= 0) };
-        Ok(now.plus(grace.ok_or_else(|| Error::field("grace", "give a duration, such as 24h or 0s"))?))
-    }
-
     fn mistake(&self, problem: &str) -> Error {
         Error::invalid(format!("the key named {:?}: {problem}", self.name))
     }
+}
+
+/// A date, or a duration from now.
+pub(super) fn read_expiry(text: &str, now: Time) -> Result<Time> {
+    let from_now = parse_duration(text).map(|duration| now.plus(duration).whole_second());
+    from_now.map_or_else(|| parse_date(text), Ok).map_err(|problem| Error::field("expires", problem))
+}
+
+pub(super) fn grace_ends(grace: &str, now: Time) -> Result<Time> {
+    let grace = if grace == "0" { Some(0) } else { parse_duration(grace).filter(|&grace| grace >= 0) };
+    Ok(now.plus(grace.ok_or_else(|| Error::field("grace", "give a duration, such as 24h or 0s"))?))
 }
 
 fn line(label: &str, json: &str) -> String {
@@ -182,10 +188,11 @@ pub fn list(document: &[u8], now: Time) -> Result<Vec<Value>> {
             "name": key.name,
             "scopes": key.scopes.split_terminator(',').collect::<Vec<_>>(),
             "audience": key.audiences().collect::<Vec<_>>(),
-        "created": entry.created,
+            "created": entry.created,
             "expires": (key.expires != Time::NEVER && key.expires != Time::EARLIEST).then(|| key.expires.to_string()),
             "expired": key.expires <= now,
             "limit": entry.limit,
+            "models": key.models.as_ref().map(|models| models.iter().collect::<Vec<_>>()),
         }));
     })?;
     Ok(listed)

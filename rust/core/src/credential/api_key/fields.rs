@@ -9,8 +9,8 @@ use std::borrow::Cow;
 pub(super) const EXPIRIES: [&str; 3] = ["expires_at", "valid_until", "not_after"];
 /// From these times a key counts as removed.
 pub(super) const REVOCATIONS: [&str; 2] = ["revoked_at", "deleted_at"];
-const SETTINGS: [&str; 9] =
-    ["name", "scopes", "audience", "created", "expires", "limit", "disabled", "is_active", "status"];
+const SETTINGS: [&str; 10] =
+    ["name", "scopes", "audience", "created", "expires", "limit", "models", "disabled", "is_active", "status"];
 /// The operator's own.
 const NOTES: [&str; 6] = ["meta", "note", "description", "comment", "owner", "email"];
 

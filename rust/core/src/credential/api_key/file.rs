@@ -1,7 +1,7 @@
 //! Reading a key file. No error quotes a key, since errors go to logs.
 
 use super::fields::{EXPIRIES, Fields, Mistake, REVOCATIONS};
-use super::{AUDIENCE_END, ApiKey, KeyHash};
+use super::{AUDIENCE_END, ApiKey, KeyHash, Models};
 use crate::base::error::{Error, Result};
 use crate::base::json::{Claims, Json, each_member};
 use crate::base::time::{Time, parse_date};
@@ -94,13 +94,14 @@ pub(super) fn entry<'l, 'a: 'l>(label: &'l str, json: Json<'a>) -> std::result::
         created: fields.created(),
         expires: expires.min(other_expiry).min(revoked),
         quota: fields.text("limit", |rate| Quota::parse(rate, None))?,
+        models: fields.get("models").map(Models::read).transpose()?,
     };
     let [created, limit] = ["created", "limit"].map(|name| fields.get(name).and_then(Json::scalar));
     Ok(Entry { label, json, created, limit, key, revoked })
 }
 
 /// An empty one is a caller's missing value, and must not come to mean every audience.
-fn audiences(value: Json) -> std::result::Result<Box<str>, Mistake> {
+pub(super) fn audiences(value: Json) -> std::result::Result<Box<str>, Mistake> {
     let is_usable = |text: &Cow<str>| {
         !text.trim().is_empty()
             && !text.contains(char::is_control)
@@ -113,7 +114,7 @@ fn audiences(value: Json) -> std::result::Result<Box<str>, Mistake> {
     all.filter(|all| !all.is_empty()).map(Box::from).ok_or((value, problem.to_owned()))
 }
 
-fn scopes(value: Json) -> std::result::Result<Box<str>, Mistake> {
+pub(super) fn scopes(value: Json) -> std::result::Result<Box<str>, Mistake> {
     let scopes = match value.string() {
         Some(text) => Some(text.split_whitespace().map(str::to_owned).collect()),
         None => value.elements().into_iter().map(|scope| Some(scope.string()?.trim().to_owned())).collect(),
@@ -142,6 +143,6 @@ pub(super) fn hash_of(label: &str) -> std::result::Result<KeyHash, &'static str>
     }
 }
 
-fn from_hex(digits: &str) -> Option<KeyHash> {
+pub(super) fn from_hex(digits: &str) -> Option<KeyHash> {
     hex::decode(digits).ok()?.try_into().ok()
 }

@@ -1,28 +1,47 @@
-//! API keys: their file, the table that gates look them up in, and edits to the file.
+//! API keys: their file, the table that gates look them up in, edits to the file, and the stored keys.
 
 mod edit;
 mod fields;
 mod file;
+mod models;
 mod salvage;
+mod stored;
 mod table;
 
 pub use edit::{KeyEdit, list};
+pub use models::Models;
+pub use stored::{KeyChange, StoredKeys};
 
 use crate::base::error::{Error, Result};
 use crate::base::text::decode_file;
 use crate::base::time::Time;
+use crate::credential::in_text::KEY_PREFIX;
 use crate::credential::keys::Loaded;
 use crate::limit::Quota;
 use arc_swap::ArcSwap;
-use sha2::{Digest, Sha256};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use stored::KeyId;
 use table::{Positions, Table};
 
 /// The SHA-256 of a key's text.
 pub type KeyHash = [u8; 32];
 
+/// What a new key is made of.
+pub type KeyRandom = [u8; 24];
+
 const AUDIENCE_END: char = '\n';
+
+/// The text of a new key.
+pub fn generate(random: &KeyRandom) -> String {
+    format!("{KEY_PREFIX}{}", hex::encode(random))
+}
+
+/// Whether [`generate`] could have made it.
+pub fn is_generated(text: &[u8]) -> bool {
+    let digits = text.strip_prefix(KEY_PREFIX.as_bytes());
+    digits.is_some_and(|digits| digits.len() == 2 * size_of::<KeyRandom>() && digits.iter().all(u8::is_ascii_hexdigit))
+}
 
 #[derive(Debug, Clone)]
 pub struct ApiKey {
@@ -36,22 +55,42 @@ pub struct ApiKey {
     pub created: Time,
     pub expires: Time,
     pub quota: Option<Quota>,
+    /// With none, it may call any.
+    pub models: Option<Models>,
 }
 
 impl ApiKey {
     /// Stands for the key of an entry that has a mistake.
     fn ended(hash: KeyHash) -> Self {
         let (name, scopes, audiences) = Default::default();
-        Self { hash, name, scopes, audiences, created: Time::EARLIEST, expires: Time::EARLIEST, quota: None }
+        Self {
+            hash,
+            name,
+            scopes,
+            audiences,
+            created: Time::EARLIEST,
+            expires: Time::EARLIEST,
+            quota: None,
+            models: None,
+        }
     }
 
     pub fn audiences(&self) -> impl Iterator<Item = &str> {
         self.audiences.split_terminator(AUDIENCE_END)
     }
 
-    /// Names the key in reports. Hashed again, so that it gives away nothing of the file.
+    /// Names the key in reports.
     pub fn id(&self) -> String {
-        hex::encode(&Sha256::digest(self.hash)[..8])
+        KeyId::of(&self.hash).to_string()
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + self.name.len() + self.scopes.len() + self.audiences.len() + self.models_text().len()
+    }
+
+    fn models_text(&self) -> &str {
+        self.models.as_ref().map_or("", |models| &models.0)
     }
 }
 

@@ -1,9 +1,9 @@
 //! The keys of one file, packed: a file may have two million, and WebAssembly holds several copies.
 //!
 //! A key's record is its hash, the digest of its entry, a count, that many of its [`Numbers`] in
-//! LEB128, and its name, scopes and audiences. Its *position* is where the record starts.
+//! LEB128, and its name, scopes, audiences and models. Its *position* is where the record starts.
 
-use super::{ApiKey, KeyHash};
+use super::{ApiKey, KeyHash, Models};
 use crate::base::digest::Seed;
 use crate::base::time::Time;
 use crate::limit::Quota;
@@ -18,9 +18,9 @@ const ENDED: u8 = 0x80;
 
 /// With its length, it recognises an entry in a broken file.
 type EntryDigest = [u8; 4];
-/// The lengths of the entry and of the three texts, `created`, `expires`, and the quota. One that is
-/// not set is zero, and zeros at the end are left out.
-type Numbers = [u64; 8];
+/// The lengths of the entry and of the first three texts, `created`, `expires`, the quota, and the
+/// length of the models. One that is not set is zero, and zeros at the end are left out.
+type Numbers = [u64; 9];
 
 #[derive(Default)]
 pub(super) struct Table {
@@ -56,8 +56,8 @@ impl Table {
     /// The positions of the keys that are not ended, in the file's order.
     pub fn working(&self) -> impl Iterator<Item = usize> {
         let next = |&position: &usize| {
-            let ([_, name, scopes, audiences, ..], rest) = self.numbers(position);
-            Some(self.records.len() - rest.len() + (name + scopes + audiences) as usize)
+            let ([_, name, scopes, audiences, .., models], rest) = self.numbers(position);
+            Some(self.records.len() - rest.len() + (name + scopes + audiences + models) as usize)
                 .filter(|&next| next < self.records.len())
         };
         std::iter::successors((!self.records.is_empty()).then_some(0), next)
@@ -83,6 +83,7 @@ impl Table {
             (key.expires.0 ^ Time::NEVER.0) as u64,
             key.quota.map_or(0, Quota::interval) as u64,
             key.quota.map_or(0, Quota::burst).into(),
+            key.models_text().len() as u64,
         ];
         let count = numbers.iter().rposition(|&number| number != 0).map_or(0, |last| last + 1);
         let position = self.records.len() as u32;
@@ -90,7 +91,8 @@ impl Table {
         self.records.extend(digest(written));
         self.records.push(count as u8 | if is_ended { ENDED } else { 0 });
         numbers[..count].iter().for_each(|&number| push_number(&mut self.records, number));
-        [&key.name, &key.scopes, &key.audiences].iter().for_each(|text| self.records.extend(text.as_bytes()));
+        let texts = [&*key.name, &key.scopes, &key.audiences, key.models_text()];
+        texts.iter().for_each(|text| self.records.extend(text.as_bytes()));
         self.index.insert_unique(bucket(&key.hash), position, |&own| bucket(hash_at(&self.records, own as usize)));
         true
     }
@@ -104,7 +106,8 @@ impl Table {
 
     /// The key at this position, unless it is ended.
     pub fn get(&self, position: usize) -> Option<ApiKey> {
-        let ([_, name, scopes, audiences, created, expires, interval, burst], mut texts) = self.numbers(position);
+        let ([_, name, scopes, audiences, created, expires, interval, burst, models], mut texts) =
+            self.numbers(position);
         let mut text = |length: u64| Some(str::from_utf8(texts.split_off(..length as usize)?).ok()?.into());
         Some(ApiKey {
             hash: hash_at(&self.records, position).try_into().ok().filter(|_| !self.is_ended(position))?,
@@ -114,6 +117,7 @@ impl Table {
             created: Time(created as i64 ^ Time::EARLIEST.0),
             expires: Time(expires as i64 ^ Time::NEVER.0),
             quota: Quota::new(interval as i64, burst as u32),
+            models: if models == 0 { None } else { Some(Models(text(models)?)) },
         })
     }
 

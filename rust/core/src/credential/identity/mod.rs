@@ -189,7 +189,7 @@ impl Identity {
         }
     }
 
-    /// What it can be revoked by. A key has none: it ends when its file says so.
+    /// What it can be revoked by. A key has none: it ends when its file or its record says so.
     pub fn marks(&self) -> impl Iterator<Item = Mark<'_>> {
         let own = [
             (Kind::Id, &self.id),
@@ -255,7 +255,7 @@ impl Identity {
         let own = own.chain([&self.token_type]);
         let claims = self.claims.iter().chain(self.varying_claims.iter().flatten());
         let lengths = own.map(CompactString::len).chain(claims.map(|claim| claim.len()));
-        let key = self.api_key.as_ref().map_or(0, |key| size_of::<ApiKey>() + key.name.len() + key.scopes.len());
+        let key = self.api_key.as_ref().map_or(0, |key| key.size());
         let signed_in = self.signed_in.as_ref().map_or(0, |own| 2 * size_of::<SignedIn>() + own.hashes.size());
         size_of::<Self>() + key + signed_in + lengths.map(|length| length + size_of::<CompactString>()).sum::<usize>()
     }

@@ -15,6 +15,7 @@ pub(crate) use record::{acts_in, end};
 use crate::base::error::Result;
 use crate::base::record::Record;
 use crate::base::time::Time;
+use crate::credential::api_key::StoredKeys;
 use crate::credential::sign_in::Roster;
 use bound::{Bound, Bounds};
 use record::Key;
@@ -70,6 +71,8 @@ pub struct Revocations {
     pub issue_times: IssueTimes,
     /// Here, since a gate learns that a sign-in has ended as it learns of a revocation.
     pub sign_ins: Roster,
+    /// Here for the same reason.
+    pub stored_keys: StoredKeys,
 }
 
 impl Revocations {
@@ -127,9 +130,10 @@ impl Revocations {
         all.into_iter().map(describe).collect()
     }
 
-    /// Applies the records that are revocations, bans, withdrawals, bounds or sign-ins.
+    /// Applies the records that are revocations, bans, withdrawals, bounds, sign-ins or stored keys.
     pub fn apply(&self, records: &[Record]) -> Result<()> {
         self.sign_ins.apply(records)?;
+        self.stored_keys.apply(records)?;
         for record in records {
             if let Some(name) = bound::name_in(record) {
                 let bound: Option<Bound> = record.read()?;
@@ -171,7 +175,9 @@ impl Revocations {
 
     /// The same, for the deletion of a route.
     pub fn latest_issue_for_name(&self, name: &str, now: Time) -> Time {
-        self.issue_times.latest(Topic::Name(name.as_bytes()), now).max(self.issue_times.latest(Topic::Minted, now))
+        let issued = |topic| self.issue_times.latest(topic, now);
+        let of_tokens = issued(Topic::Name(name.as_bytes())).max(issued(Topic::Minted));
+        of_tokens.max(self.stored_keys.latest_created_for(name, now))
     }
 
     fn read(&self) -> RwLockReadGuard<'_, Table> {

@@ -74,7 +74,9 @@ impl Auth {
         self.check_may_verify(text, arrival)?;
         let verified = match source {
             Source::SignIn => self.verify_signed_in(text, &arrival.supplied, now)?,
-            _ => self.verify(text, source, !arrival.supplied.keys_were_fetched)?,
+            _ => self
+                .verify(text, source, !arrival.supplied.keys_were_fetched)
+                .map_err(|stop| self.unless_made_elsewhere(stop, text, &arrival.supplied))?,
         };
         let audience = self.check_credential(&verified, Occasion::Arrival(arrival), now)?;
         self.remember(&verified, arrival.request.route.name, now);

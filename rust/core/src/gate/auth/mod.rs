@@ -16,6 +16,7 @@ mod rules;
 mod sessions;
 mod signed_in;
 mod stop;
+mod stored_keys;
 mod ticket;
 mod unrevoked;
 mod valid;

@@ -16,7 +16,7 @@ impl Auth {
     }
 
     pub(in crate::gate) fn takes_keys(&self) -> bool {
-        self.has_admin_token() || self.api_keys.is_some()
+        self.has_admin_token() || self.api_keys.is_some() || self.policy.takes_stored_keys
     }
 
     pub(in crate::gate) fn has_admin_token(&self) -> bool {
@@ -26,6 +26,7 @@ impl Auth {
     pub(in crate::gate) fn knows_key(&self, hash: &KeyHash) -> bool {
         self.admin_token.as_ref().is_some_and(|token| token.has_hash(hash))
             || self.api_keys.as_ref().is_some_and(|keys| keys.knows(hash))
+            || self.stored_keys().is_some_and(|keys| keys.find(hash).is_some())
     }
 
     pub(in crate::gate) fn has_own_secret_for(&self, jwt: &Jwt) -> bool {

@@ -51,7 +51,9 @@ impl Auth {
         match occasion {
             Occasion::Arrival(arrival) => {
                 audience = self.matching_audience(identity, &arrival.request)?;
-                if arrival.supplied.revocations_are_unknown && !identity.method.is_key() {
+                if arrival.supplied.revocations_are_unknown
+                    && (!identity.method.is_key() || self.is_stored_key(identity))
+                {
                     return Err(REVOCATIONS_UNKNOWN);
                 }
             }

@@ -19,6 +19,7 @@ pub(super) enum Lack {
     Keys(Vec<Arc<KeySet>>),
     Body,
     Sessions,
+    CatchUp,
     SignIn { key: String, is_unknown: bool },
 }
 
@@ -36,6 +37,7 @@ impl Auth {
                 fingerprints: considered(credentials).map(|own| self.fingerprint(&own.text)).collect(),
             })),
             Lack::Keys(sets) => Need::Keys(sets),
+            Lack::CatchUp => Need::CatchUp,
             Lack::Body => {
                 let mut probe = self.charges(valid, arrival);
                 probe.rates.is_probe = true;

@@ -35,6 +35,11 @@ impl Admitters {
                 format!("a revocation ends no API key, so {name} still works; to end it: caddy tidepool keys revoke --file {file} {name}")
             }));
         }
+        let stored = self.blocks.iter().find_map(|block| block.stored_keys());
+        lines.extend(stored.and_then(|keys| keys.first_working(now, is_meant)).map(|key| {
+            let name = shell_word(&key.name);
+            format!("a revocation ends no API key, so {name} still works; to end it: caddy tidepool keys revoke {name}")
+        }));
         if lines.is_empty() {
             lines.extend(self.mistake(kind, value).map(String::from));
         }

@@ -24,13 +24,13 @@ pub(super) const UNKNOWN_KEY: Refusal =
 impl Auth {
     pub(super) fn verify(&self, text: &[u8], source: &Source, may_fetch: bool) -> Result<Arc<Verified>, Stop> {
         // Read first, so that what old keys verified is never filed as new.
-        let generation = self.key_generation();
+        let generation = self.generation_for(text);
         Ok(Verified::new(self.identify(text, source, may_fetch)?, text, generation))
     }
 
     /// What the present keys have made of a credential, if anything.
     pub(super) fn recall(&self, text: &[u8], source: &Source) -> Option<Arc<Verified>> {
-        self.cache.get(text, self.key_generation()).filter(|cached| source.may_carry(cached.identity.method))
+        self.cache.get(text, self.generation_for(text)).filter(|cached| source.may_carry(cached.identity.method))
     }
 
     /// Its time of issue is noted so that a later revocation reaches it, however far its issuer's
@@ -74,7 +74,8 @@ impl Auth {
         if self.admin_token.as_ref().is_some_and(|token| token.has_hash(&hash)) {
             return Some(Identity::without_claims(Method::Admin, ADMIN_USER, "", rules, seed));
         }
-        Some(Identity::from_api_key(self.api_keys.as_ref()?.find(&hash)?, rules, seed))
+        let in_file = self.api_keys.as_ref().and_then(|keys| keys.find(&hash));
+        Some(Identity::from_api_key(in_file.or_else(|| self.stored_keys()?.find(&hash))?, rules, seed))
     }
 
     pub(super) fn verify_token(&self, token: &[u8], may_fetch: bool) -> Result<Identity, Stop> {

@@ -37,6 +37,7 @@ pub struct Policy {
     pub(super) audiences: Vec<Template>,
     pub(super) leeway: i64,
     pub(super) sources: Vec<Source>,
+    pub(super) takes_stored_keys: bool,
     pub(super) claim_rules: ClaimRules,
     /// The placeholder name and the header of each of `claim_rules.forwarded`.
     pub(super) claim_outputs: Vec<(String, Option<String>)>,
@@ -82,6 +83,9 @@ impl Policy {
         let session = spec.session.as_ref().map(|session| Session::new(session, &mut placeholders)).transpose()?;
         if spec.audience.is_empty() && session.as_ref().is_some_and(Session::is_own) {
             return Err(Error::option("session", "", "a session is made from a token for one audience; add audience"));
+        }
+        if spec.audience.is_empty() && spec.stored_keys {
+            return Err(Error::option("stored_keys", "", "a stored key passes only for its audience; add audience"));
         }
         login::check_neighbours(spec)?;
         if spec.audience.is_empty() && !spec.has_admin_token && !spec.has_api_keys && session.is_none() {
@@ -133,6 +137,7 @@ impl Policy {
             session,
             challenges: challenges(spec, &sources),
             sources,
+            takes_stored_keys: spec.stored_keys,
             claim_rules,
             owned_headers: header::IDENTITY.map(String::from).into_iter().chain(claim_headers).collect(),
             claim_outputs,
@@ -231,7 +236,7 @@ impl Policy {
 fn sources(spec: &PolicySpec) -> Result<Vec<Source>> {
     if spec.from.is_empty() {
         let key_header = Source::Header { name: "X-Api-Key".into(), schemes: vec![BEARER.into()] };
-        let for_keys = [key_header, Source::Basic].into_iter().filter(|_| spec.has_api_keys);
+        let for_keys = [key_header, Source::Basic].into_iter().filter(|_| spec.has_api_keys || spec.stored_keys);
         return Ok([Source::Bearer, Source::WebSocket, Source::Query("token".into())]
             .into_iter()
             .chain(for_keys)

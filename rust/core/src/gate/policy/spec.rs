@@ -39,6 +39,7 @@ pub struct PolicySpec {
     pub audience: Vec<String>,
     pub leeway: Option<i64>,
     pub from: Vec<SourceSpec>,
+    pub stored_keys: bool,
     pub user_claim: Option<String>,
     pub audience_claim: Vec<String>,
     pub scope_claim: Vec<String>,
