@@ -64,6 +64,8 @@ var endpoints = map[string]map[string]endpoint{
 	"/usage":                             {http.MethodGet: (*Server).usage},
 	"/callers/{who}/limits/{name}":       {http.MethodPut: changeOwnAmount("put"), http.MethodDelete: changeOwnAmount("delete")},
 	"/callers/{who}/limits/{name}/reset": {http.MethodPost: changeOwnAmount("reset")},
+	"/keys":                              {http.MethodGet: (*Server).listKeys, http.MethodPost: (*Server).createKey},
+	"/keys/{id}":                         {http.MethodGet: (*Server).getKey, http.MethodPatch: (*Server).patchKey, http.MethodDelete: (*Server).deleteKey},
 	"/routes":                            {http.MethodGet: (*Server).listRoutes, http.MethodPost: changeRoute(bridge.CreateRoute)},
 	"/routes/{name}": {
 		http.MethodGet: (*Server).getRoute, http.MethodPut: changeRoute(bridge.PutRoute), http.MethodDelete: changeRoute(bridge.DeleteRoute),
@@ -73,6 +75,7 @@ var endpoints = map[string]map[string]endpoint{
 	"/routes/{name}/shares": {
 		http.MethodPut: changeRoute(bridge.PutShares), http.MethodPost: changeRoute(bridge.Share), http.MethodDelete: (*Server).unshare,
 	},
+	"/keys/{id}/rotate":           {http.MethodPost: (*Server).rotateKey},
 	"/imports":                    {http.MethodPost: (*Server).importRoutes},
 	"/events":                     {http.MethodGet: (*Server).events},
 	"/gateways":                   {http.MethodGet: (*Server).listGateways},
@@ -136,7 +139,8 @@ func findEndpoint(r *http.Request) map[string]endpoint {
 		sent[index], _ = url.PathUnescape(segment)
 	}
 	isVariable := func(segment string) bool { return strings.HasPrefix(segment, "{") }
-	for pattern, methods := range endpoints {
+	// Sorted, so that /keys/usage comes before /keys/{id}.
+	for _, pattern := range slices.Sorted(maps.Keys(endpoints)) {
 		segments := strings.Split(pattern, "/")
 		if !slices.EqualFunc(segments, sent, func(own, sent string) bool { return own == sent || (isVariable(own) && sent != "") }) {
 			continue
@@ -146,7 +150,7 @@ func findEndpoint(r *http.Request) map[string]endpoint {
 				r.SetPathValue(strings.Trim(segment, "{}"), sent[index])
 			}
 		}
-		return methods
+		return endpoints[pattern]
 	}
 	return nil
 }

@@ -71,6 +71,7 @@ const (
 	inReplyStatus          = 57
 	inLastPiece            = 58
 	inMeter                = 59
+	inCaughtUp             = 60
 	outStatus              = 64
 	outReason              = 65
 	outMessage             = 66
@@ -169,5 +170,6 @@ const (
 	outUpdates             = 180
 	outSheet               = 181
 	outProgress            = 182
+	outNeedCatchUp         = 165
 	ledgerShards           = 16
 )

@@ -229,6 +229,8 @@
 
 // The `meter` of an auth gate that has passed the request.
 #define TIDEPOOL_IN_METER 59
+// Empty. Answers `OUT_NEED_CATCH_UP`, whether or not that has succeeded.
+#define TIDEPOOL_IN_CAUGHT_UP 60
 
 // `u16`: the HTTP status.
 #define TIDEPOOL_OUT_STATUS 64
@@ -536,6 +538,8 @@
 
 // From the ledger, for the reader of a call's reply.
 #define TIDEPOOL_OUT_PROGRESS 182
+// Empty. Apply what other nodes have stored, as often as you can afford, and send `IN_CAUGHT_UP`.
+#define TIDEPOOL_OUT_NEED_CATCH_UP 165
 
 // Reserved. A host needs one ledger, and never has a second copy of it.
 #define TIDEPOOL_LEDGER_SHARDS 16

@@ -61,7 +61,7 @@ func (c *Call) ReadReply(gate *Object, reader, progress string, event ReplyEvent
 		c.aside.addBytes(inReplyStatus, binary.LittleEndian.AppendUint16(nil, uint16(event.Status)))
 	case event.IsLast:
 		c.aside.addBytes(inLastPiece, event.Piece)
-	case len(event.Piece) > 0:
+	case event.Piece != nil:
 		c.aside.addBytes(inPiece, event.Piece)
 	}
 	return c.askAside(gate)

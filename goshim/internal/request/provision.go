@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 
@@ -160,15 +161,19 @@ func (g *gate) open(spec bridge.Spec, links ...*bridge.Object) (err error) {
 	return g.object.Warm()
 }
 
-// LimitDefinitions holds each name in a config to one definition.
+// LimitDefinitions holds each name in a config to one definition, which starts with its option.
 type LimitDefinitions map[string]string
 
 // Add fails if a name has another definition already.
 func (known LimitDefinitions) Add(more LimitDefinitions) error {
 	for name, definition := range more {
 		if earlier, ok := known[name]; ok && earlier != definition {
-			return position.Add("limit", name, fmt.Errorf(
-				"limit %s has two different definitions; one name is one set of counters, so make them the same or rename one", name))
+			option := "limit"
+			if strings.HasPrefix(definition, "quota") {
+				option = "quota"
+			}
+			return position.Add(option, name, fmt.Errorf(
+				"%s %s has two different definitions; one name is one set of counters, so make them the same or rename one", option, name))
 		}
 		known[name] = definition
 	}

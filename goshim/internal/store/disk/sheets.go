@@ -24,7 +24,7 @@ var (
 )
 
 // AddCounts adds to the stored counts, and returns the rows that it has changed as they now stand.
-// Unless running is nil, it replaces what AddRunning would add.
+// Unless running is nil, it replaces what Running returns.
 func (db *DB) AddCounts(additions, running []record.Sheet) (changed []record.Sheet, err error) {
 	err = db.update(func(tx *bbolt.Tx) error {
 		sheets, err := tx.CreateBucketIfNotExists(sheetsBucket)
@@ -73,10 +73,9 @@ func addToSheet(sheets *bbolt.Bucket, more record.Sheet) (record.Sheet, error) {
 	return sums, err
 }
 
-// AddRunning charges the calls that were running when the last process died.
-func (db *DB) AddRunning() error {
-	var running []record.Sheet
-	err := db.view(func(tx *bbolt.Tx) error {
+// Running returns what the running calls had used at the last write.
+func (db *DB) Running() (running []record.Sheet, err error) {
+	err = db.view(func(tx *bbolt.Tx) error {
 		if notes := tx.Bucket(sheetNotesBucket); notes != nil {
 			if content, ok := unseal(runningKey, notes.Get(runningKey)); ok {
 				return json.Unmarshal(content, &running)
@@ -84,10 +83,7 @@ func (db *DB) AddRunning() error {
 		}
 		return nil
 	})
-	if err == nil && len(running) > 0 {
-		_, err = db.AddCounts(running, []record.Sheet{})
-	}
-	return err
+	return running, err
 }
 
 // Sheets lists the sheets, with no rows.

@@ -47,13 +47,15 @@ const (
 	SignInPrefix     = "sign_in/"
 	AmountPrefix     = "amount/"
 	ResetPrefix      = "reset/"
+	APIKeyPrefix     = "api_key/"
+	APIKeyEndPrefix  = "api_key_end/"
 )
 
 // WatermarkKey is that of the record which says up to when a Redis has forgotten deletions.
 const WatermarkKey = "watermark/deletions"
 
 // GatePrefixes start the keys of all that the gates' revocations hold.
-var GatePrefixes = []string{RevocationPrefix, BanPrefix, WithdrawalPrefix, BoundPrefix, SignInPrefix, AmountPrefix, ResetPrefix}
+var GatePrefixes = []string{RevocationPrefix, BanPrefix, WithdrawalPrefix, BoundPrefix, SignInPrefix, APIKeyEndPrefix, APIKeyPrefix, AmountPrefix, ResetPrefix}
 
 // TablePrefixes start the keys of all that the route table holds.
 var TablePrefixes = []string{BoundPrefix, RoutePrefix, SharePrefix, "reservation/", "resting/", "gateway/"}

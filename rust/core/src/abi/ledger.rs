@@ -105,9 +105,11 @@ impl Writer<'_> {
                 out.rates(&charges.rates);
             });
         }
-        for slot in &charges.slots {
-            self.joined(OUT_PLACE, &[&slot.key.0, &slot.most.to_le_bytes(), &[slot.soft.into()], slot.name]);
-        }
+        charges.slots.iter().for_each(|slot| self.slot(OUT_PLACE, slot));
+    }
+
+    pub fn slot(&mut self, tag: u8, slot: &Slot) {
+        self.joined(tag, &[&slot.key.0, &slot.most.to_le_bytes(), &[slot.soft.into()], slot.name]);
     }
 
     pub fn screen(&mut self, screen: &Screen) {

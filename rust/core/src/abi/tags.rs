@@ -140,6 +140,8 @@ pub const IN_REPLY_STATUS: u8 = 57;
 pub const IN_LAST_PIECE: u8 = 58;
 /// The `meter` of an auth gate that has passed the request.
 pub const IN_METER: u8 = 59;
+/// Empty. Answers `OUT_NEED_CATCH_UP`, whether or not that has succeeded.
+pub const IN_CAUGHT_UP: u8 = 60;
 
 /// `u16`: the HTTP status.
 pub const OUT_STATUS: u8 = 64;
@@ -324,6 +326,8 @@ pub const OUT_NEED_SIGN_IN: u8 = 162;
 pub const OUT_NEED_RANDOM: u8 = 163;
 /// HTML to send in place of `OUT_BODY`.
 pub const OUT_PAGE: u8 = 164;
+/// Empty. Apply what other nodes have stored, as often as you can afford, and send `IN_CAUGHT_UP`.
+pub const OUT_NEED_CATCH_UP: u8 = 165;
 
 /// An earlier gate's `OUT_OWN_AMOUNTS`.
 pub const IN_OWN_AMOUNTS: u8 = 170;
@@ -353,6 +357,9 @@ pub const OUT_UPDATES: u8 = 180;
 pub const OUT_SHEET: u8 = 181;
 /// From the ledger, for the reader of a call's reply.
 pub const OUT_PROGRESS: u8 = 182;
+/// Beside `OUT_NEED_PROMPT`: an `OUT_PLACE` to take for each MiB after the first, and to hold until the body has
+/// been read. If the ledger refuses one, send `IN_OVER_LIMIT`.
+pub const OUT_PROMPT_ROOM: u8 = 183;
 
 /// Reserved. A host needs one ledger, and never has a second copy of it.
 pub const LEDGER_SHARDS: u8 = 16;

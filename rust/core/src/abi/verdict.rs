@@ -4,7 +4,7 @@ use super::fields::Writer;
 use super::tags::*;
 use crate::base::time::Time;
 use crate::gate::auth::{Outcome, Pass, Reviewed, Verdict};
-use crate::gate::{Charges, Match, Need, Routing, Scrubbed, SessionQuestion};
+use crate::gate::{Charges, Match, Need, PromptNeed, Routing, Scrubbed, SessionQuestion};
 use crate::http::edits::{Edit, Edits, caching};
 use crate::http::graphql::MAX_BODY_BYTES;
 use crate::http::header;
@@ -104,6 +104,7 @@ impl Writer<'_> {
             Need::SignIn { key, is_unknown } => {
                 self.joined(OUT_NEED_SIGN_IN, &[&[u8::from(*is_unknown)], key.as_bytes()])
             }
+            Need::CatchUp => self.flag(OUT_NEED_CATCH_UP, true),
             Need::Random => self.flag(OUT_NEED_RANDOM, true),
             Need::Shares { name, port } => self.nested(OUT_NEED_SHARES, |out| {
                 out.joined(IN_ROUTE, &[&0u32.to_le_bytes(), name]);
@@ -114,7 +115,8 @@ impl Writer<'_> {
                 self.charges(OUT_PROBE, probe);
             }
             Need::Prompt(need) => {
-                let (probe, reader) = &**need;
+                let PromptNeed { probe, reader, room } = &**need;
+                self.slot(OUT_PROMPT_ROOM, room);
                 self.field(OUT_NEED_PROMPT, (llm::MAX_BODY_BYTES as u32).to_le_bytes());
                 self.nested(OUT_READER, |out| reader.save(out.0));
                 self.charges(OUT_PROBE, probe);

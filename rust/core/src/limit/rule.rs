@@ -139,7 +139,7 @@ impl Rule {
         };
         Ok(Self {
             name: spec.name.clone(),
-            definition: format!("{cap:?} {by} {} {}", spec.soft, spec.tokens),
+            definition: format!("{option} {cap:?} {by} {} {}", spec.soft, spec.tokens),
             preflights_name: format!("{} preflights", spec.name),
             cap,
             count: spec.rate.split('/').next().and_then(|count| count.parse().ok()).unwrap_or(1),

@@ -44,9 +44,11 @@ impl Tally {
         self.text_at_end.is_some()
     }
 
-    /// Whether the reply is complete, and no text has followed. `open_text` is of a chunk that has not ended.
+    /// Whether the reply is complete or has given its last report, and no text has followed.
+    /// `open_text` is of a chunk that has not ended.
     pub fn is_over(&self, open_text: u64) -> bool {
-        self.text_at_end == Some(self.text) && open_text == 0
+        let has_last_report = self.report_stands_alone && self.text_at_report == Some(self.text);
+        (self.text_at_end == Some(self.text) || has_last_report) && open_text == 0
     }
 
     pub fn complete(&mut self) {

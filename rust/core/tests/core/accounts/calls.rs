@@ -51,7 +51,8 @@ fn a_call_counts_on_the_day_that_it_began() {
     let mut call = node.call(json!({}));
     node.go_to("2031-02-01T00:00:30Z");
     call.last(&whole_reply(100, 20));
-    let wanted = [("quota/2031-01 plan", json!([120, 0])), ("usage/2031-01-31 user:alice||small", json!([1, 100, 0, 20, 0]))];
+    let wanted =
+        [("quota/2031-01 plan", json!([120, 0])), ("usage/2031-01-31 user:alice||small", json!([1, 100, 0, 20, 0]))];
     assert_eq!(node.unsaved("additions"), wanted.map(|(row, counts)| (row.to_owned(), counts)).into());
     assert!(node.ask_model(json!({})).passes());
 }
@@ -105,7 +106,9 @@ fn a_long_stream_reports_seldom() {
 #[test]
 fn neither_a_rate_nor_a_soft_quota_nor_a_whole_replys_reservation_cuts_a_stream() {
     let soft = merged(tokens("10/day"), json!({"soft": true}));
-    for policy in [json!({"limits": [tokens("200/d")]}), json!({"quotas": [soft]}), json!({"quotas": [tokens("9000/day")]})] {
+    for policy in
+        [json!({"limits": [tokens("200/d")]}), json!({"quotas": [soft]}), json!({"quotas": [tokens("9000/day")]})]
+    {
         let node = Node::metering(policy.clone());
         let mut call = node.call(stream());
         let _reserves_all_that_is_left = node.call(json!({}));
@@ -173,7 +176,8 @@ fn what_cannot_be_counted_passes_only_a_passive_block() {
 fn two_blocks_record_a_request_once() {
     for (earlier, wanted) in [("requests", vec![json!([0, 7, 0, 5, 0])]), ("llm", vec![])] {
         let node = Node::metering(json!({}));
-        let verdict = node.post(node.from("alice").with(IN_PATH, CHAT).with(IN_METER, earlier), &prompt(json!({})).to_string());
+        let verdict =
+            node.post(node.from("alice").with(IN_PATH, CHAT).with(IN_METER, earlier), &prompt(json!({})).to_string());
         node.follow(&verdict).last(&whole_reply(7, 5));
         assert_eq!(node.unsaved("additions").into_values().collect::<Vec<_>>(), wanted);
     }

@@ -5,7 +5,8 @@ use tidepool_core::base::error::Result;
 
 impl Node {
     fn change(&self, action: &str, more: Value, body: Value) -> Result<Value> {
-        let usual = json!({"who": "user:alice", "name": "plan", "is_known": true, "amounts": {"start": 1, "end": 1000}});
+        let usual =
+            json!({"who": "user:alice", "name": "plan", "is_known": true, "amounts": {"start": 1, "end": 1000}});
         let request = merged(merged(usual, json!({"action": action})), more);
         self.host.commit(json!({"plan_own_amount": request}), &self.host.edge, body)
     }
@@ -63,9 +64,13 @@ fn a_later_tidepool_limit_goes_by_it_too() {
     let node = Node::new(json!({}));
     node.change("put", json!({}), json!({"amount": 5})).unwrap();
     let verdict = node.serve(&node.from("alice"));
-    let passed = get("/").with(IN_USER_KEY, verdict.all(OUT_USER_KEY)[0]).with(IN_OWN_AMOUNTS, verdict.all(OUT_OWN_AMOUNTS)[0]);
+    let passed =
+        get("/").with(IN_USER_KEY, verdict.all(OUT_USER_KEY)[0]).with(IN_OWN_AMOUNTS, verdict.all(OUT_OWN_AMOUNTS)[0]);
     let limit = node.host.meter(json!([quota("2/d", json!({}))]));
-    assert_eq!([passed, get("/").with(IN_USER, "alice")].map(|request| node.host.admitted(&limit, &request, 9)), [5, 5]);
+    assert_eq!(
+        [passed, get("/").with(IN_USER, "alice")].map(|request| node.host.admitted(&limit, &request, 9)),
+        [5, 5]
+    );
 }
 
 #[test]

@@ -28,7 +28,8 @@ fn a_quota_is_renewed_at_midnight_and_at_the_end_of_each_month() {
 
 #[test]
 fn quotas_and_limits_are_charged_all_or_none() {
-    let node = Node::new(json!({"quotas": [quota("3/month", json!({}))], "limits": [{"name": "burst", "rate": "2/m"}]}));
+    let node =
+        Node::new(json!({"quotas": [quota("3/month", json!({}))], "limits": [{"name": "burst", "rate": "2/m"}]}));
     assert_eq!(node.admitted("alice", 10), 2);
     node.host.advance(60 * SECOND);
     assert_eq!(node.admitted("alice", 10), 1, "what the rate refused has cost no quota");
@@ -39,14 +40,17 @@ fn quotas_and_limits_are_charged_all_or_none() {
 #[test]
 fn a_soft_quota_counts_and_refuses_nothing() {
     let node = Node::new(json!({"quotas": [quota("1/day", json!({"soft": true}))]}));
-    let noted = [(); 3].map(|()| node.serve(&node.from("alice"))).map(|reply| (reply.passes(), reply.has(OUT_SOFT_LIMITED)));
+    let noted =
+        [(); 3].map(|()| node.serve(&node.from("alice"))).map(|reply| (reply.passes(), reply.has(OUT_SOFT_LIMITED)));
     assert_eq!(noted, [(true, false), (true, true), (true, true)]);
     assert_eq!(node.unsaved("additions").into_values().collect::<Vec<_>>(), [json!([3, 0])]);
 }
 
 #[test]
 fn a_preflight_costs_no_quota_and_is_no_usage() {
-    let node = Node::new(json!({"quotas": [quota("1/day", json!({"by": "all"}))], "meter": "requests", "allow_preflight": true}));
+    let node = Node::new(
+        json!({"quotas": [quota("1/day", json!({"by": "all"}))], "meter": "requests", "allow_preflight": true}),
+    );
     assert!((0..3).all(|_| node.serve(&preflight("/")).passes()));
     assert!(node.unsaved("additions").is_empty());
 }
@@ -65,7 +69,9 @@ fn what_was_stored_holds_after_a_start_with_another_seed() {
 
 #[test]
 fn the_stored_names_are_those_of_version_1() {
-    let node = Node::metering(json!({"quotas": [quota("3/day", json!({})), merged(tokens("900/month"), json!({"name": "words"}))]}));
+    let node = Node::metering(
+        json!({"quotas": [quota("3/day", json!({})), merged(tokens("900/month"), json!({"name": "words"}))]}),
+    );
     node.go_to("2031-05-06T12:00:00Z");
     node.spend(7, 5);
     let wanted = json!([
@@ -78,7 +84,8 @@ fn the_stored_names_are_those_of_version_1() {
 
 #[test]
 fn keys_past_the_cap_share_counters_and_earlier_keys_keep_theirs() {
-    let node = Node { max_keys: 2, ..Node::new(json!({"quotas": [quota("2/day", json!({"by": "ip"}))], "public": ["/"]})) };
+    let node =
+        Node { max_keys: 2, ..Node::new(json!({"quotas": [quota("2/day", json!({"by": "ip"}))], "public": ["/"]})) };
     let from = |index: usize| node.serve(&get("/").client(&format!("10.0.{}.{}", index / 256, index % 256)));
     assert_eq!([0, 1, 2].map(|index| from(index).has(OUT_OVERFLOWED)), [false, false, true]);
     (3..12_000).for_each(|index| drop(from(index)));
