@@ -26,6 +26,7 @@ security:
 tags:
   - name: tokens
   - name: keys
+  - name: usage
   - name: routes
   - name: gateways
   - name: status
@@ -295,6 +296,86 @@ paths:
             application/json:
               schema: {$ref: "#/components/schemas/KeyUsage"}
         "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /usage:
+    get:
+      operationId: getUsage
+      tags: [usage]
+      summary: List all nodes' usage by day, caller, issuer and model, in that order
+      parameters:
+        - {name: from, in: query, required: true, description: The first day in UTC, schema: {type: string, format: date}}
+        - {name: to, in: query, required: true, description: The last day, schema: {type: string, format: date}}
+        - {name: caller, in: query, schema: {type: string, example: "key:acme"}}
+        - {name: format, in: query, schema: {type: string, enum: [json, csv], default: json}}
+      responses:
+        "200":
+          description: The rows of the last 400 days
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Usage"}
+            text/csv:
+              schema: {type: string}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /callers/{who}/limits/{name}:
+    parameters:
+      - $ref: "#/components/parameters/Caller"
+      - $ref: "#/components/parameters/LimitName"
+      - $ref: "#/components/parameters/Issuer"
+    put:
+      operationId: putOwnAmount
+      tags: [usage]
+      summary: Give one caller another count for a limit or quota that is by user
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/OwnAmountRequest"}
+      responses:
+        "200":
+          description: It holds for the caller's next request
+          headers:
+            X-Tidepool-Notice:
+              description: The config names no such issuer
+              schema: {type: string}
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/OwnAmount"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoLimit"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    delete:
+      operationId: deleteOwnAmount
+      tags: [usage]
+      summary: Hold the caller to the config's count again
+      responses:
+        "204":
+          description: The caller has no count of their own
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoLimit"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /callers/{who}/limits/{name}/reset:
+    parameters:
+      - $ref: "#/components/parameters/Caller"
+      - $ref: "#/components/parameters/LimitName"
+      - $ref: "#/components/parameters/Issuer"
+    post:
+      operationId: resetLimit
+      tags: [usage]
+      summary: Refill one caller's limit or quota on every node, and leave their usage as it is
+      responses:
+        "204":
+          description: The reset is stored
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoLimit"}
         "503": {$ref: "#/components/responses/Unavailable"}
 
   /routes:
@@ -734,6 +815,22 @@ components:
       in: path
       required: true
       schema: {type: string, example: 9a3452814d3989ef}
+    Caller:
+      name: who
+      in: path
+      required: true
+      schema: {type: string, pattern: "^(user|key):.", example: "key:acme"}
+    LimitName:
+      name: name
+      in: path
+      required: true
+      schema: {type: string, example: monthly}
+    Issuer:
+      name: issuer
+      in: query
+      description: A user's `iss`, which is required where the config names several. Empty for tokens that have none.
+      allowEmptyValue: true
+      schema: {type: string}
     IfMatch:
       name: If-Match
       in: header
@@ -795,6 +892,11 @@ components:
           schema: {$ref: "#/components/schemas/ErrorReply"}
     NoKey:
       description: "`not_found`: no stored key has this id"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    NoLimit:
+      description: "`not_found`: the config has no limit or quota of this name"
       content:
         application/json:
           schema: {$ref: "#/components/schemas/ErrorReply"}
@@ -1485,6 +1587,47 @@ components:
         keys: {type: integer}
         loaded_at: {type: string, format: date-time, description: When it last gave good keys}
         error: {type: string}
+    Usage:
+      type: object
+      required: [usage]
+      properties:
+        usage:
+          type: array
+          items: {$ref: "#/components/schemas/UsageRow"}
+    UsageRow:
+      type: object
+      required: [day, caller, issuer, model, requests, input_tokens, cached_tokens, output_tokens, estimated_tokens]
+      properties:
+        day: {type: string, format: date, description: When the requests began}
+        caller: {type: string, description: "`user:ID`, `key:NAME`, `admin`, or empty for no credential"}
+        issuer: {type: string}
+        model: {type: string}
+        requests: {type: integer, format: int64}
+        input_tokens: {type: integer, format: int64}
+        cached_tokens: {type: integer, format: int64, description: Part of the input}
+        output_tokens: {type: integer, format: int64}
+        estimated_tokens: {type: integer, format: int64, description: The part of input and output that is an estimate}
+    OwnAmountRequest:
+      type: object
+      required: [amount]
+      additionalProperties: false
+      properties:
+        amount:
+          type: integer
+          format: int64
+          minimum: 0
+          maximum: 10000000000000
+          description: A limit's is from 1 to 1,000,000,000
+        until: {type: string, format: date-time, nullable: true, description: In the future}
+    OwnAmount:
+      type: object
+      required: [caller, issuer, name, amount, until]
+      properties:
+        caller: {type: string}
+        issuer: {type: string}
+        name: {type: string}
+        amount: {type: integer, format: int64}
+        until: {type: string, format: date-time, nullable: true}
     Counts:
       type: object
       required: [routes, connections, revocations, limits, limit_keys]

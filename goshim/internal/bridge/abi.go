@@ -157,6 +157,7 @@ const (
 	outNeedSignIn          = 162
 	outNeedRandom          = 163
 	outPage                = 164
+	outNeedCatchUp         = 165
 	inOwnAmounts           = 170
 	inRefusal              = 171
 	outNeedPrompt          = 172
@@ -170,6 +171,6 @@ const (
 	outUpdates             = 180
 	outSheet               = 181
 	outProgress            = 182
-	outNeedCatchUp         = 165
+	outPromptRoom          = 183
 	ledgerShards           = 16
 )

@@ -229,6 +229,7 @@
 
 // The `meter` of an auth gate that has passed the request.
 #define TIDEPOOL_IN_METER 59
+
 // Empty. Answers `OUT_NEED_CATCH_UP`, whether or not that has succeeded.
 #define TIDEPOOL_IN_CAUGHT_UP 60
 
@@ -498,6 +499,9 @@
 // HTML to send in place of `OUT_BODY`.
 #define TIDEPOOL_OUT_PAGE 164
 
+// Empty. Apply what other nodes have stored, as often as you can afford, and send `IN_CAUGHT_UP`.
+#define TIDEPOOL_OUT_NEED_CATCH_UP 165
+
 // An earlier gate's `OUT_OWN_AMOUNTS`.
 #define TIDEPOOL_IN_OWN_AMOUNTS 170
 
@@ -538,8 +542,10 @@
 
 // From the ledger, for the reader of a call's reply.
 #define TIDEPOOL_OUT_PROGRESS 182
-// Empty. Apply what other nodes have stored, as often as you can afford, and send `IN_CAUGHT_UP`.
-#define TIDEPOOL_OUT_NEED_CATCH_UP 165
+
+// Beside `OUT_NEED_PROMPT`: an `OUT_PLACE` to take for each MiB after the first, and to hold until the body has
+// been read. If the ledger refuses one, send `IN_OVER_LIMIT`.
+#define TIDEPOOL_OUT_PROMPT_ROOM 183
 
 // Reserved. A host needs one ledger, and never has a second copy of it.
 #define TIDEPOOL_LEDGER_SHARDS 16

@@ -36,14 +36,6 @@ impl Period {
         (period.to_string() == text).then_some(period)
     }
 
-    pub fn span(self) -> Span {
-        self.span
-    }
-
-    pub fn starts(self) -> Time {
-        self.starts
-    }
-
     pub fn ends(self) -> Time {
         self.starts.plus(self.length())
     }

@@ -161,7 +161,7 @@ fn a_patch_holds_for_a_cached_key_and_for_its_running_request() {
 #[test]
 fn a_rotation_keeps_the_age_and_hands_on_no_grace() {
     let node = Node::new();
-    let old = node.create(json!({"expires": "90d", "models": ["a*"], "meta": "kept"})).unwrap();
+    let old = node.create(json!({"expires": "90d", "scopes": ["read"], "meta": "kept"})).unwrap();
     let like_old = |key: &Key| merged(node.show(key), json!({"id": old.id}));
     let before = node.show(&old);
     node.host.advance(DAY);

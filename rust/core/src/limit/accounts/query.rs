@@ -4,6 +4,7 @@ use super::sheet::{SheetName, USAGE_LASTS};
 use crate::base::error::{Error, Result};
 use crate::base::time::{DAY, Time};
 use crate::limit::{Period, Span};
+use jiff::civil::{Date, date};
 use serde::{Deserialize, Serialize};
 
 #[derive(Deserialize)]
@@ -36,8 +37,9 @@ impl UsageQuery {
             Some(other) => return Err(Error::field("format", format!("{other:?} is unknown; use json or csv"))),
         };
         // Another node's clock may be past midnight already.
-        let (first, last) = (from.starts().max(now.plus(-USAGE_LASTS)), to.starts().min(now.plus(DAY)));
-        let days = (first.0 / DAY..=last.0 / DAY).map(|day| Period::at(Span::Day, Time(day * DAY)));
+        let (today, number) = (now.0 / DAY, |day: Date| day.duration_since(date(1970, 1, 1)).as_hours() / 24);
+        let days = number(from).max(today - USAGE_LASTS / DAY)..=number(to).min(today + 1);
+        let days = days.map(|day| Period::at(Span::Day, Time(day.saturating_mul(DAY))));
         Ok(Export {
             sheets: days.map(|day| SheetName::Usage(day).to_string()).collect(),
             prefix: self.caller.as_ref().map(|caller| format!("{caller}\0")).unwrap_or_default(),
@@ -46,8 +48,8 @@ impl UsageQuery {
     }
 }
 
-fn day(field: &str, text: Option<&str>) -> Result<Period> {
+fn day(field: &str, text: Option<&str>) -> Result<Date> {
     let text = text.ok_or_else(|| Error::field(field, "it is missing; give a day, such as 2027-01-31"))?;
-    let day = Period::parse(text).filter(|period| period.span() == Span::Day);
+    let day = text.parse().ok().filter(|day: &Date| day.to_string() == text);
     day.ok_or_else(|| Error::field(field, format!("{text:?} is no day; write it as 2027-01-31")))
 }
