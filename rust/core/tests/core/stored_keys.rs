@@ -225,6 +225,10 @@ fn a_deletion_beats_every_later_write_in_any_order_of_merging() {
             }
         }
         assert!(ended.iter().all(|key| unaware.judge(key) == "pass"));
+        if random.below(2) == 0 {
+            unaware.host.advance(1);
+            records.extend(records_of(&unaware.delete(random.pick(&ended)).unwrap()));
+        }
 
         for node in [deleter, unaware, Node::new()] {
             let (mut waiting, is_first_join) = (records.clone(), random.below(2) == 0);

@@ -119,7 +119,7 @@ impl StoredKeys {
         let successors: BTreeSet<KeyId> = rotations.filter(|&(old, _)| old == id).map(|(_, new)| new).collect();
         let end = KeyEnd { at: now, successors: successors.into_iter().collect() };
         let records = vec![
-            Record::new(id.under(END_PREFIX), None, Some(&end), now)?,
+            Record::new(format!("{END_PREFIX}{id}/{}", now.0), None, Some(&end), now)?,
             Record::deletion(id.under(KEY_PREFIX), Some(stamp), now),
         ];
         Ok(Plan { records, status: 204, name: id.to_string(), is_urgent: true, ..Plan::default() })

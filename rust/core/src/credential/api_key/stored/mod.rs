@@ -118,10 +118,14 @@ impl StoredKeys {
             if let Some(id) = KeyId::in_record(record, KEY_PREFIX)? {
                 self.set(id, record.read()?.map(|stored| Entry::new(id, stored, record)).transpose()?);
             } else if let Some(id) = KeyId::in_record(record, END_PREFIX)?
-                && let Some(KeyEnd { successors, .. }) = record.read()?
+                && let Some(KeyEnd { mut successors, .. }) = record.read()?
             {
                 let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
                 index.keys.remove(&id);
+                // Two nodes have deleted it, and neither brings back what the other has ended.
+                if let Some(earlier) = index.ended.get(&id) {
+                    successors.retain(|successor| earlier.contains(successor));
+                }
                 index.ended.insert(id, successors.into());
                 self.generation.fetch_add(1, Ordering::Release);
             }

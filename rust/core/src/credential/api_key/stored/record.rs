@@ -1,4 +1,4 @@
-//! The records `api_key/ID` and `api_key_end/ID`. Fields may be added, with defaults; none may change.
+//! The records `api_key/ID` and `api_key_end/ID/AT`. Fields may be added, with defaults; none may change.
 
 use crate::base::error::{Error, Result};
 use crate::base::json::Json;
@@ -36,7 +36,8 @@ impl KeyId {
 
     /// `None` for a record of another kind.
     pub(super) fn in_record(record: &Record, prefix: &str) -> Result<Option<Self>> {
-        record.key.strip_prefix(prefix).map(|id| Self::parse(id).ok_or_else(|| damaged(record))).transpose()
+        let id = record.key.strip_prefix(prefix).and_then(|rest| rest.split('/').next());
+        id.map(|id| Self::parse(id).ok_or_else(|| damaged(record))).transpose()
     }
 }
 
@@ -121,8 +122,8 @@ impl StoredKey {
     }
 }
 
-/// The value of `api_key_end/ID`, which is kept for good. It is a record apart from the key's, so that
-/// no write of that, whatever its stamp, takes its place.
+/// The value of `api_key_end/ID/AT`, which is kept for good. Each deletion has a record of its own, so
+/// that no write, whatever its stamp, takes its place.
 #[derive(Serialize, Deserialize)]
 pub(super) struct KeyEnd {
     pub at: Time,
