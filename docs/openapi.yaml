@@ -25,6 +25,8 @@ security:
   - {}
 tags:
   - name: tokens
+  - name: keys
+  - name: usage
   - name: routes
   - name: gateways
   - name: status
@@ -174,6 +176,114 @@ paths:
         "400": {$ref: "#/components/responses/BadRequest"}
         "401": {$ref: "#/components/responses/Unauthorized"}
 
+  /keys:
+    get:
+      operationId: listKeys
+      tags: [keys]
+      summary: List the stored keys, by name and then oldest first
+      parameters:
+        - {name: name, in: query, description: Only the keys of this name, schema: {type: string}}
+      responses:
+        "200":
+          description: The keys, expired ones too
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/KeyList"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    post:
+      operationId: createKey
+      tags: [keys]
+      summary: Make a key, for the blocks that have `stored_keys`
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/KeyRequest"}
+      responses:
+        "201":
+          description: The key, whose text is never shown again
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Key"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "409": {$ref: "#/components/responses/KeyConflict"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /keys/{id}:
+    parameters:
+      - $ref: "#/components/parameters/KeyId"
+    get:
+      operationId: getKey
+      tags: [keys]
+      summary: Read one stored key
+      responses:
+        "200":
+          description: The key
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Key"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoKey"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    patch:
+      operationId: changeKey
+      tags: [keys]
+      summary: Change a key, for its running requests too
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/KeyChanges"}
+      responses:
+        "200":
+          description: The key as it is now
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Key"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoKey"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    delete:
+      operationId: deleteKey
+      tags: [keys]
+      summary: End a key for good, and its running requests
+      responses:
+        "204":
+          description: The deletion is stored
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoKey"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /keys/{id}/rotate:
+    parameters:
+      - $ref: "#/components/parameters/KeyId"
+    post:
+      operationId: rotateKey
+      tags: [keys]
+      summary: Make a key like this one, with the same `created`, and let this one expire
+      requestBody:
+        required: false
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/KeyRotation"}
+      responses:
+        "201":
+          description: The new key, whose text is never shown again
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Key"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoKey"}
+        "409": {$ref: "#/components/responses/KeyConflict"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
   /keys/usage:
     get:
       operationId: getKeyUsage
@@ -186,6 +296,86 @@ paths:
             application/json:
               schema: {$ref: "#/components/schemas/KeyUsage"}
         "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /usage:
+    get:
+      operationId: getUsage
+      tags: [usage]
+      summary: List all nodes' usage by day, caller, issuer and model, in that order
+      parameters:
+        - {name: from, in: query, required: true, description: The first day in UTC, schema: {type: string, format: date}}
+        - {name: to, in: query, required: true, description: The last day, schema: {type: string, format: date}}
+        - {name: caller, in: query, schema: {type: string, example: "key:acme"}}
+        - {name: format, in: query, schema: {type: string, enum: [json, csv], default: json}}
+      responses:
+        "200":
+          description: The rows of the last 400 days
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Usage"}
+            text/csv:
+              schema: {type: string}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /callers/{who}/limits/{name}:
+    parameters:
+      - $ref: "#/components/parameters/Caller"
+      - $ref: "#/components/parameters/LimitName"
+      - $ref: "#/components/parameters/Issuer"
+    put:
+      operationId: putOwnAmount
+      tags: [usage]
+      summary: Give one caller another count for a limit or quota that is by user
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/OwnAmountRequest"}
+      responses:
+        "200":
+          description: It holds for the caller's next request
+          headers:
+            X-Tidepool-Notice:
+              description: The config names no such issuer
+              schema: {type: string}
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/OwnAmount"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoLimit"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    delete:
+      operationId: deleteOwnAmount
+      tags: [usage]
+      summary: Hold the caller to the config's count again
+      responses:
+        "204":
+          description: The caller has no count of their own
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoLimit"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+
+  /callers/{who}/limits/{name}/reset:
+    parameters:
+      - $ref: "#/components/parameters/Caller"
+      - $ref: "#/components/parameters/LimitName"
+      - $ref: "#/components/parameters/Issuer"
+    post:
+      operationId: resetLimit
+      tags: [usage]
+      summary: Refill one caller's limit or quota on every node, and leave their usage as it is
+      responses:
+        "204":
+          description: The reset is stored
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404": {$ref: "#/components/responses/NoLimit"}
         "503": {$ref: "#/components/responses/Unavailable"}
 
   /routes:
@@ -620,6 +810,27 @@ components:
       in: path
       required: true
       schema: {type: string, pattern: "^[A-Za-z0-9][A-Za-z0-9_.@-]{0,127}$", example: 203.0.113.7@gw1}
+    KeyId:
+      name: id
+      in: path
+      required: true
+      schema: {type: string, example: 9a3452814d3989ef}
+    Caller:
+      name: who
+      in: path
+      required: true
+      schema: {type: string, pattern: "^(user|key):.", example: "key:acme"}
+    LimitName:
+      name: name
+      in: path
+      required: true
+      schema: {type: string, example: monthly}
+    Issuer:
+      name: issuer
+      in: query
+      description: A user's `iss`, which is required where the config names several. Empty for tokens that have none.
+      allowEmptyValue: true
+      schema: {type: string}
     IfMatch:
       name: If-Match
       in: header
@@ -676,6 +887,21 @@ components:
           schema: {$ref: "#/components/schemas/ErrorReply"}
     NoRoute:
       description: "`no_route`: there is no route of this name"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    NoKey:
+      description: "`not_found`: no stored key has this id"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    NoLimit:
+      description: "`not_found`: the config has no limit or quota of this name"
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/ErrorReply"}
+    KeyConflict:
+      description: "`conflict`: 200,000 keys are stored, or the key to rotate has expired and the body has no `expires`"
       content:
         application/json:
           schema: {$ref: "#/components/schemas/ErrorReply"}
@@ -860,6 +1086,102 @@ components:
       description: Up to 16 KiB in UTF-8
       minLength: 1
       maxLength: 16384
+    KeyRequest:
+      type: object
+      additionalProperties: false
+      required: [name, audience]
+      properties:
+        name:
+          type: string
+          description: The user id, of up to 256 bytes. Several keys may share one.
+          minLength: 1
+          maxLength: 256
+          example: ci
+        audience: {$ref: "#/components/schemas/KeyAudience"}
+        scopes: {$ref: "#/components/schemas/KeyScopes"}
+        expires: {$ref: "#/components/schemas/KeyExpiry"}
+        limit: {$ref: "#/components/schemas/KeyLimit"}
+        models: {$ref: "#/components/schemas/KeyModels"}
+        meta: {$ref: "#/components/schemas/KeyMeta"}
+    KeyChanges:
+      type: object
+      description: A field that is absent stays, and `null` clears one. An `expires` in the past suspends the key.
+      additionalProperties: false
+      properties:
+        audience: {$ref: "#/components/schemas/KeyAudience"}
+        scopes: {$ref: "#/components/schemas/KeyScopes"}
+        expires: {$ref: "#/components/schemas/KeyExpiry"}
+        limit: {$ref: "#/components/schemas/KeyLimit"}
+        models: {$ref: "#/components/schemas/KeyModels"}
+        meta: {$ref: "#/components/schemas/KeyMeta"}
+    KeyRotation:
+      type: object
+      nullable: true
+      description: The fields beside `grace` replace those that the new key would copy.
+      additionalProperties: false
+      properties:
+        grace: {type: string, nullable: true, default: 24h, description: How long the old key stays good at most}
+        audience: {$ref: "#/components/schemas/KeyAudience"}
+        scopes: {$ref: "#/components/schemas/KeyScopes"}
+        expires: {$ref: "#/components/schemas/KeyExpiry"}
+        limit: {$ref: "#/components/schemas/KeyLimit"}
+        models: {$ref: "#/components/schemas/KeyModels"}
+        meta: {$ref: "#/components/schemas/KeyMeta"}
+    KeyAudience:
+      description: The key passes only where a token with one of these would. Up to 4 KiB in all.
+      oneOf:
+        - {type: string, minLength: 1}
+        - {type: array, minItems: 1, items: {type: string, minLength: 1}}
+      example: svc:chat
+    KeyScopes:
+      description: An array, or a string that is split at spaces. Up to 4 KiB in all.
+      nullable: true
+      oneOf:
+        - {type: string}
+        - {type: array, items: {$ref: "#/components/schemas/Scope"}}
+    KeyExpiry:
+      type: string
+      nullable: true
+      description: An RFC 3339 time, a date, or a duration from now
+      minLength: 1
+      example: 90d
+    KeyLimit:
+      type: string
+      nullable: true
+      description: A rate for this key alone
+      minLength: 1
+      maxLength: 64
+      example: 60/m
+    KeyModels:
+      type: array
+      nullable: true
+      description: The models that it may call, as names or as prefixes that end in `*`. Up to 4 KiB in all.
+      minItems: 1
+      items: {type: string, minLength: 1, pattern: '^[^*]*\*?$'}
+    KeyMeta:
+      nullable: true
+      description: Any JSON of up to 4 KiB, for your own use
+    Key:
+      type: object
+      required: [id, name, audience, scopes, created, expires, expired, limit, models, meta, last_used]
+      properties:
+        id: {type: string, pattern: "^[0-9a-f]{16}$"}
+        key: {type: string, description: Only in the answer to the call that has made it}
+        name: {type: string}
+        audience: {type: array, items: {type: string}}
+        scopes: {type: array, items: {type: string}}
+        created: {type: string, format: date-time}
+        expires: {type: string, format: date-time, nullable: true, description: "Its own, or the end of a rotation's grace"}
+        expired: {type: boolean}
+        limit: {$ref: "#/components/schemas/KeyLimit"}
+        models: {$ref: "#/components/schemas/KeyModels"}
+        meta: {$ref: "#/components/schemas/KeyMeta"}
+        last_used: {type: string, format: date-time, nullable: true, description: On any node}
+    KeyList:
+      type: object
+      required: [keys]
+      properties:
+        keys: {type: array, items: {$ref: "#/components/schemas/Key"}}
     KeyUsage:
       type: object
       required: [last_used]
@@ -1265,6 +1587,47 @@ components:
         keys: {type: integer}
         loaded_at: {type: string, format: date-time, description: When it last gave good keys}
         error: {type: string}
+    Usage:
+      type: object
+      required: [usage]
+      properties:
+        usage:
+          type: array
+          items: {$ref: "#/components/schemas/UsageRow"}
+    UsageRow:
+      type: object
+      required: [day, caller, issuer, model, requests, input_tokens, cached_tokens, output_tokens, estimated_tokens]
+      properties:
+        day: {type: string, format: date, description: When the requests began}
+        caller: {type: string, description: "`user:ID`, `key:NAME`, `admin`, or empty for no credential"}
+        issuer: {type: string}
+        model: {type: string}
+        requests: {type: integer, format: int64}
+        input_tokens: {type: integer, format: int64}
+        cached_tokens: {type: integer, format: int64, description: Part of the input}
+        output_tokens: {type: integer, format: int64}
+        estimated_tokens: {type: integer, format: int64, description: The part of input and output that is an estimate}
+    OwnAmountRequest:
+      type: object
+      required: [amount]
+      additionalProperties: false
+      properties:
+        amount:
+          type: integer
+          format: int64
+          minimum: 0
+          maximum: 10000000000000
+          description: A limit's is from 1 to 1,000,000,000
+        until: {type: string, format: date-time, nullable: true, description: In the future}
+    OwnAmount:
+      type: object
+      required: [caller, issuer, name, amount, until]
+      properties:
+        caller: {type: string}
+        issuer: {type: string}
+        name: {type: string}
+        amount: {type: integer, format: int64}
+        until: {type: string, format: date-time, nullable: true}
     Counts:
       type: object
       required: [routes, connections, revocations, limits, limit_keys]

@@ -75,10 +75,16 @@ func (a *Accounts) Adopt(db *disk.DB) error {
 	if db == nil {
 		return nil
 	}
-	if err := db.AddRunning(); err != nil {
+	interrupted, err := db.Running()
+	if err != nil {
 		return err
 	}
 	a.db.Store(db)
+	if len(interrupted) > 0 {
+		// The last process died in the middle of these calls.
+		a.unsaved = &bridge.Unsaved{Additions: interrupted, Running: []record.Sheet{}}
+		a.saveOrLog()
+	}
 	if err := a.fill(nil); err != nil {
 		a.db.Store(nil)
 		return err

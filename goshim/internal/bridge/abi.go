@@ -71,6 +71,7 @@ const (
 	inReplyStatus          = 57
 	inLastPiece            = 58
 	inMeter                = 59
+	inCaughtUp             = 60
 	outStatus              = 64
 	outReason              = 65
 	outMessage             = 66
@@ -156,6 +157,7 @@ const (
 	outNeedSignIn          = 162
 	outNeedRandom          = 163
 	outPage                = 164
+	outNeedCatchUp         = 165
 	inOwnAmounts           = 170
 	inRefusal              = 171
 	outNeedPrompt          = 172
@@ -169,5 +171,6 @@ const (
 	outUpdates             = 180
 	outSheet               = 181
 	outProgress            = 182
+	outPromptRoom          = 183
 	ledgerShards           = 16
 )

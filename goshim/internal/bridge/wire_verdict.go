@@ -43,12 +43,16 @@ type Need struct {
 	Probes    []Task
 	// PromptReader is set if the body is to go to that, piece by piece.
 	PromptReader string
+	// PromptRoom is to be taken for each MiB after the first, while the body arrives.
+	PromptRoom Slots
 	// SignIn is the key of a record. If it IsUnknown, another node may have just written it.
 	SignIn    string
 	IsUnknown bool
 	// Shares is a question for the route table.
 	Shares string
 	Random bool
+	// CatchUp is for a key that another node may have just stored.
+	CatchUp bool
 }
 
 // SessionQuestion is for a control plane's verify URL.
@@ -313,10 +317,14 @@ func readNeed(reply string) *Need {
 			need.BodyLimit = int64(readUint32(value))
 		case outReader:
 			need.PromptReader = value
+		case outPromptRoom:
+			need.PromptRoom = need.PromptRoom.with(value)
 		case outNeedSignIn:
 			need.IsUnknown, need.SignIn = value[0] == 1, value[1:]
 		case outNeedShares:
 			need.Shares = value
+		case outNeedCatchUp:
+			need.CatchUp = true
 		case outNeedRandom:
 			need.Random = true
 		case outProbe:

@@ -155,6 +155,10 @@ func (m *modelCall) pass(event bridge.ReplyEvent) error {
 	if m.isCut = step.IsCut; m.isCut {
 		return errQuotaRanOut
 	}
+	if err == nil && step.Report != "" && len(event.Piece) > 0 {
+		// If the ledger has stopped the stream, the cut need not wait for the upstream's next piece.
+		return m.pass(bridge.ReplyEvent{Piece: []byte{}})
+	}
 	return err
 }
 

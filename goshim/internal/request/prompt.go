@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"tidepool.test/auth/goshim/internal/bridge"
 )
@@ -36,6 +37,14 @@ func (g *gate) supplyPrompt(c *bridge.Call, need *bridge.Need, r *http.Request) 
 	// With what is left of a body that is too large. The server closes its own.
 	r.Body = io.NopCloser(io.MultiReader(held, body))
 	for r.ContentLength <= need.BodyLimit && int64(held.end) <= need.BodyLimit {
+		if held.end > 0 && held.end%(1<<20) == 0 {
+			answer, err := g.edge.askLedger(c, bridge.LedgerQuestion{Task: need.PromptRoom.Take()}, time.Now())
+			if err != nil || answer.Refusal != nil {
+				c.AddOverLimit()
+				return err
+			}
+			defer g.releaseSlots(need.PromptRoom)
+		}
 		piece, readErr := held.readFrom(body)
 		if readErr != nil && readErr != io.EOF {
 			c.AddBody(nil, false, readErr)

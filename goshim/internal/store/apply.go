@@ -30,10 +30,14 @@ func (s *Store) apply(records []record.Record) error {
 	return err
 }
 
-// mayEndAccess spares the running requests a review each time that someone signs in, or gets a plan.
+// mayEndAccess spares the running requests a review each time that someone signs in, or gets a key or a plan.
 func mayEndAccess(one record.Record) bool {
 	if hasAny([]record.Record{one}, record.AmountPrefix, record.ResetPrefix) {
 		return false
+	}
+	if strings.HasPrefix(one.Key, record.APIKeyPrefix) {
+		var key struct{ Changed bool }
+		return json.Unmarshal(one.Value, &key) != nil || key.Changed
 	}
 	var signIn struct{ Ended bool }
 	return !strings.HasPrefix(one.Key, record.SignInPrefix) || json.Unmarshal(one.Value, &signIn) != nil || signIn.Ended

@@ -28,6 +28,8 @@ const (
 	updateCounters
 	storeCounts
 	readCounts
+	reportKeyUse
+	readKeyUse
 	callKinds
 )
 
@@ -35,6 +37,7 @@ func (k callKind) String() string {
 	return [callKinds]string{
 		"read the log of changes", "read the log's head", "wait for changes", "read routes and revocations", "store routes and revocations",
 		"drop old deletions", "store traffic counts", "read traffic counts", "charge a quota", "store usage", "read usage",
+		"store keys' last use", "read keys' last use",
 	}[k]
 }
 

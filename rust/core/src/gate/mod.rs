@@ -31,7 +31,7 @@ pub use edge::{Edge, EdgeSpec, Settings};
 pub use login::{Login, LoginGateSpec};
 pub use meter::Meter;
 pub use metered_reply::{ReplyEvent, ReplyStep};
-pub use need::{Need, SessionQuestion};
+pub use need::{Need, PromptNeed, SessionQuestion};
 pub use policy::{AuthSpec, MeterSpec, Policy, PolicySpec};
 pub use router::{Match, Router, RouterSpec, Routing};
 pub use scrub::{Scrub, ScrubSpec, Scrubbed};

@@ -1,6 +1,6 @@
 use super::Charges;
 use crate::credential::keys::KeySet;
-use crate::limit::Screen;
+use crate::limit::{Screen, Slot};
 use crate::llm::PromptReader;
 use std::sync::Arc;
 
@@ -13,15 +13,25 @@ pub enum Need<'a> {
     /// The body, unless the ledger refuses these probes: a caller who is over a limit must not get one parsed.
     Body(Box<Charges<'a>>),
     /// The same, read piece by piece with this reader.
-    Prompt(Box<(Charges<'a>, PromptReader)>),
+    Prompt(Box<PromptNeed<'a>>),
     /// The session service's word on the request's cookies.
     Sessions(Vec<SessionQuestion>),
     /// The record under this key. If the sign-in `is_unknown`, the host first catches up with other nodes.
     SignIn { key: String, is_unknown: bool },
+    /// What other nodes have stored, for a key that is unknown here. Anyone can cause this, so the
+    /// host limits how often it looks.
+    CatchUp,
     /// For a browser that is sent to sign in.
     Random,
     /// Whom a running request's route is open to now.
     Shares { name: &'a [u8], port: &'a [u8] },
+}
+
+pub struct PromptNeed<'a> {
+    pub probe: Charges<'a>,
+    pub reader: PromptReader,
+    /// To take for each MiB after the first, while the body arrives.
+    pub room: Slot<'a>,
 }
 
 /// May the user of this cookie open this audience?

@@ -62,7 +62,8 @@ impl<'a> Answer<'a> {
         }
         let style = rates.headers.unwrap_or_default();
         let of_requests = gauges.iter().filter(|gauge| !gauge.counts_tokens);
-        if let Some(gauge) = tightest(of_requests.clone())
+        // What would be left had the request passed says nothing of one that is refused.
+        if let Some(gauge) = tightest(of_requests.clone()).filter(|gauge| answer.refused.is_none() || !gauge.fits())
             && rates.earlier_remaining.is_none_or(|earlier| gauge.remaining <= earlier.into())
         {
             answer.describe_requests(gauge, of_requests, style);

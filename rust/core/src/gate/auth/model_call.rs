@@ -1,14 +1,18 @@
 //! `meter llm`: which requests are calls to a model, and which cannot be counted and so do not pass.
 
 use super::stop::{Lack, Stop};
+use super::valid::Valid;
 use super::{Admission, Auth};
+use crate::base::time::Time;
+use crate::credential::api_key::Models;
 use crate::credential::identity::Identity;
-use crate::gate::Arrival;
 use crate::gate::policy::Metering;
+use crate::gate::{Arrival, PromptNeed};
 use crate::http::edits::Edits;
 use crate::http::refusal::{Reason, Refusal};
 use crate::http::{Body, Request, cut, header};
 use crate::limit::accounts::Estimate;
+use crate::limit::{Slot, address_key};
 use crate::llm::{Dialect, Prompt, PromptReader, ReplyReader, Splice};
 
 const UPGRADE: Refusal = Reason::BadRequest.because("an upgraded connection cannot be metered; send a POST");
@@ -24,6 +28,9 @@ const OTHER_MODEL: Refusal = Reason::ModelNotAllowed.because("the key may not us
 const NO_MODEL: Refusal = Reason::ModelNotAllowed.because("the key is for certain models, and the request names none");
 const MODELS_UNCHECKED: Refusal =
     Reason::ModelNotAllowed.because("the key is for certain models, and none is served here");
+
+/// Bodies are held until they are whole, so one caller with many slow uploads could fill the memory.
+const ARRIVING_MIB: u32 = 256;
 
 /// The codings that the host can undo, to read a reply.
 const READABLE_CODINGS: [&str; 2] = ["gzip", "zstd"];
@@ -91,6 +98,21 @@ impl Auth {
         }
     }
 
+    pub(super) fn prompt_need(
+        &self,
+        dialect: Option<Dialect>,
+        valid: Option<&Valid>,
+        arrival: &Arrival,
+        now: Time,
+    ) -> PromptNeed<'_> {
+        let (name, seed) = (b"prompts", &self.edge.seed);
+        let caller = valid.and_then(|valid| valid.identity().user_key);
+        let key =
+            seed.digest(&[b"room for", name, &caller.unwrap_or_else(|| address_key(arrival.request.client, seed)).0]);
+        let room = Slot { name, key, most: ARRIVING_MIB, soft: false };
+        PromptNeed { probe: self.probe(valid, arrival, now), reader: PromptReader::new(dialect), room }
+    }
+
     /// Asks for a reply that can be read. A stream is edited as it passes, so it is not to be compressed at all.
     pub(super) fn limit_codings(&self, call: &ModelCall, request: &Request, edits: &mut Edits) {
         if self.policy.metering == (Metering::Llm { is_passive: true }) {
@@ -106,15 +128,7 @@ impl Auth {
 }
 
 fn models_of(identity: &Identity) -> Option<&Models> {
-    identity.api_key.as_ref().and(None)
-}
-
-struct Models;
-
-impl Models {
-    fn allows(&self, _: &str) -> bool {
-        false
-    }
+    identity.api_key.as_ref()?.models.as_ref()
 }
 
 fn check_is_countable(request: &Request, dialect: Option<Dialect>) -> Result<(), Refusal> {

@@ -6,7 +6,7 @@ use crate::gate::source::{Credential, considered};
 use crate::gate::{Arrival, Need};
 use crate::http::refusal::{Reason, Refusal};
 use crate::limit::Screen;
-use crate::llm::{Dialect, PromptReader};
+use crate::llm::Dialect;
 use std::sync::Arc;
 
 /// Why a credential, or a request, does not pass yet.
@@ -22,6 +22,7 @@ pub(super) enum Lack {
     Body,
     Prompt(Option<Dialect>),
     Sessions,
+    CatchUp,
     SignIn { key: String, is_unknown: bool },
 }
 
@@ -41,7 +42,8 @@ impl Auth {
             })),
             Lack::Keys(sets) => Need::Keys(sets),
             Lack::Body => Need::Body(self.probe(valid, arrival, now).into()),
-            Lack::Prompt(dialect) => Need::Prompt((self.probe(valid, arrival, now), PromptReader::new(dialect)).into()),
+            Lack::Prompt(dialect) => Need::Prompt(self.prompt_need(dialect, valid, arrival, now).into()),
+            Lack::CatchUp => Need::CatchUp,
             Lack::SignIn { key, is_unknown } => Need::SignIn { key, is_unknown },
             Lack::Sessions => Need::Sessions(self.session_questions(credentials, arrival)),
         }

@@ -139,7 +139,12 @@ impl Node {
     /// The one row of usage that there is to store.
     #[track_caller]
     fn usage(&self) -> Value {
-        let rows: Vec<Value> = self.unsaved("additions").into_iter().filter(|(name, _)| name.starts_with("usage/")).map(|row| row.1).collect();
+        let rows: Vec<Value> = self
+            .unsaved("additions")
+            .into_iter()
+            .filter(|(name, _)| name.starts_with("usage/"))
+            .map(|row| row.1)
+            .collect();
         assert_eq!(rows.len(), 1, "{rows:?}");
         rows[0].clone()
     }
