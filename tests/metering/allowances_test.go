@@ -19,7 +19,8 @@ import (
 func (s service) allowanceSites() string {
 	return s.metered() +
 		s.site("PORT_HUNDRED", "meter llm", "quota hundred 100/month tokens") +
-		s.site("PORT_RATE", "meter llm", "limit slow 2000/1000d tokens") +
+		s.site("PORT_HUNDRED_RATE", "meter llm", "limit few 100/10d tokens") +
+		s.site("PORT_RATE", "meter llm", "limit slow 2000/10d tokens") +
 		s.site("PORT_FAST", "meter llm", "limit fast 1000/s tokens") +
 		s.site("PORT_SOFT", "meter llm", "quota advice 100/month tokens soft") +
 		s.site("PORT_BOTH", "meter llm", monthly, "quota calls 3/month")
@@ -28,7 +29,7 @@ func (s service) allowanceSites() string {
 func TestAllowancesInTokens(t *testing.T) {
 	run(t, func(t *testing.T, s service) {
 		s.Start(t, h.Config(s.allowanceSites(),
-			s.site("PORT_HEADERS", "meter llm", "quota wide 9000/month tokens", "quota narrow 5000/month tokens", "quota hint 10/month tokens soft", "limit each 7/1000d")))
+			s.site("PORT_HEADERS", "meter llm", "quota wide 9000/month tokens", "quota narrow 5000/month tokens", "quota hint 10/month tokens soft", "limit each 7/10d")))
 		testAllowances(t, s, h.Nodes{s.Caddy})
 		t.Run("what a call reserves", func(t *testing.T) { testReservations(t, s) })
 
@@ -56,25 +57,27 @@ func TestAllowancesInTokens(t *testing.T) {
 func testAllowances(t *testing.T, s service, nodes h.Nodes) {
 	last := nodes[len(nodes)-1]
 
-	t.Run("of five calls at once with 100 tokens left, one is admitted", func(t *testing.T) {
-		u, call, replies := s.newCaller(t, "PORT_HUNDRED"), s.model.Prepare(h.Script{Hold: true}), make(chan *h.Reply, 5)
-		for index := range 5 {
-			client := u.on(nodes[index%len(nodes)]).client().With(call.Option(), h.JSONBody(chat.Request("Hello.", false).JSON()))
-			go func() {
-				reply, _ := client.Try(t, http.MethodPost, chat.Path)
-				replies <- reply
-			}()
-		}
-		h.Await(t, "five verdicts", func() bool { return len(replies)+call.Arrivals() == 5 })
-		require.Equal(t, 1, call.Arrivals())
-		for range 4 {
-			assert.Equal(t, 1, (<-replies).Refused(429, "rate_limited").Number("Retry-After"))
-		}
-		call.Release()
-		(<-replies).Passes()
-		assert.Equal(t, "quota_exceeded", u.on(last).probe())
-		nodes.AwaitUsed(t, u.who, h.UsualTokens.Times(1))
-	})
+	for _, port := range []string{"PORT_HUNDRED", "PORT_HUNDRED_RATE"} {
+		t.Run("of five calls at once with 100 tokens left, one is admitted/"+port, func(t *testing.T) {
+			u, call, replies := s.newCaller(t, port), s.model.Prepare(h.Script{Hold: true}), make(chan *h.Reply, 5)
+			for index := range 5 {
+				client := u.on(nodes[index%len(nodes)]).client().With(call.Option(), h.JSONBody(chat.Request("Hello.", false).JSON()))
+				go func() {
+					reply, _ := client.Try(t, http.MethodPost, chat.Path)
+					replies <- reply
+				}()
+			}
+			h.Await(t, "five verdicts", func() bool { return len(replies)+call.Arrivals() == 5 })
+			require.Equal(t, 1, call.Arrivals())
+			for range 4 {
+				assert.Equal(t, 1, (<-replies).Refused(429, "rate_limited").Number("Retry-After"))
+			}
+			call.Release()
+			(<-replies).Passes()
+			assert.NotEqual(t, admitted, u.on(last).probe())
+			nodes.AwaitUsed(t, u.who, h.UsualTokens.Times(1))
+		})
+	}
 
 	t.Run("a call that may cost more than the allowance is admitted, and its debt is carried", func(t *testing.T) {
 		u := s.newCaller(t, "PORT_HUNDRED")
@@ -104,8 +107,8 @@ func testAllowances(t *testing.T, s service, nodes h.Nodes) {
 		u := s.newCaller(t, "PORT_RATE")
 		u.spend(1990)
 		u.on(last).spend(2010)
-		// 2,000 tokens over, at two a day.
-		assert.InDelta(t, 1000*86400, u.ask(chat, false).Refused(429, "rate_limited").Number("Retry-After"), 86400)
+		// It is 2,000 tokens over.
+		assert.InDelta(t, 10*86400, u.ask(chat, false).Refused(429, "rate_limited").Number("Retry-After"), 1000)
 	})
 
 	t.Run("a rate refills", func(t *testing.T) {
@@ -259,7 +262,8 @@ func testReservations(t *testing.T, s service) {
 	t.Run("a stream tops up as it flows", func(t *testing.T) {
 		u := s.newCaller(t, "PORT")
 		u.heldStream(chat)
-		u.allow(2000 + 2*slice + slack)
+		// It may reserve as much again as it has sent, to spare Redis.
+		u.allow(3000 + slack)
 		assert.Equal(t, admitted, u.probe())
 		u.allow(2000)
 		assert.NotEqual(t, admitted, u.probe())

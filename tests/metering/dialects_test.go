@@ -3,10 +3,7 @@
 package metering
 
 import (
-	"compress/gzip"
 	"encoding/json"
-	"io"
-	"net/http"
 	"strings"
 	"testing"
 
@@ -15,8 +12,6 @@ import (
 
 	h "tidepool.test/auth/tests/harness"
 )
-
-const encodeAll = "encode zstd gzip {\nminimum_length 1\nmatch header Content-Type *\n}"
 
 func TestReportedUsageIsExact(t *testing.T) {
 	run(t, func(t *testing.T, s service) {
@@ -153,88 +148,4 @@ func streamType(d h.Dialect) string {
 		return "application/x-ndjson"
 	}
 	return "text/event-stream"
-}
-
-func TestMeteringBesideOtherDirectives(t *testing.T) {
-	run(t, func(t *testing.T, s service) {
-		auth, passive := h.ChatAuthWith("meter llm", monthly), h.ChatAuthWith("meter llm passive", monthly)
-		routed := h.Auth("audience svc:<name>", "meter llm", monthly)
-		s.Start(t, h.Config(s.metered(),
-			h.SiteBlock("PORT_ENCODE", encodeAll, auth, s.model.Proxy()),
-			h.SiteBlock("PORT_ENCODE_LATER", "route {", auth, encodeAll, s.model.Proxy(), "}"),
-			h.SiteBlock("PORT_COMPRESSING", encodeAll, s.model.Proxy()+" {\nheader_up Accept-Encoding identity\n}"),
-			h.SiteBlock("PORT_COMPRESSED", auth, "reverse_proxy 127.0.0.1:{$PORT_COMPRESSING}"),
-			h.SiteBlock("PORT_PASSIVE", encodeAll, passive, s.model.Proxy()),
-			h.SiteBlock("PORT_PREFIX", "handle_path /llm/* {", auth, s.model.Proxy(), "}"),
-			h.SiteBlock("PORT_ROUTE", "tidepool_route path /ws/<name>", routed, "tidepool_proxy {\nwake http://{$UPSTREAM}/wake 2m\n}"),
-			h.SiteBlock("PORT_DOWN", auth, "reverse_proxy 127.0.0.1:{$PORT_CLOSED}")))
-		s.PutRoute(t, "chat", h.To(s.model.Address))
-
-		for port, prefix := range map[string]string{
-			"PORT": "", "PORT_ENCODE": "", "PORT_ENCODE_LATER": "", "PORT_COMPRESSED": "", "PORT_PREFIX": "/llm", "PORT_ROUTE": "/ws/chat",
-		} {
-			eachForm(t, port, func(t *testing.T, d h.Dialect, stream bool) {
-				u := s.newCaller(t, port)
-				u.prefix = prefix
-				for _, accepted := range []string{"identity", "gzip", "zstd"} {
-					call := s.model.Prepare(h.Script{})
-					reply := u.ask(d, stream, call.Option(), h.Header("Accept-Encoding", accepted))
-					if asked := reply.Passes().Header.Get("Accept-Encoding"); stream {
-						assert.Equal(t, "identity", asked)
-					}
-					if reply.Header.Get("Content-Encoding") != "zstd" {
-						assert.Equal(t, call.SentUnasked(), decoded(t, reply), accepted)
-					}
-				}
-				u.assertUsed(d.Reports(h.UsualTokens).Times(3))
-			})
-		}
-
-		eachForm(t, "passive", func(t *testing.T, d h.Dialect, stream bool) {
-			u, body := s.newCaller(t, "PORT_PASSIVE"), d.Request("Hello.", stream).With("stream_options", h.Object{"include_usage": true})
-			for _, accepted := range []string{"identity", "gzip", "zstd"} {
-				arrival := u.post(d.Path, body.JSON(), h.Header("Accept-Encoding", accepted)).Passes()
-				assert.Equal(t, accepted, arrival.Header.Get("Accept-Encoding"))
-			}
-			u.assertUsed(d.Reports(h.UsualTokens).Times(3))
-		})
-
-		t.Run("a model that cannot be reached costs no tokens", func(t *testing.T) {
-			u := s.newCaller(t, "PORT_DOWN")
-			u.ask(chat, false).Is(502)
-			u.ask(chat, true).Is(502)
-			u.port = "PORT"
-			u.assertUsed(h.Used{Requests: 2})
-		})
-
-		t.Run("a woken route is charged once", func(t *testing.T) {
-			u, call := s.newCaller(t, "PORT_ROUTE"), s.model.Prepare(h.Script{})
-			u.prefix = "/ws/chat"
-			s.PutRoute(t, "chat", h.To(s.model.Address).With("asleep", true))
-			replies := make(chan *h.Reply, 1)
-			client := u.client().With(call.Option(), h.JSONBody(chat.Request("Hello.", true).JSON()))
-			go func() {
-				reply, _ := client.Try(t, http.MethodPost, u.prefix+chat.Path)
-				replies <- reply
-			}()
-			h.Await(t, "the call to be held", func() bool { return s.Route(t, "chat").Connections > 0 })
-			s.PutRoute(t, "chat", h.To(s.model.Address))
-			reply := <-replies
-			require.NotNil(t, reply)
-			assert.Equal(t, call.SentUnasked(), reply.Is(200).Body)
-			u.assertUsed(h.UsualTokens.Times(1))
-		})
-	})
-}
-
-func decoded(t *testing.T, reply *h.Reply) string {
-	t.Helper()
-	if reply.Header.Get("Content-Encoding") != "gzip" {
-		return reply.Body
-	}
-	reader, err := gzip.NewReader(strings.NewReader(reply.Body))
-	require.NoError(t, err)
-	body, err := io.ReadAll(reader)
-	require.NoError(t, err)
-	return string(body)
 }

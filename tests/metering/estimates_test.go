@@ -150,6 +150,7 @@ func testPromptEstimates(t *testing.T, s service) {
 		{"an image", h.OllamaGenerate, "images", []string{picture}, 50, 10000},
 		{"an image", h.OllamaChat, "messages", []h.Object{{"role": "user", "images": []string{picture}}}, 50, 10000},
 		{"text that looks like an image", chat, "messages", message(h.Object{"type": "text", "text": "data:image/png;base64," + strings.Repeat(longPrompt, 100)}), 100000, 100000 + slack},
+		{"text in the roles", chat, "messages", slices.Repeat([]h.Object{{"role": longWord, "content": ""}}, 1000), 5000, 20000},
 		{"a system prompt", h.AnthropicMessages, "system", longPrompt, 1000, 1000 + slack},
 		{"instructions", h.OpenAIResponses, "instructions", longPrompt, 1000, 1000 + slack},
 		{"tools", chat, "tools", []h.Object{{"type": "function", "function": h.Object{"name": "f", "description": longPrompt}}}, 1000, 1000 + slack},

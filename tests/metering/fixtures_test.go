@@ -76,6 +76,9 @@ func (u caller) on(node *h.Caddy) caller {
 	return u
 }
 
+// token is for clients other than the harness's.
+func (u caller) token() string { return h.SharedKey.Sign(h.Chat(strings.TrimPrefix(u.who, "user:"))) }
+
 func (u caller) client() h.Site { return u.SiteOn(u.port).With(u.credential) }
 
 func (u caller) post(path, body string, options ...h.Option) *h.Reply {

@@ -56,7 +56,7 @@ func TestTheVendorsClients(t *testing.T) {
 		auth := h.Auth("api_keys keys.json", "meter llm", monthly)
 		s.Start(t, h.Config(
 			h.SiteBlock("PORT", "encode zstd gzip", auth, s.model.Proxy()),
-			s.site("PORT_RATE", "api_keys keys.json", "meter llm", "limit slow 10/1000d tokens"),
+			s.site("PORT_RATE", "api_keys keys.json", "meter llm", "limit slow 10/10d tokens"),
 			h.SiteBlock("PORT_ELSEWHERE", "reverse_proxy 127.0.0.1:{$PORT} {\nrewrite /v1/batches\n}"),
 			h.SiteBlock("PORT_ENCODED", "reverse_proxy 127.0.0.1:{$PORT} {\nheader_up Content-Encoding gzip\n}")))
 		s.keyHolder(t, "PORT", "spent").allow(0)

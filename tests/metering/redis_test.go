@@ -3,8 +3,12 @@
 package metering
 
 import (
+	"context"
+	"net/http"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -60,6 +64,74 @@ func TestTokensOnSeveralNodes(t *testing.T) {
 			})
 			assert.NotRegexp(t, "ask ask|"+longWord, strings.Join(commands, "\n"))
 		})
+	})
+}
+
+func TestUsageOutlivesARestoredStateFolder(t *testing.T) {
+	run(t, func(t *testing.T, s service) {
+		const file = "home/data/caddy/tidepool/state.db"
+		config := h.Global("redis "+h.StartRedis(t).URL()) + s.metered()
+		node, u := s.StartNodes(t, 1, config), s.newCaller(t, "PORT")
+		u.spend(10)
+		s.Stop(t)
+		backup := s.ReadFile(t, file)
+		s.StartNodes(t, 1, config)
+		u.spend(1000)
+		s.Stop(t)
+
+		s.WriteFile(t, file, backup)
+		s.StartNodes(t, 1, config)
+		node.AwaitUsed(t, u.who, h.Used{Requests: 2, Input: 1010})
+		u.spend(100)
+		u.assertUsed(h.Used{Requests: 3, Input: 1110})
+	})
+}
+
+func TestBusyNodesCountEachCallOnce(t *testing.T) {
+	run(t, func(t *testing.T, s service) {
+		redis := h.StartRedis(t)
+		config := h.Global("redis "+redis.URL()) + s.site("PORT", "meter llm", monthly, "quota calls 1000000/month")
+		nodes, u := s.StartNodes(t, 2, config), s.newCaller(t, "PORT")
+		var calls atomic.Int64
+		var clients sync.WaitGroup
+		ctx, stop := context.WithCancel(t.Context())
+		t.Cleanup(clients.Wait)
+		for index := range 16 {
+			body := chat.Request("Hello.", index%4 < 2).With("max_tokens", 100)
+			client := u.on(nodes[index%2]).client().With(h.JSONBody(body.JSON()), s.model.Follows(h.Script{Word: longWord, Words: 15}))
+			clients.Go(func() {
+				for ; ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
+					if reply, err := client.Try(t, http.MethodPost, chat.Path); assert.NoError(t, err) && assert.Equal(t, 200, reply.Status, "%v", reply) {
+						calls.Add(1)
+					}
+				}
+			})
+		}
+		awaitCalls := func() {
+			wanted := calls.Load() + 50
+			h.Await(t, "more calls", func() bool { return calls.Load() > wanted })
+		}
+		hang := func(t testing.TB) {
+			redis.Freeze(t)
+			awaitCalls()
+			redis.Thaw(t)
+		}
+		for _, step := range []func(testing.TB){redis.Snapshot, hang, redis.Empty, redis.Restart, hang} {
+			step(t)
+			nodes.AwaitRedis(t, true)
+			awaitCalls()
+		}
+		stop()
+		clients.Wait()
+
+		count := int(calls.Load())
+		nodes.AwaitUsed(t, u.who, h.UsualTokens.Times(count))
+		u.allow(100*count + 1)
+		u.awaitProbe(admitted)
+		u.allow(100 * count)
+		assert.Equal(t, "quota_exceeded", u.probe())
+		// One probe has passed, and so does this.
+		assert.Equal(t, 1000000-count-2, u.client().Get(t, "/v1/models").Number("RateLimit-Remaining"))
 	})
 }
 

@@ -131,15 +131,19 @@ func testModels(t *testing.T, s service) {
 		for _, model := range []string{`"tiny-1"`, `"tiny-"`, `"sm\u0061ll"`} {
 			u.post(chat.Path, `{"model":`+model+`}`).Passes()
 		}
-		for _, model := range []string{`"l\u0061rge"`, `"small-2"`, `"Small"`, `"tiny"`, `"x/tiny-1"`, `"small\u0000"`, `"*"`, `""`} {
+		for _, model := range []string{`"l\u0061rge"`, `"small-2"`, `"Small"`, `"tiny"`, `"x/tiny-1"`, `"*"`, `""`} {
 			u.post(chat.Path, `{"model":`+model+`}`).Refused(403, "model_not_allowed")
 		}
 		u.post(chat.Path, "", h.Body("text/plain", `{"model":"large"}`)).Refused(403, "model_not_allowed")
-		for _, unreadable := range []string{``, `{}`, `{"model":null}`, `{"model":["small"]}`, `{"Model":"large"}`, `{"model":"small","Model":"large"}`, `{"x":{"model":"small"}}`} {
+		for _, unreadable := range []string{``, `{}`, `{"model":null}`, `{"model":"small\u0000"}`, `{"model":["small"]}`, `{"Model":"large"}`, `{"model":"small","Model":"large"}`, `{"x":{"model":"small"}}`} {
 			assert.Contains(t, []int{400, 403}, u.post(chat.Path, unreadable).Blocked().Status, "%s on %s", unreadable, port)
 		}
 		u.post(chat.Path, `{"model":"small"}`, h.Header("Content-Encoding", "gzip")).Blocked()
 		u.post("/v1/batches", `{"input_file_id":"1"}`).Blocked()
+		// Some gateways take the model from the URL, ahead of the body's.
+		for _, target := range []string{"/v1/chat/completions?model=large", "/openai/deployments/large/chat/completions", "/engines/large/chat/completions"} {
+			u.post(target, `{"model":"small"}`).Blocked()
+		}
 		u.client().Get(t, "/v1/models").Passes()
 		s.keyHolder(t, port, "wide").post(chat.Path, `{"model":"large"}`).Passes()
 	}

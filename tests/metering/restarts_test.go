@@ -14,7 +14,9 @@ import (
 
 func TestUsageOutlivesReloadsAndRestarts(t *testing.T) {
 	run(t, func(t *testing.T, s service) {
-		config := h.Config(s.metered())
+		// By default, Caddy waits for open streams before it stops.
+		global := h.GlobalWith("grace_period 100ms")
+		config := global + s.metered()
 		s.Start(t, config)
 
 		t.Run("a stream runs through a reload", func(t *testing.T) {
@@ -33,7 +35,7 @@ func TestUsageOutlivesReloadsAndRestarts(t *testing.T) {
 		t.Run("a reload takes its quota away", func(t *testing.T) {
 			u := s.newCaller(t, "PORT")
 			stream, call := u.heldStream(chat)
-			s.Reload(t, h.Config(s.site("PORT")))
+			s.Reload(t, global+s.site("PORT"))
 			call.Release()
 			stream.Rest()
 			s.Reload(t, config)

@@ -24,7 +24,7 @@ func TestUsageReports(t *testing.T) {
 		s.WriteFile(t, "keys.json", h.KeyFile("sk_=cmd()", "sk_alice"))
 		s.Start(t, h.Config(
 			s.site("PORT", "meter llm", "api_keys keys.json", "admin_token "+h.AdminToken, "public /health"),
-			s.site("PORT_REQUESTS", "meter requests", "limit two 2/1000d"),
+			s.site("PORT_REQUESTS", "meter requests", "limit two 2/10d"),
 			s.site("PORT_PLAIN", "quota unmetered 9/month"),
 			h.SiteBlock("PORT_API", "tidepool_api {\nadmin_token "+h.AdminToken+"\n}")))
 		assert.JSONEq(t, `{"usage":[]}`, s.API(t, http.MethodGet, h.RecentUsage(""), "").Is(200).Body)
@@ -66,7 +66,7 @@ func TestUsageReports(t *testing.T) {
 
 		t.Run("10,000 made-up models", func(t *testing.T) {
 			u := s.newCaller(t, "PORT")
-			token := h.SharedKey.Sign(h.Chat(strings.TrimPrefix(u.who, "user:")))
+			token := u.token()
 			client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8, DisableCompression: true}}
 			defer client.CloseIdleConnections()
 			url := "http://" + s.Site().Address + h.OllamaEmbed.Path
@@ -90,6 +90,28 @@ func TestUsageReports(t *testing.T) {
 			assert.LessOrEqual(t, len(rows), 65*days)
 			assert.Contains(t, modelsOf(rows), "(other)")
 			assert.Equal(t, h.Used{Requests: 10000, Input: 700000}, u.used())
+		})
+
+		t.Run("a caller cannot hide which model they used", func(t *testing.T) {
+			for name, hide := range map[string]func(u caller, model string){
+				"behind failed calls": func(u caller, model string) {
+					u.post(chat.Path, h.Object{"model": model}.JSON(), s.model.Follows(h.Script{Status: 404})).Is(404)
+				},
+				"behind abandoned calls": func(u caller, model string) { u.hold(chat, h.Object{"model": model, "stream": true})() },
+			} {
+				u := s.newCaller(t, "PORT")
+				for index := range 64 {
+					hide(u, fmt.Sprint("absent-", index))
+				}
+				h.Await(t, "the calls to end", func() bool { return u.used().Requests == 64 })
+				u.post(chat.Path, `{"model":"large"}`).Passes()
+				assert.Contains(t, modelsOf(s.UsageRows(t, u.who)), "large", name)
+			}
+			for _, body := range []string{`{"model":"large","models":["x"]}`, `{"model":"large","fallbacks":0}`} {
+				if u := s.newCaller(t, "PORT"); u.post(chat.Path, body).Status == http.StatusOK {
+					assert.Equal(t, []string{"large"}, modelsOf(s.UsageRows(t, u.who)), body)
+				}
+			}
 		})
 
 		t.Run("a model's name is bounded, and stays text", func(t *testing.T) {
@@ -145,7 +167,7 @@ func testFormats(t *testing.T, s service) {
 	}
 	asJSON, asCSV := get(today, today, "").Body, get(today, today, "&format=csv")
 	assert.Equal(t, len(rows), strings.Count(asJSON, `"issuer"`))
-	assert.JSONEq(t, asJSON, get("2000-01-01", "9999-12-30", "").Body)
+	assert.JSONEq(t, asJSON, get("2000-01-01", "2200-01-01", "").Body)
 	assert.JSONEq(t, `{"usage":[]}`, get(h.Day(-400), h.Day(-1), "").Body)
 	assert.JSONEq(t, `{"usage":[]}`, get(h.Day(1), h.Day(2), "").Body)
 	assert.JSONEq(t, asJSON, s.SiteOn("PORT_API").Get(t, h.RecentUsage(""), h.Bearer(h.AdminToken)).Is(200).Body)

@@ -61,6 +61,18 @@ func testAmounts(t *testing.T, nodes h.Nodes) {
 		nodes.AwaitUsed(t, who, h.Used{Requests: 5})
 	})
 
+	t.Run("a reset stands when an amount comes or goes", func(t *testing.T) {
+		who, user := newUser()
+		assert.Equal(t, 5, drain(t, nodes, "PORT", spent, user))
+		first.Refill(t, who, "five")
+		first.SetAmount(t, who, "five", 1)
+		catchUp(t)
+		assert.Equal(t, 1, drain(t, last, "PORT", spent, user))
+		first.API(t, http.MethodDelete, h.CallerLimit(who, "five"), "").Is(204)
+		catchUp(t)
+		assert.Equal(t, 4, drain(t, last, "PORT", spent, user))
+	})
+
 	t.Run("an amount of open requests", func(t *testing.T) {
 		who, user := newUser()
 		first.SetAmount(t, who, "open", 2)

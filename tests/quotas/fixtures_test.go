@@ -13,16 +13,16 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
-// Rates are by the thousand days, so that none refills during a test.
+// Rates are by ten days, so that none refills during a test.
 var sites = h.Service("PORT", h.ChatAuthWith("meter requests", "quota five 5/month")) +
 	h.Service("PORT_FIFTY", h.ChatAuthWith("meter requests", "quota fifty 50/month")) +
 	h.Service("PORT_LARGE", h.ChatAuthWith("meter requests", "quota large 1000000/month")) +
-	h.Service("PORT_RATE", h.ChatAuthWith("limit three 3/1000d")) +
-	h.Service("PORT_BOTH", h.ChatAuthWith("quota five 5/month", "limit three 3/1000d")) +
-	h.Service("PORT_TEAM", h.ChatAuthWith("limit three 3/1000d", "quota team 10/month by {header.X-Team}")) +
+	h.Service("PORT_RATE", h.ChatAuthWith("limit three 3/10d")) +
+	h.Service("PORT_BOTH", h.ChatAuthWith("quota five 5/month", "limit three 3/10d")) +
+	h.Service("PORT_TEAM", h.ChatAuthWith("limit three 3/10d", "quota team 10/month by {header.X-Team}")) +
 	h.Service("PORT_SOFT", h.ChatAuthWith("quota advice 1/month soft", "quota five 5/month")) +
 	h.Service("PORT_OPEN", h.ChatAuthWith("limit open 1 concurrent")) +
-	h.Service("PORT_LATER", h.ChatAuth, "tidepool_limit later 2/1000d")
+	h.Service("PORT_LATER", h.ChatAuth, "tidepool_limit later 2/10d")
 
 // run gives the test a Caddy that is not yet started.
 func run(t *testing.T, test func(*testing.T, *h.Caddy)) {

@@ -69,6 +69,8 @@ func TestQuotasOnOneNode(t *testing.T) {
 			c.Restart(t)
 			assert.Equal(t, 9, drain(t, node, "PORT", spent, user))
 			assert.Equal(t, h.Used{Requests: 16}, c.Used(t, who))
+			c.Reload(t, strings.Replace(config, "tidepool {", "tidepool {\nsecret \""+h.OtherSecret+"\"", 1))
+			assert.Zero(t, drain(t, node, "PORT", spent, user), "after a new secret")
 		})
 	})
 }
