@@ -144,6 +144,15 @@ func testModels(t *testing.T, s service) {
 		for _, target := range []string{"/v1/chat/completions?model=large", "/openai/deployments/large/chat/completions", "/engines/large/chat/completions"} {
 			u.post(target, `{"model":"small"}`).Blocked()
 		}
+		// And some read a body as its type says.
+		for contentType, body := range map[string]string{
+			"application/x-www-form-urlencoded": `{"model":"small","x":"&model=large&prompt=Hello&"}`,
+			"application/json; charset=utf-7":   `{"model":"small","x":"+ACI-,+ACI-model+ACI-:+ACI-large"}`,
+		} {
+			if reply := u.post(h.OpenAICompletions.Path, "", h.Body(contentType, body)); reply.Status == http.StatusOK {
+				assert.Equal(t, "application/json", reply.Passes().Header.Get("Content-Type"))
+			}
+		}
 		u.client().Get(t, "/v1/models").Passes()
 		s.keyHolder(t, port, "wide").post(chat.Path, `{"model":"large"}`).Passes()
 	}

@@ -97,7 +97,7 @@ func TestUsageReports(t *testing.T) {
 				"behind failed calls": func(u caller, model string) {
 					u.post(chat.Path, h.Object{"model": model}.JSON(), s.model.Follows(h.Script{Status: 404})).Is(404)
 				},
-				"behind abandoned calls": func(u caller, model string) { u.hold(chat, h.Object{"model": model, "stream": true})() },
+				"behind abandoned calls": func(u caller, model string) { u.hold(chat, h.Object{"model": model})() },
 			} {
 				u := s.newCaller(t, "PORT")
 				for index := range 64 {
