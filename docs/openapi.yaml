@@ -337,10 +337,6 @@ paths:
       responses:
         "200":
           description: It holds for the caller's next request
-          headers:
-            X-Tidepool-Notice:
-              description: The config names no such issuer
-              schema: {type: string}
           content:
             application/json:
               schema: {$ref: "#/components/schemas/OwnAmount"}

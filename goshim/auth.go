@@ -212,7 +212,9 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if config.Sessions, err = a.Session.provision(app); err != nil {
 		return err
 	}
-	if len(a.Audience) > 0 && !a.namesKey() && !app.namesKey() && !a.isOptional && config.Sessions == nil {
+	// On Redis no secret is generated, and a block for stored keys can do without.
+	needsNoSecret := a.StoredKeys && app.redis != nil
+	if len(a.Audience) > 0 && !needsNoSecret && !a.namesKey() && !app.namesKey() && !a.isOptional && config.Sessions == nil {
 		if err := app.requireSecret("a tidepool_auth with no key"); err != nil {
 			return err
 		}

@@ -78,7 +78,6 @@ func changeOwnAmount(action string) endpoint {
 			return 0, nil, apiError(http.StatusBadRequest, "bad_request", "WHO (the caller): write it as percent-encoded UTF-8")
 		}
 		plan, err := s.Edge.Store.Write(bridge.ChangeOwnAmount(s.Edge.Object, request, c.body), nil)
-		c.reply[NoticeHeader] = plan.Warnings
 		if err != nil || plan.Status == http.StatusNoContent {
 			return plan.Status, nil, err
 		}

@@ -20,7 +20,6 @@ fn read(dialect: Option<Dialect>, body: &[u8], size: usize) -> (Prompt, Option<S
 
 libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     Dialect::of_path(body);
-    Prompt::load(body);
     if let Some(mut reader) = PromptReader::load(body) {
         reader.read(body);
         reader.finish();

@@ -16,7 +16,7 @@ use crate::credential::sign_in::{LoginSpec, SignInChange};
 use crate::credential::token::{self, RouteTokenRequest};
 use crate::gate::auth::Admitters;
 use crate::gate::login::Progress;
-use crate::gate::{Auth, Edge, Login, Meter, Policy, PolicySpec, Router, Scrub, Settings};
+use crate::gate::{Auth, Edge, Limits, Login, Policy, PolicySpec, Router, Scrub, Settings};
 use crate::http::edits::{caching, framing, prefix, rate_limit};
 use crate::http::freshness::{refresh_after, retry_after};
 use crate::http::names::Upstream;
@@ -211,7 +211,7 @@ impl Command {
             Self::Version {} => json(crate::VERSION),
             Self::CheckSettings(settings) => json(settings.check()?),
             Self::DescribeAuth(policy) => json(Policy::new(&policy)?.describe()),
-            Self::DescribeMeter(limits) => json(Meter::describe(&limits)?),
+            Self::DescribeMeter(limits) => json(Limits::describe(&limits)?),
             Self::DescribeScrub {} => json(Scrub::describe()),
             Self::DescribeEdge {} => json(Edge::describe()),
             Self::DescribeReplies {} => json(serde_json::json!({

@@ -1,7 +1,7 @@
 //! A message is a run of fields: a tag byte, a little-endian `u32` length, and that many bytes. A
 //! reply starts with one outcome byte.
 
-use crate::limit::Quota;
+use crate::limit::Rate;
 use serde::{Deserialize, Serialize};
 
 /// The host sent something that is not a message.
@@ -35,8 +35,8 @@ pub fn take_bool(value: &mut &[u8]) -> Result<bool, BadMessage> {
     Ok(take(value)? != [0])
 }
 
-pub fn take_quota(value: &mut &[u8]) -> Result<Quota, BadMessage> {
-    Quota::new(i64::from_le_bytes(take(value)?), u32::from_le_bytes(take(value)?)).ok_or(BadMessage)
+pub fn take_rate(value: &mut &[u8]) -> Result<Rate, BadMessage> {
+    Rate::new(i64::from_le_bytes(take(value)?), u32::from_le_bytes(take(value)?)).ok_or(BadMessage)
 }
 
 /// Reads what [`Writer::packed`] wrote.

@@ -1,6 +1,6 @@
 //! Messages to the ledger, which gates write and the host carries, and its answers.
 
-use super::fields::{self, BadMessage, Writer, take, take_bool, take_quota, unpack};
+use super::fields::{self, BadMessage, Writer, take, take_bool, take_rate, unpack};
 use super::question::read_digests;
 use super::tags::*;
 use crate::base::digest::Digest;
@@ -76,8 +76,8 @@ pub fn read_task(message: &[u8]) -> Result<(Task<'_>, Vec<&[u8]>), BadMessage> {
 }
 
 fn read_charge(mut value: &[u8]) -> Result<Charge<'_>, BadMessage> {
-    let (key, quota, soft) = (Digest(take(&mut value)?), take_quota(&mut value)?, take_bool(&mut value)?);
-    Ok(Charge { soft, ..Charge::new(value, key, quota) })
+    let (key, rate, soft) = (Digest(take(&mut value)?), take_rate(&mut value)?, take_bool(&mut value)?);
+    Ok(Charge { soft, ..Charge::new(value, key, rate) })
 }
 
 fn read_slot(mut value: &[u8]) -> Result<Slot<'_>, BadMessage> {
@@ -121,7 +121,7 @@ impl Writer<'_> {
 
     pub fn rates(&mut self, rates: &Rates) {
         for (index, charge) in (0u8..).zip(&rates.charges) {
-            let (interval, burst) = (charge.quota.interval().to_le_bytes(), charge.quota.burst().to_le_bytes());
+            let (interval, burst) = (charge.rate.interval().to_le_bytes(), charge.rate.burst().to_le_bytes());
             self.joined(LEDGER_CHARGE, &[&charge.key.0, &interval, &burst, &[charge.soft.into()], charge.name]);
             if charge.cost != Cost::ONE {
                 let Cost { amount, carries_debt } = charge.cost;

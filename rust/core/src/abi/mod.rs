@@ -25,7 +25,7 @@ use crate::credential::keys::{KeySet, KeySetSpec};
 use crate::credential::redact::Redactor;
 use crate::credential::revocation::Revocations;
 use crate::gate::{
-    Arrival, Auth, AuthSpec, Edge, EdgeSpec, Login, LoginGateSpec, Meter, MeterSpec, Router, RouterSpec, Scrub,
+    Arrival, Auth, AuthSpec, Edge, EdgeSpec, Limits, LimitsSpec, Login, LoginGateSpec, Router, RouterSpec, Scrub,
     ScrubSpec,
 };
 use crate::http::edits::{Edits, Reply};
@@ -49,7 +49,7 @@ pub enum Spec {
     Routes {},
     Auth(Box<AuthSpec>),
     Login(LoginGateSpec),
-    Meter(MeterSpec),
+    Meter(LimitsSpec),
     Router(RouterSpec),
     Scrub(ScrubSpec),
     Ledger {},
@@ -68,7 +68,7 @@ pub enum Object {
     Routes(Arc<Routes>),
     Auth(Arc<Auth>),
     Login(Arc<Login>),
-    Meter(Arc<Meter>),
+    Meter(Arc<Limits>),
     Router(Arc<Router>),
     Scrub(Arc<Scrub>),
     Ledger(Arc<Mutex<Ledger>>),
@@ -143,7 +143,7 @@ impl Object {
             Spec::Routes {} => Self::Routes(Arc::default()),
             Spec::Auth(spec) => Self::Auth(Auth::new(*spec, links)?.into()),
             Spec::Login(spec) => Self::Login(Login::new(spec, links)?.into()),
-            Spec::Meter(spec) => Self::Meter(Meter::new(&spec, links)?.into()),
+            Spec::Meter(spec) => Self::Meter(Limits::new(&spec, links)?.into()),
             Spec::Router(spec) => Self::Router(Router::new(spec, links)?.into()),
             Spec::Scrub(spec) => Self::Scrub(Scrub::new(&spec, links)?.into()),
             Spec::Ledger {} => Self::Ledger(Arc::default()),

@@ -1,6 +1,6 @@
 //! Reads a message to a gate.
 
-use super::fields::{self, BadMessage, take, take_bool, take_quota, unpack};
+use super::fields::{self, BadMessage, take, take_bool, take_rate, unpack};
 use super::tags::*;
 use super::ticket;
 use crate::base::digest::Digest;
@@ -89,7 +89,7 @@ fn read_arrival<'a>(tag: u8, mut value: &'a [u8], arrival: &mut Arrival<'a>) -> 
         IN_ROUTE_EXISTS => request.route.exists = true,
         IN_ROUTE_PUBLIC => request.route.is_public = true,
         IN_SHARES => supplied.shares = Some(value.as_chunks().0),
-        IN_ROUTE_LIMIT => *route_limit = Some(take_quota(&mut value)?),
+        IN_ROUTE_LIMIT => *route_limit = Some(take_rate(&mut value)?),
 
         IN_AUTHENTICATED => earlier.method = Some(value),
         IN_GATE_HEADERS => earlier.claim_headers = Some(value),

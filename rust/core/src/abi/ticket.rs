@@ -24,6 +24,7 @@ const ROUTE_PORT: u8 = 10;
 const ROOT_FIELD: u8 = 11;
 const ROUTE_EXISTED: u8 = 12;
 const SIGN_IN: u8 = 13;
+const MODEL: u8 = 14;
 
 impl Writer<'_> {
     pub fn ticket(&mut self, ticket: &Ticket) {
@@ -46,6 +47,7 @@ impl Writer<'_> {
         self.field(ROUTE_NAME, ticket.route_name);
         self.field(ROUTE_PORT, ticket.route_port);
         self.flag(ROUTE_EXISTED, ticket.route_existed);
+        self.each(MODEL, &ticket.model);
         ticket.root_fields.iter().for_each(|(operation, field)| self.header(ROOT_FIELD, operation.name(), field));
     }
 }
@@ -68,6 +70,7 @@ pub fn read(bytes: &[u8]) -> Result<Ticket<'_>, BadMessage> {
             ROUTE_NAME => ticket.route_name = value,
             ROUTE_PORT => ticket.route_port = value,
             ROUTE_EXISTED => ticket.route_existed = true,
+            MODEL => ticket.model = Some(text(value)?.into()),
             ROOT_FIELD => {
                 let (operation, field) = text(value)?.split_once(':').ok_or(BadMessage)?;
                 ticket.root_fields.insert((Operation::named(operation).ok_or(BadMessage)?, field.to_owned()));

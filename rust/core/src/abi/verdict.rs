@@ -183,8 +183,8 @@ impl Writer<'_> {
             }
             self.each(OUT_ROUTE_PROTOCOL, target.protocol.map(|protocol| protocol.name()));
             self.flag(OUT_ROUTE_PUBLIC, target.public);
-            if let Some(quota) = target.limit {
-                self.joined(OUT_ROUTE_LIMIT, &[&quota.interval().to_le_bytes(), &quota.burst().to_le_bytes()]);
+            if let Some(rate) = target.limit {
+                self.joined(OUT_ROUTE_LIMIT, &[&rate.interval().to_le_bytes(), &rate.burst().to_le_bytes()]);
             }
         }
         if let Some(prefix) = &found.prefix {

@@ -159,12 +159,6 @@ impl OwnAmounts {
         plan.answer = (request.action == Action::Put).then(|| {
             serde_json::json!({ "caller": who, "issuer": issuer, "name": name, "amount": value.amount, "until": until })
         });
-        if !issuer.is_empty()
-            && !issuers.is_empty()
-            && !issuers.iter().any(|own| own == issuer || is_tenant_template(own))
-        {
-            plan.warnings.push("the config names no such issuer; check its spelling".into());
-        }
         Ok(plan)
     }
 }
@@ -187,6 +181,11 @@ impl OwnAmountRequest {
             (_, Some(issuer)) if issuer.len() > MAX_ISSUER_BYTES => {
                 mistake(format!("it is over {MAX_ISSUER_BYTES} bytes"))
             }
+            // A slip in its spelling would sell a plan that never holds.
+            (_, Some(issuer)) if self.action != Action::Delete && !could_be_among(issuer, issuers) => mistake(format!(
+                "the config does not name it; add an issuer line for it, or give one of: {}",
+                issuers.join(", ")
+            )),
             (_, Some(issuer)) => Ok(issuer),
             (_, None) if are_several(issuers) => {
                 mistake(format!("the config trusts several, so add ?issuer= with the user's: {}", issuers.join(", ")))
@@ -194,6 +193,10 @@ impl OwnAmountRequest {
             (_, None) => Ok(issuers.first().map_or("", String::as_str)),
         }
     }
+}
+
+fn could_be_among(issuer: &str, issuers: &[String]) -> bool {
+    issuer.is_empty() || issuers.is_empty() || issuers.iter().any(|own| own == issuer || is_tenant_template(own))
 }
 
 fn read_body(body: &[u8], amounts: &RangeInclusive<u64>, now: Time) -> Result<Value> {

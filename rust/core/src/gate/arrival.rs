@@ -2,7 +2,7 @@ use crate::base::digest::Digest;
 use crate::credential::grant::Grant;
 use crate::credential::session::Answer;
 use crate::http::{Request, header};
-use crate::limit::{OwnAmount, Quota, Verifiable};
+use crate::limit::{OwnAmount, Rate, Verifiable};
 use crate::llm::PromptReader;
 
 /// The method of a request that passes with no credential.
@@ -15,7 +15,7 @@ pub struct Arrival<'a> {
     pub earlier: Earlier<'a>,
     pub supplied: Supplied<'a>,
     /// The route's own limit, for the one gate that is to charge it.
-    pub route_limit: Option<Quota>,
+    pub route_limit: Option<Rate>,
 }
 
 /// What has been made of the request so far.

@@ -31,7 +31,7 @@ impl<'a> Charges<'a> {
                     charges.slots.extend(rule.charge_for_preflight(request, seed).map(|own| Slot {
                         name: own.name,
                         key: seed.digest(&[own.name, &own.key.0]),
-                        most: own.quota.burst(),
+                        most: own.rate.burst(),
                         soft: own.soft,
                     }))
                 }
@@ -39,13 +39,13 @@ impl<'a> Charges<'a> {
             }
         }
         // The route's own limit joins the directive's, so that they are charged all or none.
-        if let Some(quota) = arrival.route_limit {
+        if let Some(rate) = arrival.route_limit {
             let name = request.route.name;
             charges.rates.charges.push(if caller.is_some() {
-                Charge::new(b"route limit", seed.key(&[b"route", name]), quota)
+                Charge::new(b"route limit", seed.key(&[b"route", name]), rate)
             } else {
                 let key = seed.key(&[b"route", name, &address_key(request.client, seed).0]);
-                Charge::new(b"route limit preflights", key, quota.for_preflights())
+                Charge::new(b"route limit preflights", key, rate.for_preflights())
             });
         }
         charges

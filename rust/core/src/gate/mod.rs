@@ -5,7 +5,7 @@
 //! | `tidepool_login` | [`Login`] |
 //! | `tidepool_route` | [`Router`] |
 //! | `tidepool_auth` | [`Auth`] |
-//! | `tidepool_limit` | [`Meter`] |
+//! | `tidepool_limit` | [`Limits`] |
 //! | `tidepool_proxy` | [`Scrub`] |
 
 mod arrival;
@@ -13,8 +13,8 @@ pub mod auth;
 mod charges;
 mod description;
 mod edge;
+mod limits;
 pub mod login;
-mod meter;
 mod metered_reply;
 mod need;
 mod policy;
@@ -28,10 +28,10 @@ pub use auth::Auth;
 pub use charges::Charges;
 pub use description::Description;
 pub use edge::{Edge, EdgeSpec, Settings};
+pub use limits::Limits;
 pub use login::{Login, LoginGateSpec};
-pub use meter::Meter;
 pub use metered_reply::{ReplyEvent, ReplyStep};
 pub use need::{Need, PromptNeed, SessionQuestion};
-pub use policy::{AuthSpec, MeterSpec, Policy, PolicySpec};
+pub use policy::{AuthSpec, LimitsSpec, Policy, PolicySpec};
 pub use router::{Match, Router, RouterSpec, Routing};
 pub use scrub::{Scrub, ScrubSpec, Scrubbed};

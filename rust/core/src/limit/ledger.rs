@@ -4,7 +4,7 @@ use super::accounts::{Accounts, Bill, Context, Progress, Report, Sharing, Size, 
 use super::gauge::Gauge;
 use super::slots::Slots;
 use super::table::{Found, Stored, Table};
-use super::{Answer, Charge, Quota, Rates, Screen, Standing, Task, Verifiable};
+use super::{Answer, Charge, Rate, Rates, Screen, Standing, Task, Verifiable};
 use crate::base::digest::Digest;
 use crate::base::error::{Error, Result};
 use crate::http::refusal::{Reason, Refusal};
@@ -106,7 +106,7 @@ impl Ledger {
             return answer;
         }
         if is_repeat {
-            let charges = rates.charges.iter().map(|own| Charge::new(REPEATS, own.key, Quota::FOR_REPEATS)).collect();
+            let charges = rates.charges.iter().map(|own| Charge::new(REPEATS, own.key, Rate::FOR_REPEATS)).collect();
             return self.charge(&Rates { charges, ..rates.clone() }, full);
         }
         if !rates.is_probe {
@@ -135,7 +135,7 @@ impl Ledger {
         let gauge = |(charge, &(_, standing)): (&Charge<'a>, _)| {
             // The shared store has yet to speak, and may know of a refund.
             let is_open = is_planning && !rates.is_probe && charge.shared_debt.is_none();
-            (*charge, Gauge::of_rate(charge, if is_open { charge.quota.standing(0, charge.cost) } else { standing }))
+            (*charge, Gauge::of_rate(charge, if is_open { charge.rate.standing(0, charge.cost) } else { standing }))
         };
         let of_rates: Vec<_> = rates.charges.iter().zip(&weighed).map(gauge).collect();
         let accounts = self.accounts.get_mut(&context.accounts)?;
@@ -176,7 +176,7 @@ impl Ledger {
     fn weigh(&mut self, rates: &Rates) -> Weighed {
         let weigh = |charge: &Charge| {
             let bucket = self.find(charge);
-            (bucket, charge.quota.standing(charge.shared_debt.unwrap_or(bucket.debt), charge.cost))
+            (bucket, charge.rate.standing(charge.shared_debt.unwrap_or(bucket.debt), charge.cost))
         };
         rates.charges.iter().map(weigh).collect()
     }

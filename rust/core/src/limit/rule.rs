@@ -1,12 +1,12 @@
 //! One `limit` or `quota` line: how much it allows, and whose requests count together.
 
-use super::{Charge, Quota, Span};
+use super::{Charge, Rate, Span};
 use crate::base::digest::{Digest, Seed};
 use crate::base::error::{Error, Result};
 use crate::base::time::Time;
 use crate::http::template::{Expansion, Part, Placeholders, Template};
 use crate::http::{Request, cut};
-use crate::limit::quota::MAX_COUNT;
+use crate::limit::rate::MAX_COUNT;
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
@@ -52,7 +52,7 @@ pub struct Rule {
 /// How much a rule allows.
 #[derive(Debug, Clone, Copy)]
 pub enum Cap {
-    Rate(Quota),
+    Rate(Rate),
     Concurrent(u32),
     Quota(u64, Span),
 }
@@ -196,7 +196,7 @@ impl Rule {
     pub fn charge_for_preflight(&self, request: &Request, seed: &Seed) -> Option<Charge<'_>> {
         let rate = match self.cap {
             Cap::Rate(rate) if !self.counts_tokens => rate,
-            Cap::Concurrent(slots) => Quota::new(1, slots)?,
+            Cap::Concurrent(slots) => Rate::new(1, slots)?,
             _ => return None,
         };
         let key = address_key(request.client, seed);
@@ -211,7 +211,7 @@ impl Cap {
                 "{:?} is not a rate; write /d for one, or a quota line in tidepool_auth for calendar days and months",
                 spec.rate
             )),
-            None => Quota::parse(&spec.rate, spec.burst).map(Self::Rate),
+            None => Rate::parse(&spec.rate, spec.burst).map(Self::Rate),
             Some(_) if !spec.rate.is_empty() || spec.burst.is_some() || spec.tokens => {
                 Err("a concurrent limit has no rate, burst or tokens; put those in a limit of their own".into())
             }

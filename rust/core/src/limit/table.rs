@@ -1,7 +1,7 @@
 //! Some of a limit's buckets: 32 bytes each in dense chunks, and an index of positions.
 //! A hash table of the buckets themselves would double that while it grows.
 
-use super::{Charge, Quota};
+use super::{Charge, Rate};
 use crate::base::digest::Digest;
 use crate::base::time::SECOND;
 use hashbrown::HashTable;
@@ -18,29 +18,29 @@ const LOOKS_PER_SWEEP: usize = 1024;
 struct Bucket {
     key: Digest,
     full_at: i64,
-    /// The quota's interval when it was last charged, so that usage survives a change of rate.
+    /// Its interval when it was last charged, so that usage survives a change of rate.
     interval: i64,
 }
 
 impl Bucket {
     fn debt(&mut self, charge: &Charge, now: i64) -> i64 {
         let owed = self.full_at.saturating_sub(now).max(0);
-        let debt = charge.quota.adopt(owed, self.interval, charge.cost);
+        let debt = charge.rate.adopt(owed, self.interval, charge.cost);
         if debt != owed {
-            self.owe(debt, charge.quota, now);
+            self.owe(debt, charge.rate, now);
         }
         debt
     }
 
     /// For an overflow bucket. Keys with different rates share one, and a fast key must not shorten
     /// what a slow one owes.
-    fn overflow_debt(&self, &Charge { quota, cost, .. }: &Charge, now: i64) -> i64 {
+    fn overflow_debt(&self, &Charge { rate, cost, .. }: &Charge, now: i64) -> i64 {
         let owed = self.full_at.saturating_sub(now).max(0);
-        quota.adopt(owed, self.interval, cost).max(owed).min(quota.most_debt(cost))
+        rate.adopt(owed, self.interval, cost).max(owed).min(rate.most_debt(cost))
     }
 
-    fn owe(&mut self, debt: i64, quota: Quota, now: i64) {
-        (self.full_at, self.interval) = (now.saturating_add(debt), quota.interval());
+    fn owe(&mut self, debt: i64, rate: Rate, now: i64) {
+        (self.full_at, self.interval) = (now.saturating_add(debt), rate.interval());
     }
 }
 
@@ -90,14 +90,14 @@ impl Table {
 
     pub fn store(
         &mut self,
-        &Charge { key, quota, .. }: &Charge,
+        &Charge { key, rate, .. }: &Charge,
         found: Found,
         debt: i64,
         now: i64,
         is_full: bool,
     ) -> Stored {
         let mut bucket = Bucket { key, ..Bucket::default() };
-        bucket.owe(debt, quota, now);
+        bucket.owe(debt, rate, now);
         if let Some(position) = found.position {
             *self.at_mut(position) = bucket;
             return Stored::InOwnBucket;

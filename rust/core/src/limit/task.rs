@@ -1,8 +1,8 @@
-//! What is asked of the ledger. A charge carries its quota, so the ledger holds no config and a
+//! What is asked of the ledger. A charge carries its rate, so the ledger holds no config and a
 //! load that fails cannot disturb it.
 
 use super::accounts::{Bill, Context, Report};
-use super::{Cost, HeaderStyle, Quota, Slot, SlotAction};
+use super::{Cost, HeaderStyle, Rate, Slot, SlotAction};
 use crate::base::digest::Digest;
 use smallvec::SmallVec;
 
@@ -37,7 +37,7 @@ pub struct Rates<'a> {
 pub struct Charge<'a> {
     pub name: &'a [u8],
     pub key: Digest,
-    pub quota: Quota,
+    pub rate: Rate,
     pub soft: bool,
     pub cost: Cost,
     /// What a store that several hosts share found in the bucket. It counts in place of the ledger's own.
@@ -46,8 +46,8 @@ pub struct Charge<'a> {
 
 impl<'a> Charge<'a> {
     /// For one request, under a hard limit.
-    pub fn new(name: &'a [u8], key: Digest, quota: Quota) -> Self {
-        Self { name, key, quota, soft: false, cost: Cost::ONE, shared_debt: None }
+    pub fn new(name: &'a [u8], key: Digest, rate: Rate) -> Self {
+        Self { name, key, rate, soft: false, cost: Cost::ONE, shared_debt: None }
     }
 }
 

@@ -1,6 +1,6 @@
-//! The readers and the prompt as bytes, for the host to carry.
+//! The readers as bytes, for the host to carry.
 
-use super::{Prompt, PromptReader, ReplyReader};
+use super::{PromptReader, ReplyReader};
 
 macro_rules! save_and_load {
     ($($name:ty),*) => {$(
@@ -17,4 +17,4 @@ macro_rules! save_and_load {
     )*};
 }
 
-save_and_load!(Prompt, PromptReader, ReplyReader);
+save_and_load!(PromptReader, ReplyReader);

@@ -4,7 +4,7 @@ use super::record::Route;
 use super::share::{Access, WrittenShare, digest};
 use super::source::RouteSource;
 use crate::base::time::Time;
-use crate::limit::Quota;
+use crate::limit::Rate;
 use compact_str::CompactString;
 use hashbrown::HashTable;
 use serde::Serialize;
@@ -18,7 +18,7 @@ pub(super) struct Entry {
     pub route: Route,
     /// A stored route has none.
     pub source: Option<RouteSource>,
-    pub quota: Option<Quota>,
+    pub rate: Option<Rate>,
     /// A route with no owner and no shares has none.
     pub access: Option<Box<Access>>,
 }

@@ -9,7 +9,7 @@ use crate::base::time::Time;
 use crate::credential::revocation::bound::Bound;
 use crate::credential::who::Who;
 use crate::http::names::{Upstream, check_port};
-use crate::limit::Quota;
+use crate::limit::Rate;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Number;
@@ -160,7 +160,7 @@ impl RouteBody {
         }
         let limit = self.limit.filter(|rate| !rate.is_empty());
         if let Some(rate) = &limit {
-            Quota::parse(rate, None).map_err(|problem| Error::field("limit", problem))?;
+            Rate::parse(rate, None).map_err(|problem| Error::field("limit", problem))?;
         }
         let hosts = host_list(self.hosts.unwrap_or_default())?;
         let paths = path_list(self.paths.unwrap_or_default())?;

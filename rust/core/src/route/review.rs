@@ -7,7 +7,7 @@ use super::share::Grants;
 use super::table::Table;
 use crate::base::time::Time;
 use crate::http::names::{Upstream, parse_port};
-use crate::limit::Quota;
+use crate::limit::Rate;
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -24,7 +24,7 @@ pub struct Target {
     /// Tells the route from a later one of the same name.
     pub created: Time,
     #[serde(skip)]
-    pub limit: Option<Quota>,
+    pub limit: Option<Rate>,
     #[serde(skip)]
     pub forwarded_ports: SmallVec<[u16; 8]>,
     /// Some of the route's custom hosts, if this is a forwarded port and not the upstream's own.
@@ -109,7 +109,7 @@ impl Entry {
             public,
             asleep: route.asleep,
             created: route.created,
-            limit: self.quota,
+            limit: self.rate,
             forwarded_ports: route.ports.iter().copied().collect(),
             hosts_beside_port: (upstream.port != route.upstream.port).then(hosts),
             upstream,

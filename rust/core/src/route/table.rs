@@ -19,7 +19,7 @@ use crate::credential::revocation::bound::{self, Bounds};
 use crate::credential::who::Person;
 use crate::http::names::{Upstream, request_host};
 use crate::http::pattern::{Pattern, PatternSpec};
-use crate::limit::Quota;
+use crate::limit::Rate;
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -381,9 +381,9 @@ impl Table {
         let displaced = self.addresses.displaced_by(&route).into_iter();
         applied.displaced.extend(displaced.map(|name| Displaced { name, port: route.upstream.port.to_string() }));
         self.addresses.insert(name, &route);
-        let quota = route.limit.as_deref().and_then(|rate| Quota::parse(rate, None).ok());
+        let rate = route.limit.as_deref().and_then(|rate| Rate::parse(rate, None).ok());
         let (source, fixed) = source.unzip();
-        let mut entry = Entry { name: name.into(), stamp, route, source, quota, access: None };
+        let mut entry = Entry { name: name.into(), stamp, route, source, rate, access: None };
         entry.access = self.access_to(&entry, fixed.unwrap_or_default());
         applied.ends_access |=
             self.names.replace(name, old.and_then(|old| old.access.as_deref()), entry.access.as_deref());

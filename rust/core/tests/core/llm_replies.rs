@@ -17,9 +17,8 @@ pub struct Call {
 impl Call {
     pub fn new(dialect: Dialect, is_stream: bool, hides_usage: bool) -> Self {
         let (empty, _) = PromptReader::new(Some(dialect)).finish();
-        let mut saved = Vec::new();
-        Prompt { is_stream, input_estimate: INPUT_ESTIMATE, ..empty }.save(&mut saved);
-        Self { reader: ReplyReader::new(&Prompt::load(&saved).unwrap(), hides_usage), passed: Vec::new() }
+        let prompt = Prompt { is_stream, input_estimate: INPUT_ESTIMATE, ..empty };
+        Self { reader: ReplyReader::new(&prompt, hides_usage), passed: Vec::new() }
     }
 
     pub fn read(&mut self, piece: impl AsRef<[u8]>) -> &mut Self {

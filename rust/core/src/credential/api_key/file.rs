@@ -7,7 +7,7 @@ use crate::base::json::{Claims, Json, each_member};
 use crate::base::time::{Time, parse_date};
 use crate::credential::jwt::MAX_TOKEN_BYTES;
 use crate::credential::user::{check_user, is_usable_scope};
-use crate::limit::Quota;
+use crate::limit::Rate;
 use sha2::{Digest, Sha256};
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -93,7 +93,7 @@ pub(super) fn entry<'l, 'a: 'l>(label: &'l str, json: Json<'a>) -> std::result::
         audiences: fields.written("audience").map(audiences).transpose()?.unwrap_or_default(),
         created: fields.created(),
         expires: expires.min(other_expiry).min(revoked),
-        quota: fields.text("limit", |rate| Quota::parse(rate, None))?,
+        rate: fields.text("limit", |rate| Rate::parse(rate, None))?,
         models: fields.get("models").map(Models::read).transpose()?,
     };
     let [created, limit] = ["created", "limit"].map(|name| fields.get(name).and_then(Json::scalar));

@@ -17,7 +17,7 @@ use crate::base::text::decode_file;
 use crate::base::time::Time;
 use crate::credential::in_text::KEY_PREFIX;
 use crate::credential::keys::Loaded;
-use crate::limit::Quota;
+use crate::limit::Rate;
 use arc_swap::ArcSwap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -54,7 +54,7 @@ pub struct ApiKey {
     /// [`Time::EARLIEST`] if the entry does not say.
     pub created: Time,
     pub expires: Time,
-    pub quota: Option<Quota>,
+    pub rate: Option<Rate>,
     /// With none, it may call any.
     pub models: Option<Models>,
 }
@@ -70,7 +70,7 @@ impl ApiKey {
             audiences,
             created: Time::EARLIEST,
             expires: Time::EARLIEST,
-            quota: None,
+            rate: None,
             models: None,
         }
     }

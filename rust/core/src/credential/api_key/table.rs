@@ -6,7 +6,7 @@
 use super::{ApiKey, KeyHash, Models};
 use crate::base::digest::Seed;
 use crate::base::time::Time;
-use crate::limit::Quota;
+use crate::limit::Rate;
 use hashbrown::HashTable;
 
 /// `"k":{"name":1},` has this many bytes.
@@ -18,7 +18,7 @@ const ENDED: u8 = 0x80;
 
 /// With its length, it recognises an entry in a broken file.
 type EntryDigest = [u8; 4];
-/// The lengths of the entry and of the first three texts, `created`, `expires`, the quota, and the
+/// The lengths of the entry and of the first three texts, `created`, `expires`, the rate, and the
 /// length of the models. One that is not set is zero, and zeros at the end are left out.
 type Numbers = [u64; 9];
 
@@ -81,8 +81,8 @@ impl Table {
             key.audiences.len() as u64,
             (key.created.0 ^ Time::EARLIEST.0) as u64,
             (key.expires.0 ^ Time::NEVER.0) as u64,
-            key.quota.map_or(0, Quota::interval) as u64,
-            key.quota.map_or(0, Quota::burst).into(),
+            key.rate.map_or(0, Rate::interval) as u64,
+            key.rate.map_or(0, Rate::burst).into(),
             key.models_text().len() as u64,
         ];
         let count = numbers.iter().rposition(|&number| number != 0).map_or(0, |last| last + 1);
@@ -116,7 +116,7 @@ impl Table {
             audiences: text(audiences)?,
             created: Time(created as i64 ^ Time::EARLIEST.0),
             expires: Time(expires as i64 ^ Time::NEVER.0),
-            quota: Quota::new(interval as i64, burst as u32),
+            rate: Rate::new(interval as i64, burst as u32),
             models: if models == 0 { None } else { Some(Models(text(models)?)) },
         })
     }

@@ -38,9 +38,9 @@ impl Auth {
         }
         let mut charges = Charges::of(&self.policy.limits, Some(&caller), arrival, &self.edge, now);
         if let Some(key) = identity.and_then(|identity| identity.api_key.as_deref())
-            && let Some(quota) = key.quota
+            && let Some(rate) = key.rate
         {
-            charges.rates.charges.push(Charge::new(b"key limit", self.edge.seed.key(&[b"key", &key.hash]), quota));
+            charges.rates.charges.push(Charge::new(b"key limit", self.edge.seed.key(&[b"key", &key.hash]), rate));
         }
         if self.policy.metering != Metering::Off {
             let bill = charges.bill(now);
@@ -80,9 +80,9 @@ impl Auth {
 
     pub(super) fn failure_charge(&self, credentials: &[Credential], request: &Request, is_probe: bool) -> Rates<'_> {
         let mut rates = Rates { is_probe, ..Rates::default() };
-        if let Some((name, quota)) = &self.policy.failures {
+        if let Some((name, rate)) = &self.policy.failures {
             let address = address_key(request.client, &self.edge.seed);
-            rates.charges.push(Charge::new(name.as_bytes(), address, *quota));
+            rates.charges.push(Charge::new(name.as_bytes(), address, *rate));
             // With another credential beside it, or at a block with other keys, the same one is a new guess.
             let texts = source::considered(credentials).map(|credential| &*credential.text);
             // So it is for another audience, where a control plane judges it.

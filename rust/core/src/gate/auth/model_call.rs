@@ -70,7 +70,8 @@ impl Auth {
     pub(super) fn read_call(&self, admission: &Admission, arrival: &Arrival) -> Result<Option<Box<ModelCall>>, Stop> {
         let Metering::Llm { is_passive } = self.policy.metering else { return Ok(None) };
         let request = &arrival.request;
-        let models = admission.valid().and_then(|valid| models_of(valid.identity()));
+        let identity = admission.valid().map(Valid::identity);
+        let models = identity.and_then(models_of);
         let dialect = Dialect::of_path(request.path);
         match check_is_countable(request, dialect) {
             Err(refusal) if !is_passive => return Err(refusal.into()),
@@ -90,12 +91,11 @@ impl Auth {
         if let Some(flaw) = prompt.flaw.filter(|_| !is_passive || models.is_some()) {
             return Err(Reason::BadRequest.because(flaw.message()).into());
         }
-        match (models, &prompt.model) {
-            (Some(_), None) => Err(NO_MODEL.into()),
-            (Some(models), Some(model)) if !models.allows(model) => Err(OTHER_MODEL.into()),
-            _ if prompt.is_background && !is_passive => Err(BACKGROUND.into()),
-            _ => Ok(Some(ModelCall { prompt, splice: splice.filter(|_| !is_passive) }.into())),
+        identity.map_or(Ok(()), |identity| check_model(identity, prompt.model.as_deref()))?;
+        if prompt.is_background && !is_passive {
+            return Err(BACKGROUND.into());
         }
+        Ok(Some(ModelCall { prompt, splice: splice.filter(|_| !is_passive) }.into()))
     }
 
     pub(super) fn prompt_need(
@@ -124,6 +124,14 @@ impl Auth {
         let kept: Vec<&[u8]> = offered.filter(is_readable).filter(|_| !call.prompt.is_stream).collect();
         let value = if kept.is_empty() { b"identity".to_vec() } else { kept.join(&b", "[..]) };
         edits.replace(header::ACCEPT_ENCODING, [&value[..]]);
+    }
+}
+
+pub(super) fn check_model(identity: &Identity, model: Option<&str>) -> Result<(), Refusal> {
+    match (models_of(identity), model) {
+        (Some(_), None) => Err(NO_MODEL),
+        (Some(models), Some(model)) if !models.allows(model) => Err(OTHER_MODEL),
+        _ => Ok(()),
     }
 }
 

@@ -4,6 +4,7 @@
 
 use super::Auth;
 use super::cache::Verified;
+use super::model_call::{ModelCall, check_model};
 use super::rules::{Occasion, REVOKED, WRONG_AUDIENCE};
 use super::stop::{Lack, Stop};
 use super::valid::Valid;
@@ -37,6 +38,8 @@ pub struct Ticket<'a> {
     pub route_port: &'a [u8],
     pub route_existed: bool,
     pub root_fields: RootFields,
+    /// That of a call under `meter llm`, if it could be read.
+    pub model: Option<String>,
 }
 
 pub enum TicketCredential {
@@ -95,7 +98,13 @@ impl Ticket<'_> {
 }
 
 impl Auth {
-    pub(super) fn watch<'a>(&'a self, valid: &Valid, request: &'a Request, now: Time) -> Watch<'a> {
+    pub(super) fn watch<'a>(
+        &'a self,
+        valid: &Valid,
+        call: Option<&ModelCall>,
+        request: &'a Request,
+        now: Time,
+    ) -> Watch<'a> {
         let identity = valid.identity();
         let close_at = if !self.policy.close_on_expiry {
             Time::NEVER
@@ -111,10 +120,10 @@ impl Auth {
             None if identity.method == Method::SignIn => identity.expires.min(valid.shared_until),
             None => Time::NEVER,
         };
-        Watch { ticket: self.ticket(valid, request), review_at, close_at }
+        Watch { ticket: self.ticket(valid, call, request), review_at, close_at }
     }
 
-    fn ticket<'a>(&'a self, valid: &Valid, request: &'a Request) -> Ticket<'a> {
+    fn ticket<'a>(&'a self, valid: &Valid, call: Option<&ModelCall>, request: &'a Request) -> Ticket<'a> {
         let (identity, text) = (valid.identity(), valid.presented());
         let credential = match identity.confirmed {
             Some(asked) => {
@@ -151,6 +160,7 @@ impl Auth {
             route_port: request.route.port,
             route_existed: request.route.exists,
             root_fields,
+            model: call.and_then(|call| call.prompt.model.clone()),
         }
     }
 
@@ -217,6 +227,9 @@ impl Auth {
         let (ticket, identity) = (&review.ticket, &verified.identity);
         self.check_credential(verified, Occasion::Running(ticket), now)?;
         let (request, supplied) = (ticket.request(), &review.supplied);
+        if request.method == b"POST" || ticket.is_websocket {
+            check_model(identity, ticket.model.as_deref())?;
+        }
         match (
             self.authorize(&Valid::new(verified.clone(), None, true), &request, supplied, now),
             &self.policy.scope_map,

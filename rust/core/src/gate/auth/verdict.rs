@@ -126,7 +126,7 @@ impl Auth {
         let valid = admission.valid();
         Ok(Pass {
             link_reply: valid.map_or(Ok(None), |valid| self.link_reply(valid, request, now))?,
-            watch: valid.map(|valid| self.watch(valid, request, now)),
+            watch: valid.map(|valid| self.watch(valid, call.as_deref(), request, now)),
             is_private: valid.is_some() && !self.policy.allow_shared_cache,
             frame_policy: self.frame_policy(valid, request),
             cookie_note: self.cookie_note(valid, request),

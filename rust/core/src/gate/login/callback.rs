@@ -11,7 +11,7 @@ use crate::credential::sign_in::cookies::{Mark, SIGN_INS, TIME_TO_SIGN_IN, lifet
 use crate::credential::sign_in::{Attempt, HeldSignIn, Return, Sealed, SignIn, SignInChange, SignInId};
 use crate::http::query;
 use crate::http::refusal::Reason;
-use crate::limit::{Charge, Quota, Rates, address_key};
+use crate::limit::{Charge, Rate, Rates, address_key};
 
 /// Anyone can come with a made-up code, which costs the provider a call. Each node lets so many
 /// fail, as an interval and a burst: for one address, and for all.
@@ -115,5 +115,5 @@ impl Visit<'_, '_> {
 }
 
 fn charge(name: &'static str, key: Digest, (interval, burst): (i64, u32)) -> Option<Charge<'static>> {
-    Some(Charge::new(name.as_bytes(), key, Quota::new(interval, burst)?))
+    Some(Charge::new(name.as_bytes(), key, Rate::new(interval, burst)?))
 }

@@ -5,7 +5,7 @@ use super::{Answer, Visit};
 use crate::base::digest::Digest;
 use crate::credential::sign_in::SignInChange;
 use crate::credential::who::Person;
-use crate::limit::{Charge, HeaderStyle, Quota, Rates};
+use crate::limit::{Charge, HeaderStyle, Rate, Rates};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -130,7 +130,7 @@ impl Visit<'_, '_> {
 
     /// Whether it has not happened yet, on any node. It has from now on. A probe asks this node alone, and changes nothing.
     pub(super) fn is_first(&self, once: &Once, is_probe: bool) -> Answer<bool> {
-        let charges = Quota::new(once.lifetime, 1).map(|quota| Charge::new(once.name.as_bytes(), once.key, quota));
+        let charges = Rate::new(once.lifetime, 1).map(|rate| Charge::new(once.name.as_bytes(), once.key, rate));
         let headers = Some(HeaderStyle::Off);
         self.charge(Rates { charges: charges.into_iter().collect(), headers, is_probe, ..Rates::default() })
     }

@@ -12,7 +12,7 @@ mod spec;
 pub(super) use arguments::{fits_challenge, fits_policy, fixed};
 pub(super) use metering::Metering;
 pub(super) use scope_map::{Caller, Denial};
-pub use spec::{AuthSpec, MeterSpec, PolicySpec};
+pub use spec::{AuthSpec, LimitsSpec, PolicySpec};
 
 use super::Description;
 use super::source::Source;
@@ -26,7 +26,7 @@ use crate::http::header::{BASIC, BEARER};
 use crate::http::path;
 use crate::http::template::{Part, Placeholders, Template};
 use crate::http::{Request, header, origin, refusal};
-use crate::limit::{Cap, Quota, Rule};
+use crate::limit::{Cap, Rate, Rule};
 use arguments::{allowed_origin, each, framing_origin, login_url, metadata_url, required_scope};
 use claim_options::{claim_outputs, claim_rules};
 use public::PublicPath;
@@ -73,7 +73,7 @@ pub struct Policy {
     pub(super) limits: Vec<Rule>,
     pub(super) metering: Metering,
     /// Blocks with the same rate share their counters, under this name.
-    pub(super) failures: Option<(String, Quota)>,
+    pub(super) failures: Option<(String, Rate)>,
     /// How many leading path segments the audiences read by number.
     path_depth: usize,
     /// The audiences' placeholders that are captures of a regular expression.
@@ -113,8 +113,8 @@ impl Policy {
         let variables = || audiences.iter().flat_map(Template::parts);
         let is_capture =
             |part: &&Part| matches!(part, Part::Placeholder { key, .. } if key.starts_with("http.regexp."));
-        let failures = spec.limit_failures.as_deref().map(|rate| match Quota::parse(rate, None) {
-            Ok(quota) => Ok((format!("limit_failures {rate}"), quota)),
+        let failures = spec.limit_failures.as_deref().map(|rate| match Rate::parse(rate, None) {
+            Ok(parsed) => Ok((format!("limit_failures {rate}"), parsed)),
             Err(problem) => Err(Error::option("limit_failures", rate, problem)),
         });
         let (sources, claim_rules) = (sources(spec)?, claim_rules(spec)?);

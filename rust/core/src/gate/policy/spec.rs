@@ -28,7 +28,7 @@ pub struct AuthSpec {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct MeterSpec {
+pub struct LimitsSpec {
     pub edge: usize,
     pub limits: Vec<RuleSpec>,
 }

@@ -126,7 +126,7 @@ fn open<'a>(
         Size::TokenRate(index) => {
             let (charge, gauge) = rates.get(usize::from(index))?;
             // Its bucket has what is used. Only its reservations are kept here, beside the month's.
-            (id(Span::Month), Gauge { counts_tokens: true, ..*gauge }, Some(Source::Rate(charge.quota)))
+            (id(Span::Month), Gauge { counts_tokens: true, ..*gauge }, Some(Source::Rate(charge.rate)))
         }
     })
 }

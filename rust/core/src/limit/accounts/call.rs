@@ -6,7 +6,7 @@ use super::sheet::{Additions, SheetName};
 use super::update::{Change, Reply, Updates};
 use super::{Estimate, Payer, Progress, Sharing};
 use crate::base::digest::Digest;
-use crate::limit::{Charge, Cost, Period, Quota};
+use crate::limit::{Charge, Cost, Period, Rate};
 use crate::llm::{SLICE, Usage};
 use compact_str::CompactString;
 
@@ -37,14 +37,14 @@ pub(super) struct Draw {
 pub(super) enum Source {
     /// With its amount.
     Quota(u64),
-    Rate(Quota),
+    Rate(Rate),
 }
 
 /// Tokens that a rate's bucket owes, whether or not it has room.
 pub struct Spent {
     name: CompactString,
     key: Digest,
-    rate: Quota,
+    rate: Rate,
     tokens: u64,
 }
 

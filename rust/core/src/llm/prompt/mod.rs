@@ -13,7 +13,7 @@ use body::{Body, Place};
 use serde::{Deserialize, Serialize};
 
 /// What metering needs of a request. It has none of the request's text.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Prompt {
     pub dialect: Option<Dialect>,
     /// None if it is absent, not a string or over 256 bytes, if the body lists other models to fall

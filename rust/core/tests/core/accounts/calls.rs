@@ -182,3 +182,21 @@ fn two_blocks_record_a_request_once() {
         assert_eq!(node.unsaved("additions").into_values().collect::<Vec<_>>(), wanted);
     }
 }
+
+#[test]
+fn a_key_is_held_to_its_models_while_its_call_runs_and_in_every_block() {
+    let file = |models: Value| json!({"the-key": {"name": "ci", "models": models}}).to_string();
+    let node = Node::new(json!({}));
+    let (gate, keys) = node.host.auth_with_key_file(json!({"meter": "llm"}), &file(json!(["small*"])));
+    let node = Node { gate, ..node };
+    let ask = |model| node.post(bearer("the-key").with(IN_PATH, CHAT), &prompt(json!({"model": model})).to_string());
+    let [running, other, none] = [json!("small-2"), json!("large"), json!(null)].map(ask);
+    assert_eq!([running.code(), other.code(), none.code()], ["pass", "model_not_allowed", "model_not_allowed"]);
+
+    for (models, wanted) in [(json!(["small-2"]), "pass"), (json!(["small"]), "model_not_allowed")] {
+        node.host.run(json!({"load": {}}), &[&keys], file(models)).unwrap();
+        assert_eq!(node.host.review(&node.gate, &running, Message::default()).code(), wanted);
+    }
+    let (unmetered, _) = node.host.auth_with_key_file(json!({"meter": "requests"}), &file(json!(["*"])));
+    assert_eq!(node.host.ask(&unmetered, &bearer("the-key")).code(), "model_not_allowed");
+}

@@ -78,6 +78,10 @@ fn where_the_config_trusts_several_issuers_a_namesake_gets_nothing() {
     let policy = json!({"quotas": [quota("2/month", json!({}))]});
     let node = Node::on(Host::with(json!({"issuers": ["a", "b"]}), &[]), policy.clone());
     assert_fails(node.change("put", json!({}), json!({"amount": 5})), "issuer: the config trusts several");
+    assert_fails(
+        node.change("put", json!({"issuer": "a/"}), json!({"amount": 5})),
+        "issuer: the config does not name it",
+    );
     node.change("put", json!({"issuer": "a"}), json!({"amount": 5})).unwrap();
     assert_eq!(["a", "b"].map(|issuer| node.admitted_from(issuer)), [5, 2]);
 

@@ -7,7 +7,7 @@ use crate::base::time::Time;
 use crate::credential::api_key::fields::Mistake;
 use crate::credential::api_key::{AUDIENCE_END, Models, edit, file};
 use crate::credential::user::check_user;
-use crate::limit::Quota;
+use crate::limit::Rate;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
@@ -87,7 +87,7 @@ impl Body {
             key.limit = self.limit.text("limit")?;
             if let Some(rate) = &key.limit {
                 check_size("limit", rate, MAX_LIMIT_BYTES)?;
-                Quota::parse(rate, None).map_err(|problem| Error::field("limit", problem))?;
+                Rate::parse(rate, None).map_err(|problem| Error::field("limit", problem))?;
             }
         }
         if self.meta.is_given() {

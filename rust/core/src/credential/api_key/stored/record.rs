@@ -6,7 +6,7 @@ use crate::base::record::Record;
 use crate::base::time::Time;
 use crate::credential::api_key::fields::Mistake;
 use crate::credential::api_key::{ApiKey, KeyHash, Models, file};
-use crate::limit::Quota;
+use crate::limit::Rate;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
@@ -113,7 +113,7 @@ impl StoredKey {
             audiences: read(&self.audience, file::audiences)?,
             created: self.created,
             expires: self.ends().unwrap_or(Time::NEVER),
-            quota: self.limit.as_deref().map(|rate| Quota::parse(rate, None)).transpose().ok()?,
+            rate: self.limit.as_deref().map(|rate| Rate::parse(rate, None)).transpose().ok()?,
             models: match &self.models {
                 Some(models) => Some(read(models, Models::read)?),
                 None => None,

@@ -1,6 +1,6 @@
 //! `tidepool_limit`: limits with no authentication of their own.
 
-use super::{Arrival, Charges, Description, Edge, MeterSpec};
+use super::{Arrival, Charges, Description, Edge, LimitsSpec};
 use crate::base::error::{Error, Result};
 use crate::base::link::Linked;
 use crate::base::time::Time;
@@ -10,13 +10,13 @@ use crate::http::template::Placeholders;
 use crate::limit::{Caller, Rule, RuleSpec};
 use std::sync::Arc;
 
-pub struct Meter {
+pub struct Limits {
     edge: Arc<Edge>,
     rules: Vec<Rule>,
 }
 
-impl Meter {
-    pub fn new(spec: &MeterSpec, links: &impl Linked<Edge>) -> Result<Self> {
+impl Limits {
+    pub fn new(spec: &LimitsSpec, links: &impl Linked<Edge>) -> Result<Self> {
         Ok(Self { edge: links.linked(spec.edge)?, rules: Rule::list(&spec.limits, &[], &mut Placeholders::default())? })
     }
 

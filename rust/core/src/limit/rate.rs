@@ -9,7 +9,7 @@ const PREFLIGHT_FACTOR: u32 = 10;
 const MAX_DEBT: i64 = 100 * DAY + SECOND;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Quota {
+pub struct Rate {
     /// What one request adds to the debt.
     interval: i64,
     burst: u32,
@@ -44,7 +44,7 @@ impl Standing {
     }
 }
 
-impl Quota {
+impl Rate {
     /// 600/m: how often an address may repeat attempts that `limit_failures` has counted.
     pub(super) const FOR_REPEATS: Self = Self { interval: SECOND / 10, burst: 600 };
 
@@ -75,7 +75,7 @@ impl Quota {
         (window > 0 && window <= MAX_DEBT).then_some(Self { interval, burst })
     }
 
-    /// Ten times the rate and the burst, as far as a quota can be.
+    /// Ten times the rate and the burst, as far as either can be.
     pub fn for_preflights(self) -> Self {
         let interval = (self.interval / i64::from(PREFLIGHT_FACTOR)).max(1);
         let burst = self.burst.saturating_mul(PREFLIGHT_FACTOR).min(MAX_COUNT);
@@ -107,7 +107,7 @@ impl Quota {
         if cost.carries_debt { MAX_DEBT } else { self.window() }
     }
 
-    /// A debt that was run up at `interval`, under this quota: the requests used stay used.
+    /// A debt that was run up at `interval`, under this rate: the requests used stay used.
     pub fn adopt(self, debt: i64, interval: i64, cost: Cost) -> i64 {
         if interval == self.interval || debt == 0 {
             return debt.min(self.most_debt(cost));
