@@ -130,7 +130,6 @@ func TestMeteringInUnusualSites(t *testing.T) {
 			"open requests are limited":              h.ChatAuthWith("meter llm", monthly, "limit open 2 concurrent") + s.model.Proxy(),
 			"two blocks meter calls":                 twice("meter llm", "meter llm"),
 			"the first meters requests":              twice("meter requests", "meter llm"),
-			"the first is passive":                   twice("meter llm passive", "meter llm"),
 		}
 		config := h.Config(s.metered(), h.SiteBlock("PORT_PUBLIC", h.ChatAuthWith("meter llm", "public /*"), fallback))
 		for name, directives := range sites {

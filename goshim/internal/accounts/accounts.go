@@ -47,8 +47,11 @@ type Accounts struct {
 	renewing sync.RWMutex
 	// owesRenewal and owesCheck say that Redis may have missed an update.
 	owesRenewal, owesCheck atomic.Bool
-	sharing                sync.Mutex
-	stop                   chan struct{}
+
+	// sharing is held while counts go to Redis or come from it, and guards recoveredFrom.
+	sharing       sync.Mutex
+	recoveredFrom *redis.Client
+	stop          chan struct{}
 }
 
 // Checkpointer is a running call. Checkpoint has it tell the ledger what it has used since it last did.
@@ -117,8 +120,14 @@ func (a *Accounts) fill(fresh *bridge.Fresh) error {
 
 // ShareThrough takes nil for none.
 func (a *Accounts) ShareThrough(client *redis.Client) {
-	a.redis.Store(client)
+	if a.redis.Swap(client) == client {
+		return
+	}
 	a.noteMissedUpdate()
+	a.sharing.Lock()
+	defer a.sharing.Unlock()
+	// Now, before requests pass. If it fails, share tries again.
+	_ = a.recoverFrom(client)
 }
 
 // Track has a call's usage saved while it runs, until Untrack.

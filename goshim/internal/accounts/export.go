@@ -52,7 +52,7 @@ func (a *Accounts) EachRow(export bridge.Export, visit func(Row) error) error {
 func (a *Accounts) rowsOf(sheet, prefix string) (rows map[string][]int64, err error) {
 	rows, db := map[string][]int64{}, a.db.Load()
 	if client := a.redis.Load(); client != nil {
-		if rows, err = client.CountsElsewhere(db.Node(), sheet, prefix); err != nil {
+		if rows, err = client.Counts(sheet, prefix, func(node string) bool { return node != db.Node() }); err != nil {
 			return nil, err
 		}
 	}

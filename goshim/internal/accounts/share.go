@@ -32,11 +32,14 @@ func (a *Accounts) keepShared() {
 	})
 }
 
-// share sends Redis the saved changes. If it checks, it also sends whole any sheet that Redis is behind on.
+// share sends Redis the saved changes. If it checks, it also sends whole any sheet of which Redis has another version.
 func (a *Accounts) share(checks bool) error {
 	a.sharing.Lock()
 	defer a.sharing.Unlock()
 	client, db := a.redis.Load(), a.db.Load()
+	if err := a.recoverFrom(client); err != nil {
+		return err
+	}
 	changes, sheets, err := a.takeUnshared(checks && client != nil)
 	if client == nil || db == nil || err != nil {
 		return err
@@ -49,8 +52,12 @@ func (a *Accounts) share(checks bool) error {
 			return err
 		}
 	}
-	behind, err := client.Behind(db.Node(), sheets)
-	for _, sheet := range behind {
+	versions, err := client.Versions(db.Node(), sheets)
+	for index, version := range versions {
+		sheet := sheets[index]
+		if version == sheet.Version {
+			continue
+		}
 		a.owesRenewal.Store(true)
 		if err := db.EachRows(sheet.Name, "", func(rows map[string][]int64) error {
 			return client.RaiseTotals(db.Node(), record.Sheet{Name: sheet.Name, Expires: sheet.Expires, Rows: rows})

@@ -30,11 +30,21 @@ func (a Accounts) Fill(fresh *Fresh, each func(load func(record.Sheet) error) er
 	if err := do(a.command("open")); err != nil {
 		return err
 	}
-	return each(func(quotas record.Sheet) error {
-		load := a.command("load")
-		load.data, load.err = json.Marshal(quotas)
-		return do(load)
-	})
+	return each(func(quotas record.Sheet) error { return do(a.load(quotas)) })
+}
+
+// Load adds counts that have been stored to the quotas.
+func (a Accounts) Load(quotas record.Sheet) error { return a.do(a.load(quotas)) }
+
+func (a Accounts) load(quotas record.Sheet) command {
+	c := a.command("load")
+	c.data, c.err = json.Marshal(quotas)
+	return c
+}
+
+// SheetsInUse lists all that count now or can be exported, whether or not any node has them.
+func SheetsInUse() ([]record.Sheet, error) {
+	return run[[]record.Sheet](command{name: "sheets_in_use"})
 }
 
 // Unsaved is to be stored in one transaction.

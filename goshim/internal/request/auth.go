@@ -39,12 +39,11 @@ func (g *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 	if d.call != nil {
 		defer d.call.end(&err)
 	}
-	if watch == nil {
-		defer d.guard.finish()
-		return next.ServeHTTP(d.call.around(d.guard.around(w), r), r)
+	if watch == nil && d.call == nil {
+		return d.guard.serve(w, r, next)
 	}
 
-	// It has a credential, and is cut off if that ends.
+	// It is cut off if its credential ends, or it is a call to a model, or both.
 	if !s.isTracked {
 		w = s.track(w, r)
 		defer s.answerIfCutOff(r, &err)
@@ -57,7 +56,7 @@ func (g *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 	defer d.guard.finish()
 	err = next.ServeHTTP(w, r)
 	if err != nil && !s.isRefused && !s.running.OwesAnswer() && hasErrorRouteAhead(r) {
-		// Caddy would run it unwatched and past the guard, where its reply for this user could get into a shared cache.
+		// Caddy would run it unwatched, unmetered and past the guard, where its reply for this user could get into a shared cache.
 		return g.runErrorRoutes(w, r, err)
 	}
 	return err

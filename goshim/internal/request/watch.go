@@ -33,8 +33,11 @@ type watch struct {
 	isOver                     bool
 }
 
-// begin returns a refusal if the credential has ended since it was judged. Either way, call end.
+// begin returns a refusal if the credential has ended since it was judged. Either way, call end. Both do nothing on a nil watch.
 func (w *watch) begin(running *inflight.Request, isUpgrade bool) *bridge.Refusal {
+	if w == nil {
+		return nil
+	}
 	w.running = running
 	if !isUpgrade {
 		w.graceEnds = time.Now().Add(grace)
@@ -106,7 +109,7 @@ func (w *watch) schedule(timer **time.Timer, wait time.Duration, do func()) {
 	}
 }
 
-// end leaves the request alone from now on. It does nothing on a nil watch.
+// end leaves the request alone from now on.
 func (w *watch) end() {
 	if w == nil {
 		return

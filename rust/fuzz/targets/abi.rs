@@ -20,6 +20,8 @@ use tidepool_fuzz::real_core::http::cut;
 use tidepool_fuzz::*;
 
 const UNTOUCHED: u8 = 0xA5;
+/// Its place among the first objects.
+const LEDGER: usize = 8;
 
 /// Makes a call with `room` bytes for its reply, and collects a reply that did not fit.
 fn exchange(room: usize, call: &dyn Fn(*mut u8, usize) -> i64) -> Result<Vec<u8>, i64> {
@@ -79,6 +81,10 @@ fn first_objects() -> Vec<u64> {
     let limits = json!([{"name": "own", "rate": "1/s"}]);
     let session = json!({"cookie": "sid", "verify": "http://localhost/"});
     let policy = json!({"audience": ["svc:chat"], "has_api_keys": true, "session": session, "limits": limits});
+    let metering = json!({
+        "audience": ["svc:chat"], "meter": "llm", "limits": [{"name": "tpm", "rate": "500/m", "tokens": true}],
+        "quotas": [{"name": "daily", "rate": "3/day"}, {"name": "monthly", "rate": "900/month", "tokens": true}],
+    });
     let specs = [
         json!({"routes": {}}),
         json!({"revocations": {}}),
@@ -90,11 +96,13 @@ fn first_objects() -> Vec<u64> {
         json!({"router": {"routes": 0, "pattern": {"host": "<name>.gw.example"}}}),
         json!({"ledger": {}}),
         json!({"redactor": {}}),
+        json!({"auth": {"edge": 4, "policy": metering}}),
     ];
     let mut handles = Vec::new();
     for spec in specs {
         handles.push(open_object(&handles, spec.to_string().as_bytes(), 64).unwrap());
     }
+    command(&handles[LEDGER..], NOW.0, br#"{"accounts":{"number":0,"action":"open"}}"#, b"", 64);
     handles
 }
 
@@ -113,6 +121,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
                 let fields = argument.split(|&b| b == b'\n').filter_map(<[u8]>::split_first);
                 let message = fields.fold(Message::default(), |message, (&tag, value)| message.with(tag, value));
                 let Ok(reply) = ask_object(handle, now, &message.0, room) else { continue };
+                for task in reply.for_ledger().into_iter().chain([message]) {
+                    drop(ask_object(handles[LEDGER], now, &task.0, room));
+                }
                 for ticket in reply.all(OUT_TICKET) {
                     ask_object(handle, now, &Message::default().with(IN_TICKET, ticket).0, room).unwrap();
                 }

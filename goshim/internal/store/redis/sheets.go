@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"strconv"
 	"strings"
 	"time"
@@ -85,8 +86,8 @@ func (c *Client) runTotals(node string, sheet record.Sheet, had string, rows map
 	})
 }
 
-// Behind picks the sheets of which Redis has another version than the node.
-func (c *Client) Behind(node string, sheets []record.Sheet) (behind []record.Sheet, err error) {
+// Versions returns that of the node's counts in each sheet, or 0 for none.
+func (c *Client) Versions(node string, sheets []record.Sheet) (found []uint64, err error) {
 	if err := c.Failure(); err != nil || len(sheets) == 0 {
 		return nil, err
 	}
@@ -102,16 +103,17 @@ func (c *Client) Behind(node string, sheets []record.Sheet) (behind []record.She
 	}); err != nil {
 		return nil, err
 	}
-	for index, sheet := range sheets {
-		if found := versions[index].Val(); len(found) != 1 || found[0] != strconv.FormatUint(sheet.Version, 10) {
-			behind = append(behind, sheet)
-		}
+	for _, reply := range versions {
+		text, _ := reply.Val()[0].(string)
+		// One that cannot be read counts as none, and is replaced.
+		version, _ := strconv.ParseUint(text, 10, 64)
+		found = append(found, version)
 	}
-	return behind, nil
+	return found, nil
 }
 
-// CountsElsewhere adds up, over all nodes but one, a sheet's rows that start with prefix.
-func (c *Client) CountsElsewhere(node, sheet, prefix string) (map[string][]int64, error) {
+// Counts adds up, over the nodes that it wants, a sheet's rows that start with prefix.
+func (c *Client) Counts(sheet, prefix string, wants func(node string) bool) (map[string][]int64, error) {
 	rows := map[string][]int64{}
 	for cursor, isFirst := uint64(0), true; isFirst || cursor != 0; isFirst = false {
 		var fields []string
@@ -127,7 +129,7 @@ func (c *Client) CountsElsewhere(node, sheet, prefix string) (map[string][]int64
 		for index := 0; index+1 < len(fields); index += 2 {
 			if row := fields[index]; !strings.HasPrefix(row, "#") {
 				// A scan may give a row twice, so it is set and not added to.
-				counts, err := sumOfOthers(node, fields[index+1])
+				counts, err := sumOf(wants, fields[index+1])
 				if err != nil {
 					return nil, fmt.Errorf("the counts of %s in Redis are damaged: %w", sheet, err)
 				}
@@ -138,11 +140,11 @@ func (c *Client) CountsElsewhere(node, sheet, prefix string) (map[string][]int64
 	return rows, nil
 }
 
-func sumOfOthers(node, encoded string) (sums []int64, err error) {
+func sumOf(wants func(node string) bool, encoded string) (sums []int64, err error) {
 	// Lua's numbers are floating-point ones.
 	var nodes map[string][]float64
 	err = json.Unmarshal([]byte(encoded), &nodes)
-	delete(nodes, node)
+	maps.DeleteFunc(nodes, func(node string, _ []float64) bool { return !wants(node) })
 	for _, numbers := range nodes {
 		counts := make([]int64, len(numbers))
 		for index, number := range numbers {

@@ -18,7 +18,7 @@ pub struct AccountsCommand {
 #[serde(rename_all = "snake_case")]
 enum Action {
     Open,
-    /// `data` has some rows of a stored sheet of quotas.
+    /// `data` has some rows of a stored sheet of quotas, to add.
     Load,
     /// Answers with what has changed since it was last asked.
     TakeUnsaved,

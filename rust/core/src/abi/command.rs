@@ -22,7 +22,7 @@ use crate::http::freshness::{refresh_after, retry_after};
 use crate::http::names::Upstream;
 use crate::http::pattern::PatternSpec;
 use crate::limit::RuleSpec;
-use crate::limit::accounts::UsageQuery;
+use crate::limit::accounts::{Sheet, UsageQuery};
 use crate::route::{
     ChangeRequest, ContainerRequest, Fence, FileRequest, GatewayRequest, NatRequest, Offers, Query, SplitRequest,
     Tally, read_route_file, time_until_stale,
@@ -122,6 +122,7 @@ pub enum Command {
     Accounts(AccountsCommand),
     /// `data` is the query of `GET /usage`, as a JSON object.
     PlanExport {},
+    SheetsInUse {},
     /// Empties an auth gate's cache.
     Retire {},
     Mint {
@@ -271,6 +272,7 @@ impl Command {
                 Some(Object::Ledger(ledger)) => command.run(&mut crate::base::lock(ledger), data, now),
                 _ => Err(Error::invalid("link 0 is no ledger")),
             },
+            Self::SheetsInUse {} => json(Sheet::all_in_use(now)),
             Self::PlanExport {} => {
                 let query: UsageQuery = parse_body(data)?;
                 query.caller.as_deref().map(|caller| CallerName::parse("caller", caller)).transpose()?;

@@ -5,7 +5,7 @@ use super::question::read_digests;
 use super::tags::*;
 use crate::base::digest::Digest;
 use crate::gate::Charges;
-use crate::limit::accounts::{Context, Sharing, Spent};
+use crate::limit::accounts::{Bill, Context, Report, Sharing, Spent};
 use crate::limit::{Answer, Charge, Cost, HeaderStyle, Rates, Screen, Slot, SlotAction, Task, Verifiable};
 
 /// What an `OUT_LEDGER` value starts with.
@@ -37,8 +37,10 @@ pub fn read_task(message: &[u8]) -> Result<(Task<'_>, Vec<&[u8]>), BadMessage> {
             LEDGER_FULL => full.push(value),
             LEDGER_SCREEN => screened = Some(read_digests(value)),
             LEDGER_REMEMBER => other = Some(Task::Remember(Digest(take(&mut value)?))),
-            LEDGER_BILL => bill = Some(unpack(value)?),
-            LEDGER_REPORT => report = Some(unpack(value)?),
+            LEDGER_BILL => bill = Some(unpack(value).ok().filter(Bill::is_in_range).ok_or(BadMessage)?),
+            LEDGER_REPORT => {
+                report = Some(unpack(value).ok().filter(|own: &Report| own.usage.is_in_range()).ok_or(BadMessage)?)
+            }
             LEDGER_ACCOUNTS => {
                 context.accounts = u32::from_le_bytes(take(&mut value)?);
                 context.max_keys = u32::from_le_bytes(take(&mut value)?) as usize;

@@ -109,3 +109,10 @@ pub fn without(list: &[u8], separator: u8, mut unwanted: impl FnMut(&[u8]) -> bo
     let kept: Vec<&[u8]> = split(list, separator).filter(|entry| !unwanted(entry.trim_ascii())).collect();
     kept.join(&separator).trim_ascii().to_vec()
 }
+
+/// Whether a `Content-Type` is JSON in UTF-8.
+pub fn is_json(content_type: &[u8]) -> bool {
+    let (media_type, parameters) = super::cut(content_type, b';');
+    let is_plain = |own: &&str| is(parameters.trim_ascii(), own);
+    is(media_type.trim_ascii(), "application/json") && ["", "charset=utf-8", "charset=\"utf-8\""].iter().any(is_plain)
+}

@@ -15,7 +15,7 @@ use std::ops::RangeInclusive;
 const MAX_RULES_IN_A_BLOCK: usize = 32;
 const MAX_NAME_BYTES: usize = 64;
 /// Lua's JSON keeps fourteen digits.
-const MAX_QUOTA: u64 = 10_000_000_000_000;
+pub(super) const MAX_QUOTA: u64 = 10_000_000_000_000;
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -166,7 +166,7 @@ impl Rule {
         match self.cap {
             Cap::Rate(rate) => Cap::Rate(rate.with_count(self.count, count)),
             Cap::Concurrent(_) => Cap::Concurrent(count as u32),
-            Cap::Quota(_, span) => Cap::Quota(own, span),
+            Cap::Quota(_, span) => Cap::Quota(own.min(MAX_QUOTA), span),
         }
     }
 

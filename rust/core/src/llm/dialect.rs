@@ -1,7 +1,8 @@
 //! Which API a path belongs to.
 
-use crate::http::path;
+use crate::http::{path, query};
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Dialect {
@@ -26,6 +27,15 @@ const ENDINGS: [(&str, &str, Dialect); 9] = [
     ("api", "embed", Dialect::OllamaEmbeddings),
     ("api", "embeddings", Dialect::OllamaEmbeddings),
 ];
+
+/// The models that a URL names. Azure and gateways such as LiteLLM take them ahead of the body's.
+pub fn models_in_url<'a>(path: &'a [u8], query: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
+    let segments = move || path::segments(path).filter(|segment| !segment.is_empty()).map(path::decode);
+    let precedes_model =
+        |segment: &[u8]| [&b"deployments"[..], b"engines"].iter().any(|own| segment.eq_ignore_ascii_case(own));
+    let in_path = segments().zip(segments().skip(1)).filter(move |(before, _)| precedes_model(before));
+    in_path.map(|(_, model)| model).chain(query::values(query, "model"))
+}
 
 impl Dialect {
     /// `path` is still percent-encoded. One that an upstream could end or resolve elsewhere has no dialect.

@@ -12,7 +12,7 @@ mod saved;
 mod scanner;
 mod strings;
 
-pub use dialect::Dialect;
+pub use dialect::{Dialect, models_in_url};
 pub use errors::refusal_body;
 pub use prompt::{Field, Flaw, MEDIA_TOKENS, Prompt, PromptReader, Splice};
 pub use reply::{MAX_BYTES_AFTER_STOP, MAX_HELD_BYTES, ReplyReader, Usage};

@@ -97,8 +97,13 @@ fn the_model_is_read_as_an_upstream_reads_it() {
 fn a_call_that_may_fall_back_on_other_models_has_no_one_model() {
     for others in [r#""models":["large"]"#, r#""fallbacks":[{"model":"large"}]"#, r#""fallbacks":"default""#] {
         let prompt = prompt(Chat, format!(r#"{{"model":"small",{others}}}"#));
-        assert_eq!((prompt.model, prompt.flaw), (None, None), "{others}");
+        assert_eq!(
+            (prompt.model.as_deref(), prompt.only_model(), prompt.flaw),
+            (Some("small"), None, None),
+            "{others}"
+        );
     }
+    assert_eq!(prompt(Chat, r#"{"model":"small,large"}"#).only_model(), None);
 }
 
 #[test]

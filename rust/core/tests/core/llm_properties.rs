@@ -78,6 +78,7 @@ fn a_request_is_read_as_serde_json_reads_it() {
         let (prompt, splice) = read(Some(Dialect::Chat), body);
         let limit = parsed["max_tokens"].as_u64().filter(|&limit| limit > 0);
         let wanted = Prompt {
+            names_other_models: parsed["model"].as_str().is_some_and(|model| model.contains(',')),
             dialect: Some(Dialect::Chat),
             model: parsed["model"].as_str().map(String::from),
             is_stream: parsed["stream"] == true,

@@ -13,19 +13,23 @@ use crate::http::refusal::{Reason, Refusal};
 use crate::http::{Body, Request, cut, header};
 use crate::limit::accounts::Estimate;
 use crate::limit::{Slot, address_key};
-use crate::llm::{Dialect, Prompt, PromptReader, ReplyReader, Splice};
+use crate::llm::{Dialect, Prompt, PromptReader, ReplyReader, Splice, models_in_url};
 
 const UPGRADE: Refusal = Reason::BadRequest.because("an upgraded connection cannot be metered; send a POST");
 const ENCODED: Refusal =
     Reason::BadRequest.because("an encoded body cannot be metered; send it with no Content-Encoding");
 const BACKGROUND: Refusal =
     Reason::BadRequest.because("a call in the background cannot be metered; leave background out");
+const TWO_MODELS: Refusal =
+    Reason::BadRequest.because("the URL names another model than the body; name the same in both");
+const NOT_JSON: Refusal = Reason::BadRequest.because("send the body with Content-Type: application/json");
 const UNREADABLE: Refusal = Reason::BadRequest.because("the body could not be read");
 const TOO_LARGE: Refusal = Reason::TooLarge.because("the body is over 32 MiB");
 const NOT_METERED: Refusal =
     Reason::NotMetered.because("the only write that can be metered here is a POST to a path that runs a model");
 const OTHER_MODEL: Refusal = Reason::ModelNotAllowed.because("the key may not use this model");
-const NO_MODEL: Refusal = Reason::ModelNotAllowed.because("the key is for certain models, and the request names none");
+const NO_MODEL: Refusal =
+    Reason::ModelNotAllowed.because("the key is for certain models, and the request does not name exactly one");
 const MODELS_UNCHECKED: Refusal =
     Reason::ModelNotAllowed.because("the key is for certain models, and none is served here");
 
@@ -88,10 +92,10 @@ impl Auth {
             (_, None) => return Err(Stop::Lack(Lack::Prompt(dialect))),
         };
         let (prompt, splice) = reader.finish();
-        if let Some(flaw) = prompt.flaw.filter(|_| !is_passive || models.is_some()) {
-            return Err(Reason::BadRequest.because(flaw.message()).into());
+        if !is_passive || models.is_some() {
+            check_has_one_reading(&prompt, request, is_passive)?;
         }
-        identity.map_or(Ok(()), |identity| check_model(identity, prompt.model.as_deref()))?;
+        identity.map_or(Ok(()), |identity| check_model(identity, prompt.only_model()))?;
         if prompt.is_background && !is_passive {
             return Err(BACKGROUND.into());
         }
@@ -113,11 +117,13 @@ impl Auth {
         PromptNeed { probe: self.probe(valid, arrival, now), reader: PromptReader::new(dialect), room }
     }
 
-    /// Asks for a reply that can be read. A stream is edited as it passes, so it is not to be compressed at all.
-    pub(super) fn limit_codings(&self, call: &ModelCall, request: &Request, edits: &mut Edits) {
+    /// Has the upstream read the body as it was read here, and give a reply that can be read.
+    pub(super) fn edit_call(&self, call: &ModelCall, request: &Request, edits: &mut Edits) {
         if self.policy.metering == (Metering::Llm { is_passive: true }) {
             return;
         }
+        edits.set(header::CONTENT_TYPE, "application/json");
+        // A stream is edited as it passes, so it is not to be compressed at all.
         let offered = request.header_values(header::ACCEPT_ENCODING).flat_map(header::entries);
         let is_readable =
             |entry: &&[u8]| READABLE_CODINGS.iter().any(|own| header::is(cut(entry, b';').0.trim_ascii(), own));
@@ -137,6 +143,17 @@ pub(super) fn check_model(identity: &Identity, model: Option<&str>) -> Result<()
 
 fn models_of(identity: &Identity) -> Option<&Models> {
     identity.api_key.as_ref()?.models.as_ref()
+}
+
+fn check_has_one_reading(prompt: &Prompt, request: &Request, is_passive: bool) -> Result<(), Refusal> {
+    let model = prompt.model.as_ref().map(String::as_bytes);
+    match prompt.flaw {
+        Some(flaw) => Err(Reason::BadRequest.because(flaw.message())),
+        None if models_in_url(request.path, request.query).any(|named| Some(&*named) != model) => Err(TWO_MODELS),
+        // Any other block corrects the type.
+        None if is_passive && !request.header_values(header::CONTENT_TYPE).all(header::is_json) => Err(NOT_JSON),
+        None => Ok(()),
+    }
 }
 
 fn check_is_countable(request: &Request, dialect: Option<Dialect>) -> Result<(), Refusal> {

@@ -160,7 +160,7 @@ impl Auth {
             route_port: request.route.port,
             route_existed: request.route.exists,
             root_fields,
-            model: call.and_then(|call| call.prompt.model.clone()),
+            model: call.and_then(|call| call.prompt.only_model().map(String::from)),
         }
     }
 

@@ -74,7 +74,7 @@ impl Auth {
         {
             Ok(pass) => {
                 identity::set_headers(&pass.admission, &self.policy, &mut edits);
-                pass.call.iter().for_each(|call| self.limit_codings(call, request, &mut edits));
+                pass.call.iter().for_each(|call| self.edit_call(call, request, &mut edits));
                 let charges = self.charges(pass.admission.valid(), pass.call.as_deref(), arrival, now);
                 (Outcome::Pass(pass), charges)
             }

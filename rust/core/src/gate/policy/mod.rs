@@ -215,7 +215,7 @@ impl Policy {
             names.extend(header::METHOD_OVERRIDES);
         }
         if self.metering.reads_calls() {
-            names.extend([header::ACCEPT_ENCODING, header::CONTENT_ENCODING]);
+            names.extend([header::ACCEPT_ENCODING, header::CONTENT_ENCODING, header::CONTENT_TYPE]);
             names.extend(header::METHOD_OVERRIDES);
         }
         names.extend(self.sources.iter().filter_map(Source::header));

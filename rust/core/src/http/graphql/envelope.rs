@@ -4,7 +4,7 @@ use super::document::add_root_fields;
 use super::{MAX_NESTING, Operation, RootFields, unreadable};
 use crate::base::json::{Claims, Json};
 use crate::http::refusal::Refusal;
-use crate::http::{Request, cut, header, query};
+use crate::http::{Request, header, query};
 use std::collections::BTreeSet;
 
 pub const MAX_BODY_BYTES: usize = 1 << 20;
@@ -85,7 +85,7 @@ fn in_body(request: &Request, body: &[u8], fields: &mut RootFields) -> Result<()
         .flat_map(header::entries)
         .any(|name| header::is(name, header::CONTENT_TYPE));
     let mut types = request.header_values(header::CONTENT_TYPE).filter(|_| !is_dropped);
-    if !types.next().is_some_and(is_json)
+    if !types.next().is_some_and(header::is_json)
         || types.next().is_some()
         || request.header(header::CONTENT_ENCODING).is_some()
     {
@@ -108,13 +108,6 @@ fn in_body(request: &Request, body: &[u8], fields: &mut RootFields) -> Result<()
         add_root_fields(&text, operation_name.as_deref().filter(|name| !name.is_empty()), fields)?;
     }
     Ok(())
-}
-
-fn is_json(content_type: &[u8]) -> bool {
-    let (media_type, parameters) = cut(content_type, b';');
-    let is_plain = |own: &&str| header::is(parameters.trim_ascii(), own);
-    header::is(media_type.trim_ascii(), "application/json")
-        && ["", "charset=utf-8", "charset=\"utf-8\""].iter().any(is_plain)
 }
 
 fn check_extensions(extensions: Json) -> Result<(), Refusal> {

@@ -3,6 +3,7 @@
 use crate::base::digest::Digest;
 use crate::base::time::Time;
 use crate::limit::Span;
+use crate::limit::rule::MAX_QUOTA;
 use crate::llm::Usage;
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +18,14 @@ pub struct Bill<'a> {
     pub payer: Option<Payer>,
     /// Set for a call to a model.
     pub call: Option<Estimate>,
+}
+
+impl Bill<'_> {
+    /// A gate's always is. Sums of larger numbers could overflow.
+    pub fn is_in_range(&self) -> bool {
+        let is_small = |own: &Allowance| !matches!(own.size, Size::Requests(amount, _) | Size::Tokens(amount, _) if amount > MAX_QUOTA);
+        self.allowances.iter().all(is_small) && self.call.is_none_or(|call| call.if_abandoned.is_in_range())
+    }
 }
 
 /// A quota, or a rate in tokens, for one key.

@@ -17,6 +17,8 @@ pub(super) struct Call {
     /// As last reported, and the part of that which is charged.
     pub usage: Usage,
     settled: Option<Usage>,
+    /// What its usage is until some of a reply has been read.
+    unanswered: Usage,
     /// The output that its reservations cover, and how much of that it may send before it reports.
     reserved_output: u64,
     allowed_output: u64,
@@ -64,6 +66,7 @@ impl Call {
             draws,
             usage: estimate.if_abandoned,
             settled: None,
+            unanswered: estimate.if_abandoned,
             reserved_output: SLICE,
             allowed_output: if tops_up { SLICE } else { u64::MAX },
             free,
@@ -141,7 +144,7 @@ impl Call {
         let tokens = due.input + due.output;
         if let Some(payer) = &mut self.payer {
             if is_first {
-                rows.bound_model(self.day, payer, has_failed);
+                rows.bound_model(self.day, payer, !has_failed && self.usage != self.unanswered);
             }
             add_row(&mut rows.unsaved, self.day, payer, is_first, due);
         }

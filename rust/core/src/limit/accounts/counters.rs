@@ -123,7 +123,8 @@ impl Counters {
     /// store may also have some that were released meanwhile.
     pub fn renewals(&mut self, with_released: bool, now: i64) -> Vec<Updates> {
         let is_held = |reserved: &Reserved| *reserved != Reserved::default();
-        self.reserved.retain(|_, (reserved, changed)| is_held(reserved) || now - *changed < RELEASES_ARE_KEPT);
+        self.reserved
+            .retain(|_, (reserved, changed)| is_held(reserved) || now.saturating_sub(*changed) < RELEASES_ARE_KEPT);
         let due: Vec<_> =
             self.reserved.iter().filter(|(_, (reserved, _))| with_released || is_held(reserved)).collect();
         let batch = |some: &[(&CounterId, &(Reserved, i64))]| {
@@ -145,6 +146,7 @@ impl Counters {
         self.periods.retain(|&period, _| now < SheetName::Quotas(period).expires());
     }
 
+    /// Adds counts that the host has stored already.
     pub fn load(&mut self, sheet: &Sheet) -> Result<()> {
         let damaged = || Error::unavailable(format!("the stored counts {:?} are damaged", sheet.name));
         let period = sheet.name.strip_prefix("quota/").and_then(Period::parse).ok_or_else(damaged)?;
@@ -153,7 +155,8 @@ impl Counters {
             let key = hex::FromHex::from_hex(key).map_err(|_| damaged())?;
             let number = |index: usize| numbers.get(index).map_or(0, |&number| number.clamp(0, 1 << 53) as u64);
             let id = CounterId { period, name: name.into(), key: Digest(key) };
-            self.table(&id).insert(id.key, Counter { own: number(0), others: number(1), current_until: None });
+            let counter = self.table(&id).entry(id.key).or_default();
+            (counter.own, counter.others) = (counter.own + number(0), counter.others + number(1));
         }
         Ok(())
     }

@@ -11,8 +11,8 @@ use std::collections::{BTreeMap, HashMap};
 /// Stands for the models past a caller's bound.
 const OTHER_MODELS: &str = "(other)";
 const MODELS_IN_A_DAY: usize = 64;
-/// Names that the upstream refuses must not take the places of those that are billed.
-const FAILED_MODELS_IN_A_DAY: usize = 16;
+/// Names that no upstream has served must not take the places of those that are billed.
+const UNSERVED_MODELS_IN_A_DAY: usize = 16;
 /// In characters. It keeps a row's name within what the host's file takes as a key.
 const LONGEST_FIELD: usize = 2048;
 
@@ -25,7 +25,7 @@ pub(super) struct Rows {
 
 impl Rows {
     /// Replaces the payer's model if it would be one too many.
-    pub fn bound_model(&mut self, day: Period, payer: &mut Payer, has_failed: bool) {
+    pub fn bound_model(&mut self, day: Period, payer: &mut Payer, was_served: bool) {
         if payer.model.is_empty() {
             return;
         }
@@ -35,7 +35,7 @@ impl Rows {
         if known.contains(&model) {
             return;
         }
-        if known.len() < if has_failed { FAILED_MODELS_IN_A_DAY } else { MODELS_IN_A_DAY } {
+        if known.len() < if was_served { MODELS_IN_A_DAY } else { UNSERVED_MODELS_IN_A_DAY } {
             known.push(model);
         } else {
             payer.model = OTHER_MODELS.into();

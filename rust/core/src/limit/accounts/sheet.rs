@@ -1,7 +1,7 @@
 //! How counts are stored: a sheet for each day's usage and for each period's quotas, with rows of numbers.
 
 use crate::base::time::{DAY, Time};
-use crate::limit::Period;
+use crate::limit::{Period, Span};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fmt;
@@ -41,6 +41,19 @@ pub struct Sheet {
     pub rows: BTreeMap<String, Vec<i64>>,
 }
 
+impl Sheet {
+    fn new(name: SheetName, rows: BTreeMap<String, Vec<i64>>) -> Self {
+        Self { name: name.to_string(), expires: name.expires().seconds(), rows }
+    }
+
+    /// All that count now or can be exported, with no rows.
+    pub fn all_in_use(now: Time) -> Vec<Self> {
+        let days = (0..=USAGE_LASTS / DAY).map(|days| SheetName::Usage(Period::at(Span::Day, now.plus(-days * DAY))));
+        let quotas = [Span::Day, Span::Month].map(|span| SheetName::Quotas(Period::at(span, now)));
+        quotas.into_iter().chain(days).map(|name| Self::new(name, BTreeMap::new())).collect()
+    }
+}
+
 /// Numbers to add to the stored ones.
 #[derive(Default)]
 pub(super) struct Additions(BTreeMap<SheetName, BTreeMap<String, Vec<i64>>>);
@@ -54,8 +67,6 @@ impl Additions {
     }
 
     pub fn into_sheets(self) -> Vec<Sheet> {
-        let sheet =
-            |(name, rows): (SheetName, _)| Sheet { name: name.to_string(), expires: name.expires().seconds(), rows };
-        self.0.into_iter().map(sheet).collect()
+        self.0.into_iter().map(|(name, rows)| Sheet::new(name, rows)).collect()
     }
 }

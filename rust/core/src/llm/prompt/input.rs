@@ -7,8 +7,10 @@ use serde::{Deserialize, Serialize};
 /// The estimate for an image, a sound or a file, of any size.
 pub const MEDIA_TOKENS: u64 = 1000;
 
-/// A longer role or setting may be a prompt in disguise, since templates print roles.
-const MAX_LABEL_BYTES: u64 = 64;
+/// The rest of a role or a setting counts as text. Templates print roles, so it may be a prompt in disguise.
+const FREE_LABEL_BYTES: u64 = 12;
+/// Servers take only the types that they know.
+const FREE_TYPE_BYTES: u64 = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Place {
@@ -104,8 +106,11 @@ impl Input {
                 self.data_is_media = matches!(text.decoded, Some(b"base64" | b"url" | b"file"));
             }
             (Place::Data, Value::String(text)) => self.data_bytes = self.data_bytes.saturating_add(text.length),
-            (Place::Label | Place::Type, Value::String(text)) if text.length > MAX_LABEL_BYTES => self.add(text.length),
-            (Place::Type, Value::String(text)) => self.data_is_media = text.decoded == Some(b"image_generation_call"),
+            (Place::Label, Value::String(text)) => self.add(text.length.saturating_sub(FREE_LABEL_BYTES)),
+            (Place::Type, Value::String(text)) => {
+                self.add(text.length.saturating_sub(FREE_TYPE_BYTES));
+                self.data_is_media = text.decoded == Some(b"image_generation_call");
+            }
             (Place::Label, _) => {}
             // The type of an object within says nothing about the data before it.
             (_, Value::Object) => self.add_data(false),

@@ -16,9 +16,10 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Prompt {
     pub dialect: Option<Dialect>,
-    /// None if it is absent, not a string or over 256 bytes, if the body lists other models to fall
-    /// back on, or if there is a flaw.
+    /// None if it is absent, not a string or over 256 bytes, or if there is a flaw.
     pub model: Option<String>,
+    /// The body lists more for a gateway to try.
+    pub names_other_models: bool,
     pub is_stream: bool,
     pub is_background: bool,
     /// In tokens, and at least 1.
@@ -26,6 +27,13 @@ pub struct Prompt {
     /// In tokens, over all choices and prompts. None if nothing bounds it.
     pub largest_output: Option<u64>,
     pub flaw: Option<Flaw>,
+}
+
+impl Prompt {
+    /// The model, if no other could answer.
+    pub fn only_model(&self) -> Option<&str> {
+        self.model.as_deref().filter(|_| !self.names_other_models)
+    }
 }
 
 /// An edit of the body, by offsets in the whole of it.
@@ -72,7 +80,8 @@ impl PromptReader {
         }
         let prompt = Prompt {
             dialect: body.dialect,
-            model: body.model.take().filter(|_| body.flaw.is_none() && !body.names_other_models),
+            names_other_models: body.names_other_models || body.model.as_ref().is_some_and(|model| model.contains(',')),
+            model: body.model.take().filter(|_| body.flaw.is_none()),
             is_stream: body.is_stream(),
             is_background: body.is_background,
             input_estimate,

@@ -15,6 +15,12 @@ pub struct Usage {
     pub estimated: u64,
 }
 
+impl Usage {
+    pub fn is_in_range(self) -> bool {
+        [self.input, self.cached, self.output, self.estimated].iter().all(|&tokens| tokens <= MAX_TOKENS)
+    }
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tally {
     input_estimate: u64,
