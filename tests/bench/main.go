@@ -17,12 +17,13 @@ import (
 	"tidepool.test/auth/tests/bench/internal/servers"
 )
 
-const allGroups = "headline,rivals,tokens,cores,redis,routes,memory,size,start,sign-in"
+const allGroups = "headline,rivals,tokens,cores,redis,routes,memory,size,start,sign-in,metering"
 
 var groups = map[string][]row{
 	"headline": headlineRows, "rivals": rivalRows, "tokens": tokenRows, "cores": coreRows,
 	"redis": redisRows, "routes": routeRows, "memory": memoryRows, "size": sizeRows, "start": startRows,
-	"sign-in": slices.Concat(signInRows, signInMemoryRows),
+	"sign-in":  slices.Concat(signInRows, signInMemoryRows),
+	"metering": slices.Concat(meteringRows, meteringMemoryRows),
 }
 
 // settings says where the binaries are, and how long to measure.
@@ -54,6 +55,11 @@ func run() error {
 	rows, err := choose(*names, *text)
 	if err != nil {
 		return err
+	}
+	if slices.ContainsFunc(rows, runsLiteLLM) {
+		if err := servers.LeaveNetwork(); err != nil {
+			return err
+		}
 	}
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

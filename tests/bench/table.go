@@ -23,10 +23,12 @@ var (
 	times         = unit{format: "%.2f×", scale: 1}
 	timesAtMost   = unit{format: "%.2f×", scale: 1, lowerIsBetter: true}
 	perSecond     = unit{format: "%.0f", scale: 1}
+	count         = unit{format: "%.1f", scale: 1, lowerIsBetter: true}
 	nanosAsMicros = unit{format: "%.1f µs", scale: 1e-3, lowerIsBetter: true}
 	millis        = unit{format: "%.0f ms", scale: 1e3, lowerIsBetter: true}
 	megabytes     = unit{format: "%.0f MB", scale: 1e-6, lowerIsBetter: true}
 	kilobytes     = unit{format: "%.0f kB", scale: 1e-3, lowerIsBetter: true}
+	kibibytes     = unit{format: "%.1f KiB", scale: 1.0 / 1024, lowerIsBetter: true}
 	bytesEach     = unit{format: "%.1f B", scale: 1, lowerIsBetter: true}
 )
 

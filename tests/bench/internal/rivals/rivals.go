@@ -1,6 +1,6 @@
 // Package rivals runs other proxies with Tidepool's work: check a token's signature, expiry and
 // audience, charge its user's limit, and send the upstream the user's name in place of the token.
-// ForwardAuth checks a signed-in browser's cookie instead.
+// ForwardAuth checks a signed-in browser's cookie instead, and LiteLLM a key for a model.
 package rivals
 
 import (
@@ -12,6 +12,7 @@ import (
 	"text/template"
 	"time"
 
+	"tidepool.test/auth/tests/bench/internal/chat"
 	"tidepool.test/auth/tests/bench/internal/servers"
 	"tidepool.test/auth/tests/bench/internal/signin"
 	"tidepool.test/auth/tests/bench/internal/tokens"
@@ -83,6 +84,7 @@ func (s Setup) writeConfigs(address, sidecar string) error {
 		"Address": address, "Sidecar": sidecar, "Upstream": s.Upstream, "Folder": s.Folder, "PerHour": s.PerHour,
 		"Audience": s.Key.Audience, "Issuer": tokens.Issuer, "Secret": tokens.Secret,
 		"Provider": s.Provider, "ClientID": signin.ClientID, "ClientSecret": signin.ClientSecret, "HasMinimalCookie": s.HasMinimalCookie,
+		"Model": chat.ModelName, "LiteLLMKey": LiteLLMKey,
 	}
 	for _, config := range configs.Templates() {
 		file, err := os.Create(s.file(config.Name()))

@@ -48,12 +48,17 @@ func (r *Rig) Costs(load Load, sides ...Side) ([]float64, error) {
 	if err != nil {
 		return nil, err
 	}
+	return CostsUnder(func(i int) (int, error) { return r.wrk(sides[i].Address, load) }, sides...)
+}
+
+// CostsUnder is Costs for any load, which is given a side's index and returns its number of requests.
+func CostsUnder(load func(side int) (int, error), sides ...Side) ([]float64, error) {
 	costs, errs := make([]float64, len(sides)), make([]error, len(sides))
 	var loads sync.WaitGroup
 	for i, side := range sides {
 		loads.Go(func() {
 			before, beforeErr := side.cpuSeconds()
-			requests, err := r.wrk(side.Address, load)
+			requests, err := load(i)
 			after, afterErr := side.cpuSeconds()
 			costs[i], errs[i] = (after-before)/float64(requests), errors.Join(beforeErr, err, afterErr)
 		})

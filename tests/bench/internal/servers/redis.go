@@ -1,8 +1,11 @@
 package servers
 
 import (
+	"bufio"
+	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"time"
 )
 
@@ -31,4 +34,31 @@ func (r *Rig) StartCluster(core uint64) (shards []*Process, err error) {
 	// A new primary refuses all calls for its first two seconds.
 	time.Sleep(3 * time.Second)
 	return shards, nil
+}
+
+// CountCalls returns how many commands a Redis's clients send while work runs. A script is one, whatever it does.
+func CountCalls(redis *Process, work func() error) (calls int, err error) {
+	conn, err := net.Dial("tcp", redis.Address)
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _ = conn.Close() }()
+	lines := bufio.NewScanner(conn)
+	lines.Buffer(nil, 64<<20)
+	if _, err := fmt.Fprint(conn, "MONITOR\r\n"); err != nil || !lines.Scan() || lines.Text() != "+OK" {
+		return 0, errors.Join(errors.New("MONITOR failed"), err)
+	}
+	if err := work(); err != nil {
+		return 0, err
+	}
+	// Redis closes the connection once it has sent all that came before.
+	if _, err := fmt.Fprint(conn, "QUIT\r\n"); err != nil {
+		return 0, err
+	}
+	for lines.Scan() {
+		if _, rest, isCommand := strings.Cut(lines.Text(), " [0 "); isCommand && !strings.HasPrefix(rest, "lua]") {
+			calls++
+		}
+	}
+	return calls, lines.Err()
 }

@@ -24,6 +24,7 @@ type Rig struct {
 
 	ctx       context.Context
 	caddy     string
+	cores     []uint64
 	processes []*Process
 }
 
@@ -55,7 +56,7 @@ func NewRig(ctx context.Context, caddy string) (*Rig, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Rig{Folder: folder, ServerCore: cores[0], LoadCore: cores[1], ctx: ctx, caddy: caddy}, nil
+	return &Rig{Folder: folder, ServerCore: cores[0], LoadCore: cores[1], ctx: ctx, caddy: caddy, cores: cores}, nil
 }
 
 // NewFolder names a folder that nothing has used.
@@ -152,6 +153,11 @@ func (p *Process) PeakBytes() int {
 	}
 	status, _ := proc.NewStatus()
 	return int(status.VmHWM)
+}
+
+// ResetPeak makes PeakBytes start again from what is resident now.
+func (p *Process) ResetPeak() error {
+	return os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", p.cmd.Process.Pid), []byte("5"), 0)
 }
 
 // FreeAddress is a loopback address that nothing listens on. It panics if there is none.
