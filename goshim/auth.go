@@ -41,6 +41,9 @@ type Policy struct {
 	// JWT is accepted.
 	Audience []string `json:"audience,omitempty"`
 
+	// Accepts the keys that the API has made, each where a token with its audience would pass.
+	StoredKeys bool `json:"stored_keys,omitempty"`
+
 	// The clock difference allowed for exp, nbf and iat. Default: 5s.
 	Leeway *caddy.Duration `json:"leeway,omitempty"`
 
@@ -118,6 +121,15 @@ type Policy struct {
 	// Limits on the requests that pass, charged all or none.
 	Limits []Limit `json:"limits,omitempty"`
 
+	// Allowances for each calendar day or month, in UTC. They are charged all or none with the limits.
+	Quotas []Limit `json:"quotas,omitempty"`
+
+	// What is recorded for /usage: requests, or with llm also the tokens of each call to a model.
+	Meter string `json:"meter,omitempty"`
+
+	// With llm: edits no request, and lets pass what cannot be counted.
+	MeterPassive bool `json:"meter_passive,omitempty"`
+
 	// The rate of refused credentials past which an address gets 429 with no signature checked.
 	LimitFailures string `json:"limit_failures,omitempty"`
 }
@@ -193,13 +205,16 @@ func (a *Auth) Provision(ctx caddy.Context) error {
 	if len(a.issuers) == 0 && !a.namesKey() && !a.isOptional {
 		a.issuers, a.keySets = issuersOf(app.keyring), keySetsOfAnyIssuer(app.keyring)
 	}
+	config.Issuers = a.issuers
 	if config.Description, err = a.describe(); err != nil {
 		return err
 	}
 	if config.Sessions, err = a.Session.provision(app); err != nil {
 		return err
 	}
-	if len(a.Audience) > 0 && !a.namesKey() && !app.namesKey() && !a.isOptional && config.Sessions == nil {
+	// On Redis no secret is generated, and a block for stored keys can do without.
+	needsNoSecret := a.StoredKeys && app.redis != nil
+	if len(a.Audience) > 0 && !needsNoSecret && !a.namesKey() && !app.namesKey() && !a.isOptional && config.Sessions == nil {
 		if err := app.requireSecret("a tidepool_auth with no key"); err != nil {
 			return err
 		}

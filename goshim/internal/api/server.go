@@ -51,17 +51,22 @@ func (c call) isSet(name string) bool {
 	return query.Has(name) && !slices.Contains([]string{"false", "0"}, strings.ToLower(query.Get(name)))
 }
 
-// endpoint returns a status and a body, which is nil, an *eventStream, a listing or a value for JSON.
+// endpoint returns a status and a body, which is nil, an *eventStream, a listing, a download or a value for JSON.
 type endpoint func(*Server, call) (int, any, error)
 
 // endpoints is the whole API. A {variable} in a path stands for one segment.
 var endpoints = map[string]map[string]endpoint{
-	"/tokens/mint":    {http.MethodPost: mintWith(bridge.Mint)},
-	"/tokens/route":   {http.MethodPost: mintWith(bridge.MintForRoute)},
-	"/tokens/explain": {http.MethodPost: (*Server).explain},
-	"/revocations":    {http.MethodGet: (*Server).listRevocations, http.MethodPost: (*Server).revoke, http.MethodDelete: (*Server).withdraw},
-	"/keys/usage":     {http.MethodGet: (*Server).keyUsage},
-	"/routes":         {http.MethodGet: (*Server).listRoutes, http.MethodPost: changeRoute(bridge.CreateRoute)},
+	"/tokens/mint":                       {http.MethodPost: mintWith(bridge.Mint)},
+	"/tokens/route":                      {http.MethodPost: mintWith(bridge.MintForRoute)},
+	"/tokens/explain":                    {http.MethodPost: (*Server).explain},
+	"/revocations":                       {http.MethodGet: (*Server).listRevocations, http.MethodPost: (*Server).revoke, http.MethodDelete: (*Server).withdraw},
+	"/keys/usage":                        {http.MethodGet: (*Server).keyUsage},
+	"/usage":                             {http.MethodGet: (*Server).usage},
+	"/callers/{who}/limits/{name}":       {http.MethodPut: changeOwnAmount("put"), http.MethodDelete: changeOwnAmount("delete")},
+	"/callers/{who}/limits/{name}/reset": {http.MethodPost: changeOwnAmount("reset")},
+	"/keys":                              {http.MethodGet: (*Server).listKeys, http.MethodPost: (*Server).createKey},
+	"/keys/{id}":                         {http.MethodGet: (*Server).getKey, http.MethodPatch: (*Server).patchKey, http.MethodDelete: (*Server).deleteKey},
+	"/routes":                            {http.MethodGet: (*Server).listRoutes, http.MethodPost: changeRoute(bridge.CreateRoute)},
 	"/routes/{name}": {
 		http.MethodGet: (*Server).getRoute, http.MethodPut: changeRoute(bridge.PutRoute), http.MethodDelete: changeRoute(bridge.DeleteRoute),
 	},
@@ -70,6 +75,7 @@ var endpoints = map[string]map[string]endpoint{
 	"/routes/{name}/shares": {
 		http.MethodPut: changeRoute(bridge.PutShares), http.MethodPost: changeRoute(bridge.Share), http.MethodDelete: (*Server).unshare,
 	},
+	"/keys/{id}/rotate":           {http.MethodPost: (*Server).rotateKey},
 	"/imports":                    {http.MethodPost: (*Server).importRoutes},
 	"/events":                     {http.MethodGet: (*Server).events},
 	"/gateways":                   {http.MethodGet: (*Server).listGateways},
@@ -89,6 +95,8 @@ func (find Finder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		stream.serve(w, r)
 	} else if list, ok := body.(listing); ok {
 		list.serve(w)
+	} else if file, ok := body.(download); ok {
+		file.serve(w)
 	} else if body == nil {
 		w.WriteHeader(status)
 	} else {
@@ -131,7 +139,8 @@ func findEndpoint(r *http.Request) map[string]endpoint {
 		sent[index], _ = url.PathUnescape(segment)
 	}
 	isVariable := func(segment string) bool { return strings.HasPrefix(segment, "{") }
-	for pattern, methods := range endpoints {
+	// Sorted, so that /keys/usage comes before /keys/{id}.
+	for _, pattern := range slices.Sorted(maps.Keys(endpoints)) {
 		segments := strings.Split(pattern, "/")
 		if !slices.EqualFunc(segments, sent, func(own, sent string) bool { return own == sent || (isVariable(own) && sent != "") }) {
 			continue
@@ -141,7 +150,7 @@ func findEndpoint(r *http.Request) map[string]endpoint {
 				r.SetPathValue(strings.Trim(segment, "{}"), sent[index])
 			}
 		}
-		return methods
+		return endpoints[pattern]
 	}
 	return nil
 }

@@ -1,6 +1,10 @@
 package bridge
 
-import "tidepool.test/auth/goshim/internal/store/record"
+import (
+	"encoding/json"
+
+	"tidepool.test/auth/goshim/internal/store/record"
+)
 
 // Write is a change to the Table or the Revocations. To make it, with no other write in between:
 // Plan it, store the plan's records, and only then apply them, so that nothing takes effect that a
@@ -21,12 +25,24 @@ type Plan struct {
 	Name     string          `json:"name"`
 	Imported int             `json:"imported"`
 	Warnings []string        `json:"warnings"`
+	// Answer is the API's, where the plan alone decides it.
+	Answer json.RawMessage `json:"answer"`
 	// IsUrgent says that it ends someone's access, so that a full Redis must take it too.
 	IsUrgent bool `json:"is_urgent"`
 }
 
 // Plan changes nothing.
-func (w Write) Plan() (Plan, error) { return run[Plan](w.command, w.To) }
+func (w Write) Plan() (plan Plan, err error) {
+	if w.ReadsRecords() {
+		if w.command.args, err = w.command.readArgs(); err != nil {
+			return plan, err
+		}
+	}
+	return run[Plan](w.command, w.To)
+}
+
+// ReadsRecords reports that it edits what is stored, and so must be planned again if another node writes first.
+func (w Write) ReadsRecords() bool { return w.command.readArgs != nil }
 
 // Apply gives stored records to a new copy of the Table or the Revocations.
 func (f Fresh) Apply(records []record.Record) error { return f.run(withJSON("apply", records)) }

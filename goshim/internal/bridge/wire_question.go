@@ -41,6 +41,8 @@ type Arrival struct {
 	// Caller is whom an earlier gate let through, and OutsideUser the id that another handler gave.
 	Caller      Identity
 	OutsideUser string
+	// Meter is that of the earlier gates that have recorded the request.
+	Meter string
 	// ClaimHeaders are those of the gates that have run, and KeepsCredentials says that one has keep_credential.
 	ClaimHeaders     []string
 	KeepsCredentials bool
@@ -89,6 +91,8 @@ func (c *Call) AboutArrival(a *Arrival) {
 	m.addIfSet(inRouteLimit, a.RouteLimit)
 	m.addIfSet(inAuthenticated, a.Caller.Method)
 	m.addIfSet(inUserKey, a.Caller.userKey)
+	m.addIfSet(inOwnAmounts, a.Caller.ownAmounts)
+	m.addIfSet(inMeter, a.Meter)
 	m.addIfSet(inAudience, a.Caller.Audience)
 	m.addIfSet(inUser, a.OutsideUser)
 	if a.Caller.Method != "" || len(a.ClaimHeaders) > 0 {
@@ -180,6 +184,9 @@ func (c *Call) AddKeysFetched() { c.question.flag(inKeysFetched, true) }
 
 // AddRandom answers Need.Random.
 func (c *Call) AddRandom() { c.question.add(inRandom, string(random(16))) }
+
+// AddCaughtUp answers Need.CatchUp.
+func (c *Call) AddCaughtUp() { c.question.add(inCaughtUp, "") }
 
 // AddSignIn answers Need.SignIn with the record's value, if it has one, or with why it cannot be read.
 func (c *Call) AddSignIn(key string, value []byte, err error) {

@@ -1,6 +1,7 @@
 package request
 
 import (
+	"cmp"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -35,11 +36,14 @@ func (g *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 		return g.refuse(w, r, s, d.refusal)
 	}
 	defer g.releaseSlots(d.slots)
-	if watch == nil {
+	if d.call != nil {
+		defer d.call.end(&err)
+	}
+	if watch == nil && d.call == nil {
 		return d.guard.serve(w, r, next)
 	}
 
-	// It has a credential, and is cut off if that ends.
+	// It is cut off if its credential ends, or it is a call to a model, or both.
 	if !s.isTracked {
 		w = s.track(w, r)
 		defer s.answerIfCutOff(r, &err)
@@ -48,11 +52,11 @@ func (g *Auth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.
 	if refusal := watch.begin(s.running, inflight.IsUpgrade(r)); refusal != nil {
 		return g.endAdmitted(s, refusal)
 	}
-	w = d.guard.around(w)
+	w = d.call.around(d.guard.around(w), r)
 	defer d.guard.finish()
 	err = next.ServeHTTP(w, r)
 	if err != nil && !s.isRefused && !s.running.OwesAnswer() && hasErrorRouteAhead(r) {
-		// Caddy would run it unwatched and past the guard, where its reply for this user could get into a shared cache.
+		// Caddy would run it unwatched, unmetered and past the guard, where its reply for this user could get into a shared cache.
 		return g.runErrorRoutes(w, r, err)
 	}
 	return err
@@ -71,12 +75,14 @@ func (g *Auth) decide(w http.ResponseWriter, r *http.Request, s *state) (decisio
 		// The router has read the shares, and they may have changed since.
 		arrival.RouteShares, changes = s.route.Shares, s.route.changes
 	}
+	arrival.Meter = s.meter
 	arrival.AreRevocationsUnknown = g.edge.Redis != nil && !g.edge.Store.HasMerged()
 	verdict, now := g.judge(c, &arrival, r, s, start)
 	s.noteCaller(verdict, &g.description)
 	g.report(verdict, counts)
 	d := g.charge(c, verdict, w, r, s, now)
 	counts.Decided(g.handler, time.Since(start), d.passes())
+	g.noteMetering(verdict, d, r, s)
 
 	var own *watch
 	if verdict.Watch.Ticket != "" {
@@ -86,6 +92,18 @@ func (g *Auth) decide(w http.ResponseWriter, r *http.Request, s *state) (decisio
 		s.admissions = append(s.admissions, admission{g, c.Keep(), s.Method, own})
 	}
 	return d, own
+}
+
+func (g *Auth) noteMetering(verdict *bridge.Verdict, d decision, r *http.Request, s *state) {
+	if g.description.Meter == bridge.MeterLLM {
+		s.modelGate = &g.gate
+	}
+	if d.refusal == nil && s.meter != bridge.MeterLLM {
+		s.meter = cmp.Or(g.description.Meter, s.meter)
+	}
+	if d.call != nil {
+		spliceBody(r, verdict.Call.Splice)
+	}
 }
 
 func (g *Auth) report(verdict *bridge.Verdict, counts *metrics.Stripe) {

@@ -3,7 +3,9 @@ package request
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 
@@ -19,10 +21,10 @@ import (
 type AuthConfig struct {
 	Description bridge.Description
 	// Spec is the core's. It refers to Links.
-	Spec      bridge.AuthSpec
-	Links     bridge.Links
-	Audiences []string
-	UserClaim string
+	Spec               bridge.AuthSpec
+	Links              bridge.Links
+	Audiences, Issuers []string
+	UserClaim          string
 	// OnlyAnswers is for /edge/verify, which tells another proxy its verdict.
 	OnlyAnswers bool
 	// GuardsSite says that its site's upstreams may trust the identity headers.
@@ -37,6 +39,7 @@ func (e *Edge) AddAuth(ctx caddy.Context, config AuthConfig) (*Auth, error) {
 	if err := e.add(ctx, &g.gate); err != nil {
 		return nil, err
 	}
+	e.issuers = append(e.issuers, config.Issuers...)
 	e.auths, e.Audiences = append(e.auths, g), append(e.Audiences, config.Audiences...)
 	e.openers = append(e.openers, func() error {
 		g.requestHeaders.Add(e.claimHeaders...)
@@ -124,6 +127,8 @@ func (e *Edge) add(ctx caddy.Context, g *gate) error {
 	if err := e.Limits.Add(d.Limits); err != nil {
 		return err
 	}
+	maps.Copy(e.OwnAmounts, d.OwnAmounts)
+	e.StoresCounts = e.StoresCounts || d.StoresCounts
 	if d.ReadsRouteName {
 		if err := e.requireRouter(ctx, "", "<name>"); err != nil {
 			return err
@@ -156,15 +161,19 @@ func (g *gate) open(spec bridge.Spec, links ...*bridge.Object) (err error) {
 	return g.object.Warm()
 }
 
-// LimitDefinitions holds each name in a config to one definition.
+// LimitDefinitions holds each name in a config to one definition, which starts with its option.
 type LimitDefinitions map[string]string
 
 // Add fails if a name has another definition already.
 func (known LimitDefinitions) Add(more LimitDefinitions) error {
 	for name, definition := range more {
 		if earlier, ok := known[name]; ok && earlier != definition {
-			return position.Add("limit", name, fmt.Errorf(
-				"limit %s has two different definitions; one name is one set of counters, so make them the same or rename one", name))
+			option := "limit"
+			if strings.HasPrefix(definition, "quota") {
+				option = "quota"
+			}
+			return position.Add(option, name, fmt.Errorf(
+				"%s %s has two different definitions; one name is one set of counters, so make them the same or rename one", option, name))
 		}
 		known[name] = definition
 	}

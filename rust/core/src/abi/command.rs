@@ -1,24 +1,28 @@
 //! Everything off the request path. A command's first link is the object that it acts on, and its
 //! `data` is a file or the body of an API call, byte for byte.
 
+use super::accounts::AccountsCommand;
 use super::{Links, Object};
 use crate::base::error::{Error, Result};
 use crate::base::record::Record;
 use crate::base::text::{Bytes, parse_body};
 use crate::base::time::Time;
-use crate::credential::api_key::{self, KeyEdit};
+use crate::credential::api_key::{self, KeyChange, KeyEdit, KeyRandom};
+use crate::credential::caller::CallerName;
 use crate::credential::keys::{Provider, SecretText, Signatures, new_secret_file};
+use crate::credential::own_amounts::OwnAmountRequest;
 use crate::credential::revocation;
 use crate::credential::sign_in::{LoginSpec, SignInChange};
 use crate::credential::token::{self, RouteTokenRequest};
 use crate::gate::auth::Admitters;
 use crate::gate::login::Progress;
-use crate::gate::{Auth, Edge, Login, Meter, Policy, PolicySpec, Router, Scrub, Settings};
+use crate::gate::{Auth, Edge, Limits, Login, Policy, PolicySpec, Router, Scrub, Settings};
 use crate::http::edits::{caching, framing, prefix, rate_limit};
 use crate::http::freshness::{refresh_after, retry_after};
 use crate::http::names::Upstream;
 use crate::http::pattern::PatternSpec;
 use crate::limit::RuleSpec;
+use crate::limit::accounts::{Sheet, UsageQuery};
 use crate::route::{
     ChangeRequest, ContainerRequest, Fence, FileRequest, GatewayRequest, NatRequest, Offers, Query, SplitRequest,
     Tally, read_route_file, time_until_stale,
@@ -72,6 +76,17 @@ pub enum Command {
     /// `data` is a key file. Answers with the new `file`, and the new `key` if there is one.
     EditKeyFile(Box<KeyEdit>),
     ListKeyFile {},
+    /// Answers with the text of a new API key.
+    GenerateKey {
+        random: KeyRandom,
+    },
+    PlanStoredKey(KeyChange),
+    /// Answers with the ids of all stored keys, or of those of one name.
+    ListStoredKeys {
+        name: Option<String>,
+    },
+    /// `data` has stored keys' records. Answers with what the API shows of them.
+    ShowStoredKeys {},
     /// Answers with the time up to which a route's deletion must reach or, with no `name`, the
     /// revocation in `data`. A host with several copies of the core plans with the latest answer.
     LatestIssue {
@@ -102,6 +117,12 @@ pub enum Command {
     PlanSignIns {},
     CountRevocations {},
     ListRevocations {},
+    /// For the linked edge. `data` is the body of the call.
+    PlanOwnAmount(OwnAmountRequest),
+    Accounts(AccountsCommand),
+    /// `data` is the query of `GET /usage`, as a JSON object.
+    PlanExport {},
+    SheetsInUse {},
     /// Empties an auth gate's cache.
     Retire {},
     Mint {
@@ -191,7 +212,7 @@ impl Command {
             Self::Version {} => json(crate::VERSION),
             Self::CheckSettings(settings) => json(settings.check()?),
             Self::DescribeAuth(policy) => json(Policy::new(&policy)?.describe()),
-            Self::DescribeMeter(limits) => json(Meter::describe(&limits)?),
+            Self::DescribeMeter(limits) => json(Limits::describe(&limits)?),
             Self::DescribeScrub {} => json(Scrub::describe()),
             Self::DescribeEdge {} => json(Edge::describe()),
             Self::DescribeReplies {} => json(serde_json::json!({
@@ -222,6 +243,13 @@ impl Command {
             Self::ReadDiscovery(url) => json(Provider::new(&url)?.key_set_url(data)?),
             Self::EditKeyFile(edit) => json(edit.apply(data, now)?),
             Self::ListKeyFile {} => json(api_key::list(data, now)?),
+            Self::GenerateKey { random } => json(api_key::generate(&random)),
+            Self::PlanStoredKey(change) => {
+                let held = links.revocations(0)?;
+                json(held.stored_keys.plan(&change, data, held.issue_times.after_revocations(now), now)?)
+            }
+            Self::ListStoredKeys { name } => json(links.revocations(0)?.stored_keys.ids(name.as_deref())),
+            Self::ShowStoredKeys {} => json(links.revocations(0)?.stored_keys.show(&Record::list(data)?, now)?),
             Self::LatestIssue { name: Some(name) } => json(links.revocations(0)?.latest_issue_for_name(&name, now)),
             Self::LatestIssue { name: None } => json(links.revocations(0)?.latest_issue_for_body(data, now)?),
             Self::PlanRevocation { latest_issue, random } => {
@@ -236,6 +264,20 @@ impl Command {
             Self::PlanSignIns {} => json(links.revocations(0)?.sign_ins.plan(&from_json::<SignInChange>(data)?, now)?),
             Self::CountRevocations {} => json(links.revocations(0)?.count(now)),
             Self::ListRevocations {} => json(links.revocations(0)?.list(now)),
+            Self::PlanOwnAmount(request) => {
+                let edge = links.edge(0)?;
+                json(edge.revocations.own_amounts.plan(&request, data, &edge.issuers, now)?)
+            }
+            Self::Accounts(command) => match links.0.first() {
+                Some(Object::Ledger(ledger)) => command.run(&mut crate::base::lock(ledger), data, now),
+                _ => Err(Error::invalid("link 0 is no ledger")),
+            },
+            Self::SheetsInUse {} => json(Sheet::all_in_use(now)),
+            Self::PlanExport {} => {
+                let query: UsageQuery = parse_body(data)?;
+                query.caller.as_deref().map(|caller| CallerName::parse("caller", caller)).transpose()?;
+                json(query.plan(now)?)
+            }
             Self::Retire {} => links.auth(0).map(|auth| auth.retire()).and_then(json),
             Self::Mint { random } => mint(parse_body(data)?, random),
             Self::MintForRoute { random } => mint(parse_body::<RouteTokenRequest>(data)?.try_into()?, random),

@@ -1,11 +1,13 @@
 //! What a host can open, ask and command, and the only module that knows the encoding. Objects are
 //! opened and commanded in JSON, and asked about requests in [`tags`]' binary fields.
 
+mod accounts;
 mod command;
 mod fields;
 mod ledger;
 mod links;
 mod login;
+mod model_call;
 mod question;
 pub mod tags;
 mod ticket;
@@ -23,7 +25,7 @@ use crate::credential::keys::{KeySet, KeySetSpec};
 use crate::credential::redact::Redactor;
 use crate::credential::revocation::Revocations;
 use crate::gate::{
-    Arrival, Auth, AuthSpec, Edge, EdgeSpec, Login, LoginGateSpec, Meter, MeterSpec, Router, RouterSpec, Scrub,
+    Arrival, Auth, AuthSpec, Edge, EdgeSpec, Limits, LimitsSpec, Login, LoginGateSpec, Router, RouterSpec, Scrub,
     ScrubSpec,
 };
 use crate::http::edits::{Edits, Reply};
@@ -47,7 +49,7 @@ pub enum Spec {
     Routes {},
     Auth(Box<AuthSpec>),
     Login(LoginGateSpec),
-    Meter(MeterSpec),
+    Meter(LimitsSpec),
     Router(RouterSpec),
     Scrub(ScrubSpec),
     Ledger {},
@@ -66,7 +68,7 @@ pub enum Object {
     Routes(Arc<Routes>),
     Auth(Arc<Auth>),
     Login(Arc<Login>),
-    Meter(Arc<Meter>),
+    Meter(Arc<Limits>),
     Router(Arc<Router>),
     Scrub(Arc<Scrub>),
     Ledger(Arc<Mutex<Ledger>>),
@@ -84,17 +86,20 @@ impl Object {
             out.ledger_answer(&answer);
             return Ok(());
         }
+        if model_call::answer(message, out)? {
+            return Ok(());
+        }
         match (self, &Question::read(message)?) {
             (Self::Router(router), Question::Arrival(arrival)) => out.routing(&router.judge(arrival)),
             (Self::Auth(auth), Question::Arrival(arrival)) => match &auth.judge(arrival, now) {
                 Ok(verdict) => out.verdict(verdict),
                 Err(need) => out.need(need),
             },
-            (Self::Meter(meter), Question::Arrival(arrival)) => out.metered(&meter.judge(arrival)),
+            (Self::Meter(meter), Question::Arrival(arrival)) => out.metered(&meter.judge(arrival, now)),
             (Self::Scrub(scrub), Question::Arrival(arrival)) if let Some(refused) = scrub.refusal(arrival) => {
                 out.refused(&refused)
             }
-            (Self::Scrub(scrub), Question::Arrival(arrival)) => match &scrub.judge(arrival) {
+            (Self::Scrub(scrub), Question::Arrival(arrival)) => match &scrub.judge(arrival, now) {
                 Ok(scrubbed) => out.scrubbed(scrubbed),
                 Err(need) => out.need(need),
             },
@@ -138,7 +143,7 @@ impl Object {
             Spec::Routes {} => Self::Routes(Arc::default()),
             Spec::Auth(spec) => Self::Auth(Auth::new(*spec, links)?.into()),
             Spec::Login(spec) => Self::Login(Login::new(spec, links)?.into()),
-            Spec::Meter(spec) => Self::Meter(Meter::new(&spec, links)?.into()),
+            Spec::Meter(spec) => Self::Meter(Limits::new(&spec, links)?.into()),
             Spec::Router(spec) => Self::Router(Router::new(spec, links)?.into()),
             Spec::Scrub(spec) => Self::Scrub(Scrub::new(&spec, links)?.into()),
             Spec::Ledger {} => Self::Ledger(Arc::default()),

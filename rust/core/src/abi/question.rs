@@ -1,6 +1,6 @@
 //! Reads a message to a gate.
 
-use super::fields::{self, BadMessage, take, take_bool, take_quota};
+use super::fields::{self, BadMessage, take, take_bool, take_rate, unpack};
 use super::tags::*;
 use super::ticket;
 use crate::base::digest::Digest;
@@ -12,6 +12,7 @@ use crate::http::edits::Reply;
 use crate::http::edits::prefix::StrippedPrefix;
 use crate::http::{Body, Headers, cut};
 use crate::limit::Verifiable;
+use crate::llm::PromptReader;
 
 #[allow(clippy::large_enum_variant, reason = "a box would cost each request an allocation")]
 pub enum Question<'a> {
@@ -88,7 +89,7 @@ fn read_arrival<'a>(tag: u8, mut value: &'a [u8], arrival: &mut Arrival<'a>) -> 
         IN_ROUTE_EXISTS => request.route.exists = true,
         IN_ROUTE_PUBLIC => request.route.is_public = true,
         IN_SHARES => supplied.shares = Some(value.as_chunks().0),
-        IN_ROUTE_LIMIT => *route_limit = Some(take_quota(&mut value)?),
+        IN_ROUTE_LIMIT => *route_limit = Some(take_rate(&mut value)?),
 
         IN_AUTHENTICATED => earlier.method = Some(value),
         IN_GATE_HEADERS => earlier.claim_headers = Some(value),
@@ -96,6 +97,8 @@ fn read_arrival<'a>(tag: u8, mut value: &'a [u8], arrival: &mut Arrival<'a>) -> 
         IN_USER => earlier.user = value,
         IN_USER_KEY => earlier.user_key = Some(Digest(take(&mut value)?)),
         IN_AUDIENCE => earlier.audience = value,
+        IN_OWN_AMOUNTS => earlier.own_amounts = unpack(value)?,
+        IN_METER => earlier.meter = value,
         IN_HELD => {
             request.route.is_public &= take_bool(&mut value)?;
             earlier.held_as = Some(value);
@@ -111,7 +114,9 @@ fn read_arrival<'a>(tag: u8, mut value: &'a [u8], arrival: &mut Arrival<'a>) -> 
             let (key, value) = cut(value, b':');
             supplied.sign_ins.push(StoredSignIn { key, value, could_be_read });
         }
+        IN_CAUGHT_UP => supplied.has_caught_up = true,
         IN_RANDOM => supplied.random = Some(take(&mut value)?),
+        IN_PROMPT_READER => supplied.prompt = Some(PromptReader::load(value).ok_or(BadMessage)?.into()),
         IN_OVER_LIMIT => supplied.is_over_limit = true,
         IN_REVOCATIONS_UNKNOWN => supplied.revocations_are_unknown = true,
         _ => return Err(BadMessage),

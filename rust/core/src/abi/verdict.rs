@@ -4,11 +4,12 @@ use super::fields::Writer;
 use super::tags::*;
 use crate::base::time::Time;
 use crate::gate::auth::{Outcome, Pass, Reviewed, Verdict};
-use crate::gate::{Charges, Match, Need, Routing, Scrubbed, SessionQuestion};
+use crate::gate::{Charges, Match, Need, PromptNeed, Routing, Scrubbed, SessionQuestion};
 use crate::http::edits::{Edit, Edits, caching};
 use crate::http::graphql::MAX_BODY_BYTES;
 use crate::http::header;
 use crate::http::refusal::{Refusal, Refused};
+use crate::llm::{self, Splice};
 use crate::route::Grants;
 
 impl Writer<'_> {
@@ -25,6 +26,9 @@ impl Writer<'_> {
             self.for_ledger(OUT_LEDGER, |out| out.field(LEDGER_REMEMBER, fingerprint.0));
         }
         self.charges(OUT_LEDGER, &verdict.charges);
+        if !verdict.charges.own_amounts.is_empty() {
+            self.packed(OUT_OWN_AMOUNTS, &verdict.charges.own_amounts);
+        }
     }
 
     fn pass(&mut self, pass: &Pass) {
@@ -46,6 +50,16 @@ impl Writer<'_> {
             self.nested(OUT_TICKET, |out| out.ticket(&watch.ticket));
             self.time(OUT_REVIEW_AT, watch.review_at);
             self.time(OUT_CLOSE_AT, watch.close_at);
+        }
+        if let Some(call) = &pass.call {
+            self.nested(OUT_READER, |out| call.reply_reader().save(out.0));
+            self.flag(OUT_STREAM, call.prompt.is_stream);
+            if let Some(Splice { at, remove, insert }) = call.splice {
+                self.joined(
+                    OUT_SPLICE,
+                    &[&(at as u32).to_le_bytes(), &(remove as u32).to_le_bytes(), insert.as_bytes()],
+                );
+            }
         }
         if let Some(policy) = &pass.frame_policy {
             self.header(OUT_ADD_REPLY_HEADER, header::CONTENT_POLICY, &policy.text);
@@ -90,6 +104,7 @@ impl Writer<'_> {
             Need::SignIn { key, is_unknown } => {
                 self.joined(OUT_NEED_SIGN_IN, &[&[u8::from(*is_unknown)], key.as_bytes()])
             }
+            Need::CatchUp => self.flag(OUT_NEED_CATCH_UP, true),
             Need::Random => self.flag(OUT_NEED_RANDOM, true),
             Need::Shares { name, port } => self.nested(OUT_NEED_SHARES, |out| {
                 out.joined(IN_ROUTE, &[&0u32.to_le_bytes(), name]);
@@ -97,6 +112,13 @@ impl Writer<'_> {
             }),
             Need::Body(probe) => {
                 self.field(OUT_NEED_BODY, (MAX_BODY_BYTES as u32).to_le_bytes());
+                self.charges(OUT_PROBE, probe);
+            }
+            Need::Prompt(need) => {
+                let PromptNeed { probe, reader, room } = &**need;
+                self.slot(OUT_PROMPT_ROOM, room);
+                self.field(OUT_NEED_PROMPT, (llm::MAX_BODY_BYTES as u32).to_le_bytes());
+                self.nested(OUT_READER, |out| reader.save(out.0));
                 self.charges(OUT_PROBE, probe);
             }
         }
@@ -161,8 +183,8 @@ impl Writer<'_> {
             }
             self.each(OUT_ROUTE_PROTOCOL, target.protocol.map(|protocol| protocol.name()));
             self.flag(OUT_ROUTE_PUBLIC, target.public);
-            if let Some(quota) = target.limit {
-                self.joined(OUT_ROUTE_LIMIT, &[&quota.interval().to_le_bytes(), &quota.burst().to_le_bytes()]);
+            if let Some(rate) = target.limit {
+                self.joined(OUT_ROUTE_LIMIT, &[&rate.interval().to_le_bytes(), &rate.burst().to_le_bytes()]);
             }
         }
         if let Some(prefix) = &found.prefix {

@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 pub const AUTHORIZATION: &str = "Authorization";
 pub const CONNECTION: &str = "Connection";
 pub const ACCEPT: &str = "Accept";
+pub const ACCEPT_ENCODING: &str = "Accept-Encoding";
 pub const CONTENT_ENCODING: &str = "Content-Encoding";
 pub const CONTENT_TYPE: &str = "Content-Type";
 pub const CONTENT_POLICY: &str = "Content-Security-Policy";
@@ -107,4 +108,11 @@ pub fn after_scheme<'a>(value: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
 pub fn without(list: &[u8], separator: u8, mut unwanted: impl FnMut(&[u8]) -> bool) -> Vec<u8> {
     let kept: Vec<&[u8]> = split(list, separator).filter(|entry| !unwanted(entry.trim_ascii())).collect();
     kept.join(&separator).trim_ascii().to_vec()
+}
+
+/// Whether a `Content-Type` is JSON in UTF-8.
+pub fn is_json(content_type: &[u8]) -> bool {
+    let (media_type, parameters) = super::cut(content_type, b';');
+    let is_plain = |own: &&str| is(parameters.trim_ascii(), own);
+    is(media_type.trim_ascii(), "application/json") && ["", "charset=utf-8", "charset=\"utf-8\""].iter().any(is_plain)
 }

@@ -1,12 +1,16 @@
-//! What is asked of the ledger. A charge carries its quota, so the ledger holds no config and a
+//! What is asked of the ledger. A charge carries its rate, so the ledger holds no config and a
 //! load that fails cannot disturb it.
 
-use super::{Cost, HeaderStyle, Quota, Slot, SlotAction};
+use super::accounts::{Bill, Context, Report};
+use super::{Cost, HeaderStyle, Rate, Slot, SlotAction};
 use crate::base::digest::Digest;
 use smallvec::SmallVec;
 
 pub enum Task<'a> {
     Charge(Rates<'a>),
+    /// `Charge` for a request that has a bill.
+    Bill(Rates<'a>, Box<Bill<'a>>, Context),
+    Report(Report, Context),
     Slots(SlotAction, Vec<Slot<'a>>),
     Screen(Screen<'a>),
     /// Note that the credential with this fingerprint has been verified.
@@ -33,7 +37,7 @@ pub struct Rates<'a> {
 pub struct Charge<'a> {
     pub name: &'a [u8],
     pub key: Digest,
-    pub quota: Quota,
+    pub rate: Rate,
     pub soft: bool,
     pub cost: Cost,
     /// What a store that several hosts share found in the bucket. It counts in place of the ledger's own.
@@ -42,8 +46,8 @@ pub struct Charge<'a> {
 
 impl<'a> Charge<'a> {
     /// For one request, under a hard limit.
-    pub fn new(name: &'a [u8], key: Digest, quota: Quota) -> Self {
-        Self { name, key, quota, soft: false, cost: Cost::ONE, shared_debt: None }
+    pub fn new(name: &'a [u8], key: Digest, rate: Rate) -> Self {
+        Self { name, key, rate, soft: false, cost: Cost::ONE, shared_debt: None }
     }
 }
 

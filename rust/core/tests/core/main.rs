@@ -3,6 +3,7 @@
 
 mod support;
 
+mod accounts;
 mod api_keys;
 mod arguments;
 mod bans;
@@ -26,6 +27,10 @@ mod key_file_mistakes;
 mod keys;
 mod layers;
 mod limits;
+mod llm_prompts;
+mod llm_properties;
+mod llm_replies;
+mod llm_streams;
 mod login;
 mod minting;
 mod offers;
@@ -47,6 +52,7 @@ mod shares;
 mod shares_of_sources;
 mod sign_in;
 mod sources;
+mod stored_keys;
 mod strays;
 mod succession;
 mod tickets;

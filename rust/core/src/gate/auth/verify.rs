@@ -24,13 +24,13 @@ pub(super) const UNKNOWN_KEY: Refusal =
 impl Auth {
     pub(super) fn verify(&self, text: &[u8], source: &Source, may_fetch: bool) -> Result<Arc<Verified>, Stop> {
         // Read first, so that what old keys verified is never filed as new.
-        let generation = self.key_generation();
+        let generation = self.generation_for(text);
         Ok(Verified::new(self.identify(text, source, may_fetch)?, text, generation))
     }
 
     /// What the present keys have made of a credential, if anything.
     pub(super) fn recall(&self, text: &[u8], source: &Source) -> Option<Arc<Verified>> {
-        self.cache.get(text, self.key_generation()).filter(|cached| source.may_carry(cached.identity.method))
+        self.cache.get(text, self.generation_for(text)).filter(|cached| source.may_carry(cached.identity.method))
     }
 
     /// Its time of issue is noted so that a later revocation reaches it, however far its issuer's
@@ -70,11 +70,12 @@ impl Auth {
     }
 
     fn verify_key(&self, text: &[u8]) -> Option<Identity> {
-        let (hash, rules, seed) = (Sha256::digest(text).into(), &self.policy.claim_rules, &self.edge.seed);
+        let (hash, rules) = (Sha256::digest(text).into(), &self.policy.claim_rules);
         if self.admin_token.as_ref().is_some_and(|token| token.has_hash(&hash)) {
-            return Some(Identity::without_claims(Method::Admin, ADMIN_USER, "", rules, seed));
+            return Some(Identity::without_claims(Method::Admin, ADMIN_USER, "", rules));
         }
-        Some(Identity::from_api_key(self.api_keys.as_ref()?.find(&hash)?, rules, seed))
+        let in_file = self.api_keys.as_ref().and_then(|keys| keys.find(&hash));
+        Some(Identity::from_api_key(in_file.or_else(|| self.stored_keys()?.find(&hash))?, rules))
     }
 
     pub(super) fn verify_token(&self, token: &[u8], may_fetch: bool) -> Result<Identity, Stop> {
@@ -99,6 +100,6 @@ impl Auth {
         if self.edge.login.as_ref().is_some_and(|login| login.is_id_token(claims)) {
             return Err(Reason::WrongType.because("the ID token of a sign-in is no credential").into());
         }
-        Ok(Identity { signed_by, ..Identity::from_claims(claims, &jwt.media_type, issuer, rules, &self.edge.seed)? })
+        Ok(Identity { signed_by, ..Identity::from_claims(claims, &jwt.media_type, issuer, rules)? })
     }
 }

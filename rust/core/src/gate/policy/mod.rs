@@ -3,14 +3,16 @@
 mod arguments;
 mod claim_options;
 mod login;
+mod metering;
 mod public;
 mod scope_map;
 mod shared_origin;
 mod spec;
 
 pub(super) use arguments::{fits_challenge, fits_policy, fixed};
+pub(super) use metering::Metering;
 pub(super) use scope_map::{Caller, Denial};
-pub use spec::{AuthSpec, MeterSpec, PolicySpec};
+pub use spec::{AuthSpec, LimitsSpec, PolicySpec};
 
 use super::Description;
 use super::source::Source;
@@ -24,7 +26,7 @@ use crate::http::header::{BASIC, BEARER};
 use crate::http::path;
 use crate::http::template::{Part, Placeholders, Template};
 use crate::http::{Request, header, origin, refusal};
-use crate::limit::{Quota, Rule};
+use crate::limit::{Cap, Rate, Rule};
 use arguments::{allowed_origin, each, framing_origin, login_url, metadata_url, required_scope};
 use claim_options::{claim_outputs, claim_rules};
 use public::PublicPath;
@@ -37,6 +39,7 @@ pub struct Policy {
     pub(super) audiences: Vec<Template>,
     pub(super) leeway: i64,
     pub(super) sources: Vec<Source>,
+    pub(super) takes_stored_keys: bool,
     pub(super) claim_rules: ClaimRules,
     /// The placeholder name and the header of each of `claim_rules.forwarded`.
     pub(super) claim_outputs: Vec<(String, Option<String>)>,
@@ -66,9 +69,11 @@ pub struct Policy {
     /// Whether a route's `public` opens this block. It does not open one that guards something
     /// else on the same host, nor one that requires more than a credential.
     pub(super) guards_route: bool,
+    /// With the quotas.
     pub(super) limits: Vec<Rule>,
+    pub(super) metering: Metering,
     /// Blocks with the same rate share their counters, under this name.
-    pub(super) failures: Option<(String, Quota)>,
+    pub(super) failures: Option<(String, Rate)>,
     /// How many leading path segments the audiences read by number.
     path_depth: usize,
     /// The audiences' placeholders that are captures of a regular expression.
@@ -82,6 +87,9 @@ impl Policy {
         let session = spec.session.as_ref().map(|session| Session::new(session, &mut placeholders)).transpose()?;
         if spec.audience.is_empty() && session.as_ref().is_some_and(Session::is_own) {
             return Err(Error::option("session", "", "a session is made from a token for one audience; add audience"));
+        }
+        if spec.audience.is_empty() && spec.stored_keys {
+            return Err(Error::option("stored_keys", "", "a stored key passes only for its audience; add audience"));
         }
         login::check_neighbours(spec)?;
         if spec.audience.is_empty() && !spec.has_admin_token && !spec.has_api_keys && session.is_none() {
@@ -105,8 +113,8 @@ impl Policy {
         let variables = || audiences.iter().flat_map(Template::parts);
         let is_capture =
             |part: &&Part| matches!(part, Part::Placeholder { key, .. } if key.starts_with("http.regexp."));
-        let failures = spec.limit_failures.as_deref().map(|rate| match Quota::parse(rate, None) {
-            Ok(quota) => Ok((format!("limit_failures {rate}"), quota)),
+        let failures = spec.limit_failures.as_deref().map(|rate| match Rate::parse(rate, None) {
+            Ok(parsed) => Ok((format!("limit_failures {rate}"), parsed)),
             Err(problem) => Err(Error::option("limit_failures", rate, problem)),
         });
         let (sources, claim_rules) = (sources(spec)?, claim_rules(spec)?);
@@ -133,6 +141,7 @@ impl Policy {
             session,
             challenges: challenges(spec, &sources),
             sources,
+            takes_stored_keys: spec.stored_keys,
             claim_rules,
             owned_headers: header::IDENTITY.map(String::from).into_iter().chain(claim_headers).collect(),
             claim_outputs,
@@ -148,7 +157,8 @@ impl Policy {
                 && spec.require_scope.is_empty()
                 && spec.require_claim.is_empty()
                 && spec.require_claim_prefix.is_empty(),
-            limits: Rule::list(&spec.limits, &mut placeholders)?,
+            limits: Rule::list(&spec.limits, &spec.quotas, &mut placeholders)?,
+            metering: Metering::read(spec)?,
             failures: failures.transpose()?,
             path_depth: variables().map(segments_read).max().unwrap_or(0),
             captures: variables().filter(is_capture).cloned().collect(),
@@ -159,6 +169,9 @@ impl Policy {
 
     pub fn describe(&self) -> Description {
         let mut description = Description::of_rules(&self.limits, &self.placeholders);
+        description.meter = self.metering.name();
+        description.stores_counts =
+            self.metering != Metering::Off || self.limits.iter().any(|rule| matches!(rule.cap(None), Cap::Quota(..)));
         description.has_login = self.login.is_some();
         description.reads_origin = self.login_url.is_some()
             || self.login.is_some()
@@ -201,6 +214,10 @@ impl Policy {
             names.extend([header::ORIGIN, header::PREFLIGHT_METHOD]);
             names.extend(header::METHOD_OVERRIDES);
         }
+        if self.metering.reads_calls() {
+            names.extend([header::ACCEPT_ENCODING, header::CONTENT_ENCODING, header::CONTENT_TYPE]);
+            names.extend(header::METHOD_OVERRIDES);
+        }
         names.extend(self.sources.iter().filter_map(Source::header));
         if let Some(map) = &self.scope_map {
             names.extend(map.headers().collect::<Vec<&str>>());
@@ -231,7 +248,7 @@ impl Policy {
 fn sources(spec: &PolicySpec) -> Result<Vec<Source>> {
     if spec.from.is_empty() {
         let key_header = Source::Header { name: "X-Api-Key".into(), schemes: vec![BEARER.into()] };
-        let for_keys = [key_header, Source::Basic].into_iter().filter(|_| spec.has_api_keys);
+        let for_keys = [key_header, Source::Basic].into_iter().filter(|_| spec.has_api_keys || spec.stored_keys);
         return Ok([Source::Bearer, Source::WebSocket, Source::Query("token".into())]
             .into_iter()
             .chain(for_keys)

@@ -28,7 +28,7 @@ pub struct AuthSpec {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct MeterSpec {
+pub struct LimitsSpec {
     pub edge: usize,
     pub limits: Vec<RuleSpec>,
 }
@@ -39,6 +39,7 @@ pub struct PolicySpec {
     pub audience: Vec<String>,
     pub leeway: Option<i64>,
     pub from: Vec<SourceSpec>,
+    pub stored_keys: bool,
     pub user_claim: Option<String>,
     pub audience_claim: Vec<String>,
     pub scope_claim: Vec<String>,
@@ -68,6 +69,9 @@ pub struct PolicySpec {
     /// The same for the URLs of key sets that are held to no issuer.
     pub key_sets: Vec<String>,
     pub limits: Vec<RuleSpec>,
+    pub quotas: Vec<RuleSpec>,
+    pub meter: Option<String>,
+    pub meter_passive: bool,
     pub limit_failures: Option<String>,
 }
 
