@@ -99,7 +99,7 @@ func (g gateway) checkUsage() error {
 	calls := g.client.Calls()
 	want := usage{Requests: calls, Input: calls * g.model.InputTokens(), Output: calls * g.model.OutputTokens()}
 	for deadline := time.Now().Add(10 * time.Second); ; time.Sleep(100 * time.Millisecond) {
-		answer, err := g.Get(usagePath(time.Now().Add(-24*time.Hour), time.Now()))
+		answer, err := g.Get(usagePath(time.Now().Add(-day), time.Now()))
 		if err != nil {
 			return err
 		}

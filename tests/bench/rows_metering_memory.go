@@ -15,6 +15,8 @@ const openStreams = 1000
 
 var meteringMemoryRows = []row{
 	{"Memory for each of 1,000 open streams with 200 KB prompts, beyond a bare `reverse_proxy`'s", kibibytes, perBridge{16 << 10, 16 << 10}, streamMemory},
+	{"Peak growth in memory to export a month of 10,000 callers as JSON", megabytes, perBridge{100e6, 100e6}, exportPeak("json", sumOfJSON)},
+	{"Peak growth in memory to export a month of 10,000 callers as CSV", megabytes, perBridge{100e6, 100e6}, exportPeak("csv", sumOfCSV)},
 }
 
 func streamMemory(t trial) ([]float64, error) {
