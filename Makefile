@@ -136,9 +136,9 @@ test-xcaddy: build build-wasm ## the example, on the archive and on Caddys built
 	XCADDY_GO_BUILD_FLAGS="-ldflags '-w -s' -trimpath -tags $(TAGS)" xcaddy/test-builds "$$(xcaddy/dist "$(RELEASE)" bin/dist)"
 
 test-bench: ## that the benchmarks catch a guard that skips a check
-	$(WASM) go -C tests/bench test $(TEST_FLAGS) ./internal/servers
+	$(WASM) go -C tests/bench test $(TEST_FLAGS) ./internal/servers ./internal/chat
 
-test-real: build build-wasm ## the manifest and the recipes, on a real Kubernetes API server and Keycloak; not part of test-all
+test-real: build build-wasm ## the manifest, the recipes and metering, on a real Kubernetes API server, Keycloak and Ollama; not part of test-all
 	.ci/setup real
 	$(WASM) go -C tests test $(TEST_FLAGS) -tags $(TAGS),real ./real
 
