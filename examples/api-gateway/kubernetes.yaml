@@ -1,4 +1,4 @@
-# The gateway as two replicas that share their limits through Redis. README.md has the commands.
+# The gateway as two replicas that share limits, stored keys and usage through Redis. README.md has the commands.
 apiVersion: v1
 kind: Namespace
 metadata:
@@ -34,22 +34,38 @@ data:
     	}
     }
 
+    (keys) {
+    	api_keys {$API_KEYS}
+    	limit per-key 600/m burst 100
+    	limit_failures 30/m
+    }
+
     :8080 {
     	log
 
-    	@served path /sandboxes/* /v1/* /metrics/*
-    	handle @served {
+    	handle /v1/* {
     		tidepool_auth {
-    			api_keys {$API_KEYS}
+    			import keys
+    			audience llm
+    			stored_keys
+    			require_scope inference
+    			meter llm
+    			limit tpm 60000/m tokens
+    			quota monthly 5000000/month tokens
+    		}
+
+    		reverse_proxy {$INFERENCE}
+    	}
+
+    	@unmetered path /sandboxes/* /metrics/*
+    	handle @unmetered {
+    		tidepool_auth {
+    			import keys
     			allow * /sandboxes/* sandboxes
-    			allow * /v1/* inference
     			allow GET /metrics/* metrics
-    			limit per-key 600/m burst 100
-    			limit_failures 30/m
     		}
 
     		reverse_proxy /sandboxes/* {$SANDBOXES}
-    		reverse_proxy /v1/* {$INFERENCE}
     		reverse_proxy /metrics/* {$METRICS}
     	}
 
@@ -180,7 +196,7 @@ spec:
   selector:
     matchLabels: {app: gateway}
 ---
-# This Redis keeps nothing: when it restarts, limits start again.
+# This Redis keeps nothing: when it restarts, rates start again, and the gateways give it the rest from their volumes.
 apiVersion: apps/v1
 kind: Deployment
 metadata: {name: redis, namespace: api-gateway}

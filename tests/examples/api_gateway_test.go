@@ -116,6 +116,58 @@ func TestAPIGateway(t *testing.T) {
 	})
 }
 
+func TestAPIGatewayMetersTheModel(t *testing.T) {
+	h.Run(t, func(t *testing.T, c *h.Caddy) {
+		h.AvoidMonthEnd()
+		model := c.Upstream.Model(t)
+		c.Setenv("INFERENCE", model.Address)
+		partner := h.Bearer(strings.TrimSpace(c.KeysCLI(t, "add", "partner", "--scope", "inference").Succeeds()))
+		start(t, c, "api-gateway/Caddyfile", "PORT")
+		store := func(name string, flags ...string) h.Option {
+			return h.Bearer(strings.TrimSpace(c.CLI(t, append([]string{"keys", "add", name, "--aud", "llm"}, flags...)...).Succeeds()))
+		}
+		ask := func(t *testing.T, stream bool, options ...h.Option) *h.Reply {
+			return c.Site().With(jsonBody(h.OpenAIChat.Request("Hello.", stream))).Do(t, "POST", h.OpenAIChat.Path, options...)
+		}
+		uses := func(tokens int) h.Option {
+			return model.Follows(h.Script{Tokens: h.Tokens{Input: tokens - 1, Output: 1}})
+		}
+
+		t.Run("usage has the calls of both kinds of key", func(t *testing.T) {
+			for name, key := range map[string]h.Option{"partner": partner, "acme": store("acme", "--scope", "inference")} {
+				assert.Equal(t, 60_000, ask(t, false, key).Is(200).Number("X-Ratelimit-Limit-Tokens"))
+				assert.NotContains(t, ask(t, true, key).Is(200).Body, "prompt_tokens")
+				assert.Equal(t, h.UsualTokens.Times(2), c.Used(t, "key:"+name))
+			}
+		})
+
+		t.Run("a stored key needs the scope, and opens no other service", func(t *testing.T) {
+			key := store("stray", "--scope", "metrics")
+			ask(t, false, key).Refused(403, "insufficient_scope")
+			c.Site().Get(t, "/metrics/gpu", key).Refused(401, "unknown_key")
+		})
+
+		t.Run("what cannot be counted does not pass", func(t *testing.T) {
+			c.Site().Do(t, "POST", "/v1/batches", partner, h.JSONBody("{}")).Refused(403, "not_metered")
+		})
+
+		t.Run("the rate holds", func(t *testing.T) {
+			key := store("hasty", "--scope", "inference")
+			ask(t, false, key, uses(1_000_000)).Passes()
+			ask(t, false, key).Refused(429, "rate_limited")
+		})
+
+		t.Run("the quota holds to the token, and outlives a restart", func(t *testing.T) {
+			key := store("large", "--scope", "inference")
+			c.SetAmount(t, "key:large", "tpm", 100_000_000)
+			ask(t, false, key, uses(4_999_998)).Passes()
+			ask(t, false, key, uses(2)).Passes()
+			c.Restart(t)
+			ask(t, false, key).Refused(429, "quota_exceeded")
+		})
+	})
+}
+
 func TestAPIGatewayTakesAHostName(t *testing.T) {
 	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
 		key := strings.TrimSpace(c.CLI(t, "keys", "add", "--file", "keys.json", "partner", "--scope", "inference").Succeeds())

@@ -29,10 +29,14 @@ func (k *kubelet) standInFor(t *testing.T, addresses ...string) {
 	}
 }
 
-// awaitRedis asks the admin endpoint from inside the pod, as `kubectl exec` would.
+// api asks the admin endpoint from inside the pod, as `kubectl exec` would, and returns what jq's filter makes of the answer.
+func (p *pod) api(t *testing.T, call, body, filter string) string {
+	method, path, _ := strings.Cut(call, " ")
+	return h.Shell(t, fmt.Sprintf("ip netns exec %s curl -s --noproxy '*' -X %s -d '%s' '127.0.0.1:2019/tidepool%s' | jq -r '%s'", p.name, method, body, path, filter))
+}
+
 func (p *pod) awaitRedis(t *testing.T, isHealthy bool) {
-	script := fmt.Sprintf("ip netns exec %s curl -s --noproxy '*' 127.0.0.1:2019/tidepool/status | jq .redis.healthy", p.name)
-	h.Await(t, p.name+" to notice Redis", func() bool { return h.Shell(t, script) == fmt.Sprintln(isHealthy) })
+	h.Await(t, p.name+" to notice Redis", func() bool { return p.api(t, "GET /status", "", ".redis.healthy") == fmt.Sprintln(isHealthy) })
 }
 
 func TestKubernetesManifestRuns(t *testing.T) {
@@ -93,6 +97,19 @@ func TestKubernetesManifestRuns(t *testing.T) {
 			p.behind(t, "gateway").Get(t, "/v1/models", trial).Refused(429, "rate_limited")
 			assert.FileExists(t, c.Path(p.name+"/state/caddy/tidepool/state.db"))
 		}
+
+		t.Log("they share stored keys, quotas and usage")
+		h.AvoidMonthEnd()
+		customer := h.Bearer(strings.TrimSpace(first.api(t, "POST /keys", `{"name":"acme","audience":"llm","scopes":["inference"]}`, ".key")))
+		first.api(t, "PUT "+h.CallerLimit("key:acme", "monthly"), `{"amount":1}`, ".")
+		question := jsonBody(h.OpenAIChat.Request("Hello.", false))
+		first.behind(t, "gateway").Do(t, "POST", h.OpenAIChat.Path, customer, question).Passes()
+		h.Await(t, "the other pod to count the call", func() bool {
+			return second.api(t, "GET "+h.RecentUsage("key:acme"), "", "[.usage[].requests] | add") == "1\n"
+		})
+		h.Await(t, "the other pod to refuse", func() bool {
+			return strings.Contains(second.behind(t, "gateway").Do(t, "POST", h.OpenAIChat.Path, customer, question).Body, "quota_exceeded")
+		})
 
 		t.Log("a new key needs no restart")
 		newcomer := addKey("newcomer", "--scope", "inference")

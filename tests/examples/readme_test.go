@@ -78,6 +78,8 @@ func TestReadmeCommands(t *testing.T) {
 		for _, tr := range trials(t, example) {
 			t.Run(example, func(t *testing.T) {
 				h.Run(t, func(t *testing.T, c *h.Caddy) {
+					// A quota starts anew with the month.
+					h.AvoidMonthEnd()
 					assert.Equal(t, tr.prints, tr.run(t, c), "the terminal shows what the page does, and no more")
 					assert.Empty(t, git(t, c, "ls-files", "--others", "--modified", "--exclude-standard"), "git ignores what is left")
 				})
