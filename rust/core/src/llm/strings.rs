@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+const BLOCK: usize = 32;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct OpenString {
     /// In bytes of UTF-8, with escapes decoded.
@@ -38,6 +40,11 @@ impl OpenString {
                     return Progress::BadEscape;
                 }
                 at += 1;
+            }
+            if self.length >= BLOCK as u64 {
+                let (taken, escapes) = ordinary_blocks(&bytes[at..]);
+                self.grow(taken - escapes);
+                at += taken;
             }
             let plain = plain_length(&bytes[at..]);
             self.grow(plain);
@@ -77,6 +84,32 @@ impl OpenString {
     fn grow(&mut self, bytes: usize) {
         self.length = self.length.saturating_add(bytes as u64);
     }
+}
+
+/// Skips the blocks at the start of a long string that have no closing quote, and only the commonest escapes.
+/// Returns the bytes and the escapes in them. Its loop has no branch, so that the compiler makes vector code of it.
+#[cfg_attr(target_family = "wasm", target_feature(enable = "simd128"))]
+fn ordinary_blocks(bytes: &[u8]) -> (usize, usize) {
+    let following = match bytes {
+        [] | [b'"', ..] => return (0, 0),
+        [_, following @ ..] => following,
+    };
+    let (mut taken, mut escapes) = (0, 0);
+    for (block, nexts) in bytes.as_chunks::<BLOCK>().0.iter().zip(following.as_chunks::<BLOCK>().0) {
+        let (mut backslashes, mut surprises) = (0u8, 0u8);
+        for (&byte, &next) in block.iter().zip(nexts) {
+            let (is_backslash, is_quote_next) = (byte == b'\\', next == b'"');
+            let is_common = is_quote_next | (next == b'n') | (next == b't');
+            backslashes += u8::from(is_backslash);
+            surprises |= u8::from((is_backslash & !is_common) | (!is_backslash & is_quote_next));
+        }
+        if surprises != 0 {
+            break;
+        }
+        (taken, escapes) = (taken + BLOCK, escapes + usize::from(backslashes));
+    }
+    // An escape that the last block began is taken whole.
+    (taken + usize::from(bytes[..taken].ends_with(b"\\")), escapes)
 }
 
 /// How many bytes come before the first quote or backslash.

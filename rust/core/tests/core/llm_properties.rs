@@ -72,6 +72,22 @@ fn chunk() -> impl Strategy<Value = String> {
 }
 
 #[test]
+fn a_long_string_is_measured_as_serde_json_decodes_it() {
+    let common = select(vec!["a", "n", "t", "u", "some words ", "é", r"\n", r"\t", r#"\""#]);
+    let rare = select(vec![r"\\", r"\r", r"\u00e9", r#"",""#]);
+    check(200, (vec(prop_oneof![30 => common, 1 => rare], 30..150), any::<Index>()), |(parts, at)| {
+        // Four times, so that the estimate is the length in bytes.
+        let text = format!("\"{}\"", parts.concat());
+        let body = format!(r#"{{"input":[{text},{text},{text},{text}]}}"#);
+        let parsed: Value = serde_json::from_str(&body).unwrap();
+        let bytes: usize = parsed["input"].as_array().unwrap().iter().map(|one| one.as_str().unwrap().len()).sum();
+        let (first, second) = body.as_bytes().split_at(at.index(body.len()));
+        let (prompt, _) = read_pieces(Some(Dialect::Embeddings), [first, second]);
+        assert_eq!((prompt.flaw, prompt.input_estimate), (None, bytes as u64 / 4));
+    });
+}
+
+#[test]
 fn a_request_is_read_as_serde_json_reads_it() {
     check(40, request(), |body| {
         let (body, mut parsed) = (body.as_bytes(), serde_json::from_str::<Value>(&body).unwrap());

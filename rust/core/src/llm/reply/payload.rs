@@ -27,12 +27,40 @@ pub struct Payload {
     pub is_stream: bool,
     pub next_sequence_number: u64,
     seen: Seen,
-    /// Of the current value, so far.
+    /// `None` between two values, where most pieces end, so that the host has little to carry.
+    value: Option<OpenValue>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+struct OpenValue {
     length: u64,
-    /// The current value is not the start of `[DONE]`, and goes to the scanner.
+    /// It is not the start of `[DONE]`, and goes to the scanner.
     is_scanned: bool,
     scanner: Scanner<Place>,
     chunk: Chunk,
+}
+
+impl OpenValue {
+    /// Returns how many bytes it took.
+    fn read(&mut self, bytes: &[u8]) -> usize {
+        if !self.is_scanned {
+            let (matched, wanted) = DONE.split_at(self.length.min(DONE.len() as u64) as usize);
+            let taken = wanted.len().min(bytes.len());
+            if bytes[..taken] == wanted[..taken] {
+                self.length = (matched.len() + taken) as u64;
+                return taken;
+            }
+            self.is_scanned = true;
+            self.scanner.read(matched, &mut self.chunk);
+        }
+        let taken = self.scanner.read(bytes, &mut self.chunk);
+        self.length = self.length.saturating_add(taken as u64);
+        taken
+    }
+
+    fn has_ended(&self) -> bool {
+        if self.is_scanned { self.scanner.has_ended() } else { self.length == DONE.len() as u64 }
+    }
 }
 
 impl Payload {
@@ -42,14 +70,17 @@ impl Payload {
 
     pub fn read(&mut self, mut bytes: &[u8]) {
         loop {
-            if self.length == 0 {
+            if self.value.is_none() {
                 bytes = bytes.trim_ascii_start();
             }
             if bytes.is_empty() {
                 return;
             }
-            let taken = if self.is_scanned { self.read_json(bytes) } else { self.read_done(bytes) };
-            bytes = &bytes[taken..];
+            let value = self.value.get_or_insert_default();
+            bytes = &bytes[value.read(bytes)..];
+            if value.has_ended() {
+                self.end_value();
+            }
         }
     }
 
@@ -60,86 +91,55 @@ impl Payload {
     }
 
     pub fn is_between_values(&self) -> bool {
-        self.length == 0
+        self.value.is_none()
     }
 
     pub fn is_malformed(&self) -> bool {
-        self.scanner.fault().is_some()
+        self.value.as_ref().is_some_and(|value| value.scanner.fault().is_some())
     }
 
     pub fn may_be_only_usage(&self) -> bool {
-        self.seen != Seen::More && !self.chunk.has_news() && !self.is_malformed()
+        self.seen != Seen::More
+            && self.value.as_ref().is_none_or(|value| !value.chunk.has_news())
+            && !self.is_malformed()
     }
 
     /// A value that the event leaves unfinished is malformed.
     pub fn end_event(&mut self) -> Seen {
-        if self.length > 0 {
-            self.tally.add_text(self.length);
-            self.begin_value(Seen::More);
+        if let Some(value) = &self.value {
+            self.tally.add_text(value.length);
+            (self.value, self.seen) = (None, Seen::More);
         }
         std::mem::take(&mut self.seen)
     }
 
     /// The bytes of text in the value that has not ended.
     pub fn open_text(&self) -> u64 {
-        if self.is_malformed() || (!self.chunk.is_known && self.length > MAX_UNKNOWN_START) {
-            return self.length;
+        let Some(OpenValue { length, scanner, chunk, .. }) = &self.value else { return 0 };
+        if self.is_malformed() || (!chunk.is_known && *length > MAX_UNKNOWN_START) {
+            return *length;
         }
-        let Some((place, length)) = self.scanner.open_string() else { return self.chunk.text_bytes() };
-        let mut chunk = self.chunk.clone();
+        let Some((place, length)) = scanner.open_string() else { return chunk.text_bytes() };
+        let mut chunk = chunk.clone();
         chunk.add_string(place, length);
         chunk.text_bytes()
     }
 
-    fn read_done(&mut self, bytes: &[u8]) -> usize {
-        let (matched, wanted) = DONE.split_at(self.length.min(DONE.len() as u64) as usize);
-        let taken = wanted.len().min(bytes.len());
-        if bytes[..taken] != wanted[..taken] {
-            self.is_scanned = true;
-            self.scanner.read(matched, &mut self.chunk);
-            return 0;
-        }
-        if taken == wanted.len() {
-            self.tally.complete();
-            self.begin_value(Seen::More);
-        } else {
-            self.length += taken as u64;
-        }
-        taken
-    }
-
-    fn read_json(&mut self, bytes: &[u8]) -> usize {
-        let taken = self.scanner.read(bytes, &mut self.chunk);
-        self.length = self.length.saturating_add(taken as u64);
-        if self.scanner.has_ended() {
-            self.end_value();
-        }
-        taken
-    }
-
     fn end_value(&mut self) {
-        let chunk = &self.chunk;
+        let Some(OpenValue { length, is_scanned, chunk, .. }) = &self.value else { return };
         if chunk.is_known {
             self.tally.add_chunk(chunk);
-        } else {
-            self.tally.add_text(self.length);
+        } else if *is_scanned {
+            self.tally.add_text(*length);
         }
         self.is_stream |= chunk.is_partial();
-        if chunk.ends_reply || !self.is_stream {
+        if !is_scanned || chunk.ends_reply || !self.is_stream {
             self.tally.complete();
         }
         if let Some(number) = chunk.sequence_number {
             self.next_sequence_number = number.saturating_add(1);
         }
         let is_only_usage = self.seen == Seen::Nothing && chunk.has_usage && !chunk.has_news();
-        self.begin_value(if is_only_usage { Seen::OnlyUsage } else { Seen::More });
-    }
-
-    fn begin_value(&mut self, seen: Seen) {
-        self.seen = seen;
-        self.length = 0;
-        self.is_scanned = false;
-        self.scanner = Scanner::default();
-        self.chunk = Chunk::default();
+        (self.value, self.seen) = (None, if is_only_usage { Seen::OnlyUsage } else { Seen::More });
     }
 }
