@@ -45,10 +45,7 @@ func (a *Accounts) share(checks bool) error {
 		return err
 	}
 	for _, changed := range changes {
-		if err := client.RaiseTotals(db.Node(), changed); err != nil {
-			return err
-		}
-		if err := client.SetVersion(db.Node(), changed, strconv.FormatUint(changed.Version-1, 10)); err != nil {
+		if err := client.RaiseTotals(db.Node(), changed, strconv.FormatUint(changed.Version-1, 10)); err != nil {
 			return err
 		}
 	}
@@ -60,11 +57,11 @@ func (a *Accounts) share(checks bool) error {
 		}
 		a.owesRenewal.Store(true)
 		if err := db.EachRows(sheet.Name, "", func(rows map[string][]int64) error {
-			return client.RaiseTotals(db.Node(), record.Sheet{Name: sheet.Name, Expires: sheet.Expires, Rows: rows})
+			return client.RaiseTotals(db.Node(), record.Sheet{Name: sheet.Name, Expires: sheet.Expires, Rows: rows}, redis.NoVersion)
 		}); err != nil {
 			return err
 		}
-		if err := client.SetVersion(db.Node(), sheet, redis.AnyVersion); err != nil {
+		if err := client.RaiseTotals(db.Node(), sheet, redis.AnyVersion); err != nil {
 			return err
 		}
 	}

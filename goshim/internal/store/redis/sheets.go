@@ -20,8 +20,8 @@ import (
 // Lease is how long a node's reservations stand unless it renews them.
 const Lease = 40 * time.Second
 
-// AnyVersion makes SetVersion unconditional.
-const AnyVersion = "*"
+// What RaiseTotals takes for a version that Redis always had, and for one that it never had.
+const AnyVersion, NoVersion = "*", ""
 
 var (
 	//go:embed lua/reserve.lua
@@ -54,26 +54,20 @@ func (c *Client) Update(node string, updates bridge.Updates) (reply []int64, err
 	return reply, err
 }
 
-// RaiseTotals stores a node's counts in these rows of a sheet.
-func (c *Client) RaiseTotals(node string, sheet record.Sheet) error {
+// RaiseTotals stores a node's counts in these rows of a sheet. If Redis had the node's counts up to
+// that version, it then has them up to the sheet's.
+func (c *Client) RaiseTotals(node string, sheet record.Sheet, had string) error {
 	batch := map[string][]int64{}
 	for row, counts := range sheet.Rows {
-		if batch[row] = sheet.Own(counts); len(batch) == BatchSize {
-			if err := c.runTotals(node, sheet, "", batch); err != nil {
+		if len(batch) == BatchSize {
+			if err := c.runTotals(node, sheet, NoVersion, batch); err != nil {
 				return err
 			}
 			clear(batch)
 		}
+		batch[row] = sheet.Own(counts)
 	}
-	if len(batch) == 0 {
-		return nil
-	}
-	return c.runTotals(node, sheet, "", batch)
-}
-
-// SetVersion notes that Redis has all of a node's counts up to the sheet's version, if it had those up to another.
-func (c *Client) SetVersion(node string, sheet record.Sheet, had string) error {
-	return c.runTotals(node, sheet, had, map[string][]int64{})
+	return c.runTotals(node, sheet, had, batch)
 }
 
 func (c *Client) runTotals(node string, sheet record.Sheet, had string, rows map[string][]int64) error {
