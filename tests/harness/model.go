@@ -37,7 +37,7 @@ type Script struct {
 	Pace   time.Duration // between writes
 	Header http.Header
 
-	Hold          bool // until [Call.Release], a whole reply does not begin, and a stream does not close
+	Hold          bool // until [Call.Release], a whole reply does not begin, and a stream stops after its words
 	Endless       bool // the words, or the last of Raw, go on until the client leaves
 	Breaks        bool // the connection breaks where the reply would close
 	NoUsage       bool
@@ -166,11 +166,11 @@ func (c *Call) play(w http.ResponseWriter, r *http.Request, a answer) {
 	out := c.begin(w, r, a)
 	c.write(out, a.opening...)
 	c.write(out, a.words...)
+	hold()
 	for c.script.Endless && r.Context().Err() == nil {
 		c.write(out, a.words[len(a.words)-1])
 		time.Sleep(time.Millisecond)
 	}
-	hold()
 	if c.script.Breaks {
 		panic(http.ErrAbortHandler)
 	}

@@ -15,6 +15,12 @@ import (
 	h "tidepool.test/auth/tests/harness"
 )
 
+const (
+	oneToken = "MORE"
+	// oneRead is the most events of that word that 32 KiB hold. A stream is cut only between reads.
+	oneRead = 350
+)
+
 // allowanceSites are the same on one node and on several.
 func (s service) allowanceSites() string {
 	return s.metered() +
@@ -152,14 +158,14 @@ func testAllowances(t *testing.T, s service, nodes h.Nodes) {
 	})
 
 	eachStream(t, "a stream that runs the quota out is cut", func(t *testing.T, d h.Dialect) {
-		u, call := s.newCaller(t, "PORT"), s.model.Prepare(h.Script{Word: longWord, Endless: true, Tokens: h.Tokens{Input: 1000}})
-		u.allow(2000)
+		u, call := s.newCaller(t, "PORT"), s.model.Prepare(h.Script{Word: oneToken, Endless: true, Tokens: h.Tokens{Input: 1000}})
+		u.allow(1300)
 		received := u.stream(d, call).Rest()
 		call.AwaitEnd(t)
 		assertCut(t, d, received, call.Sent())
 		used := u.used()
-		assertBetween(t, 2000, 2000+2*slice, used.Input+used.Output, "the charge")
-		assertBetween(t, 1000-slice, used.Output, 10*strings.Count(received, longWord), "the output received")
+		assertBetween(t, 1300, 1300+slice+oneRead, used.Input+used.Output, "the charge")
+		assertBetween(t, 300-slack, used.Output, strings.Count(received, oneToken), "the output received")
 		u.assertCharged(used.Input + used.Output)
 	})
 
@@ -182,18 +188,20 @@ func testAllowances(t *testing.T, s service, nodes h.Nodes) {
 
 	t.Run("streams at once share what is left", func(t *testing.T) {
 		u := s.newCaller(t, "PORT_HUNDRED")
-		s.SetAmount(t, u.who, "hundred", 10000)
+		s.SetAmount(t, u.who, "hundred", 6100)
 		u.spend(101)
 		u.on(last).awaitProbe(admitted)
 		var streams []*h.Exchange
+		call := s.model.Prepare(h.Script{Word: oneToken, Hold: true, Endless: true})
 		for _, node := range []*h.Caddy{s.Caddy, last, s.Caddy, last} {
-			streams = append(streams, u.on(node).stream(chat, s.model.Prepare(h.Script{Word: longWord, Endless: true, Pace: 5 * time.Millisecond})))
+			streams = append(streams, u.on(node).stream(chat, call))
 		}
+		call.Release()
 		words := 0
 		for _, stream := range streams {
-			words += strings.Count(stream.Rest(), longWord)
+			words += strings.Count(stream.Rest(), oneToken)
 		}
-		assertBetween(t, 6000-8*slice, 6000+4*slice, 10*words, "the output received")
+		assertBetween(t, 2000-8*slice, 2000+4*(slice+oneRead), words, "the output received")
 	})
 }
 

@@ -36,10 +36,19 @@ type service struct {
 
 // run gives the test a Caddy that is not yet started.
 func run(t *testing.T, test func(*testing.T, service)) {
-	h.Run(t, func(t *testing.T, c *h.Caddy) {
+	h.Run(t, withModel(test))
+}
+
+// runOnce is [run] on one bridge.
+func runOnce(t *testing.T, test func(*testing.T, service)) {
+	h.RunOnce(t, withModel(test))
+}
+
+func withModel(test func(*testing.T, service)) func(*testing.T, *h.Caddy) {
+	return func(t *testing.T, c *h.Caddy) {
 		h.AvoidMonthEnd()
 		test(t, service{c, c.Upstream.Model(t)})
-	})
+	}
 }
 
 // site has an auth block with these lines in front of the model.

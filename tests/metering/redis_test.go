@@ -136,19 +136,15 @@ func TestBusyNodesCountEachCallOnce(t *testing.T) {
 }
 
 func TestTokensOnACluster(t *testing.T) {
-	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
-		h.AvoidMonthEnd()
-		s := service{c, c.Upstream.Model(t)}
-		testAllowances(t, s, c.StartNodes(t, 2, h.Global("redis "+h.StartCluster(t, nil).URL())+s.allowanceSites()))
+	runOnce(t, func(t *testing.T, s service) {
+		testAllowances(t, s, s.StartNodes(t, 2, h.Global("redis "+h.StartCluster(t, nil).URL())+s.allowanceSites()))
 	})
 }
 
 // This waits for up to a minute.
 func TestADeadNodesReservationsLapse(t *testing.T) {
-	h.RunOnce(t, func(t *testing.T, c *h.Caddy) {
-		h.AvoidMonthEnd()
-		s := service{c, c.Upstream.Model(t)}
-		nodes := c.StartNodes(t, 2, h.Global("redis "+h.StartRedis(t).URL())+s.allowanceSites())
+	runOnce(t, func(t *testing.T, s service) {
+		nodes := s.StartNodes(t, 2, h.Global("redis "+h.StartRedis(t).URL())+s.allowanceSites())
 		living, dead := s.newCaller(t, "PORT_HUNDRED"), s.newCaller(t, "PORT")
 		living.hold(chat, chat.Request("Hello.", false))
 		// So that the living one would lapse first, if its node did not keep it.

@@ -3,11 +3,16 @@
 package metering
 
 import (
+	"bufio"
+	"fmt"
+	"io"
+	"net"
 	"net/http"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	h "tidepool.test/auth/tests/harness"
 )
@@ -161,6 +166,40 @@ func testModels(t *testing.T, s service) {
 		s.keyHolder(t, port, "narrow").client().Get(t, "/v1/models").Refused(403, "model_not_allowed")
 		s.keyHolder(t, port, "wide").ask(chat, false).Passes()
 	}
+}
+
+func TestOneCallersUnfinishedBodiesAreBounded(t *testing.T) {
+	runOnce(t, func(t *testing.T, s service) {
+		s.Start(t, h.Config(s.metered()))
+		u, body, statuses := s.newCaller(t, "PORT"), bodyOfSize(32<<20), make(chan int, 9)
+		var conns []net.Conn
+		for range cap(statuses) {
+			conn, err := net.Dial("tcp", s.Site().Address)
+			require.NoError(t, err)
+			t.Cleanup(func() { _ = conn.Close() })
+			conns = append(conns, conn)
+			go func() {
+				if response, err := http.ReadResponse(bufio.NewReader(conn), nil); err == nil {
+					statuses <- response.StatusCode
+					_ = conn.Close()
+				}
+			}()
+			_, _ = fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n", chat.Path, u.token(), len(body))
+			go func() { _, _ = io.WriteString(conn, body[:len(body)-1]) }()
+		}
+		h.Await(t, "a refusal", func() bool { return len(statuses) > 0 })
+		assert.Equal(t, http.StatusTooManyRequests, <-statuses)
+		u.ask(chat, false).Passes()
+		s.newCaller(t, "PORT").post(chat.Path, body).Passes()
+
+		for _, conn := range conns {
+			_ = conn.Close()
+		}
+		h.Await(t, "room again", func() bool {
+			reply, err := u.client().Try(t, http.MethodPost, chat.Path, h.JSONBody(body))
+			return err == nil && reply.Status == http.StatusOK
+		})
+	})
 }
 
 func bodyOfSize(size int) string {

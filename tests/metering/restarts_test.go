@@ -14,9 +14,7 @@ import (
 
 func TestUsageOutlivesReloadsAndRestarts(t *testing.T) {
 	run(t, func(t *testing.T, s service) {
-		// By default, Caddy waits for open streams before it stops.
-		global := h.GlobalWith("grace_period 100ms")
-		config := global + s.metered()
+		config := h.Config(s.metered())
 		s.Start(t, config)
 
 		t.Run("a stream runs through a reload", func(t *testing.T) {
@@ -35,7 +33,7 @@ func TestUsageOutlivesReloadsAndRestarts(t *testing.T) {
 		t.Run("a reload takes its quota away", func(t *testing.T) {
 			u := s.newCaller(t, "PORT")
 			stream, call := u.heldStream(chat)
-			s.Reload(t, global+s.site("PORT"))
+			s.Reload(t, h.Config(s.site("PORT")))
 			call.Release()
 			stream.Rest()
 			s.Reload(t, config)
@@ -43,6 +41,8 @@ func TestUsageOutlivesReloadsAndRestarts(t *testing.T) {
 		})
 
 		t.Run("a clean stop loses nothing", func(t *testing.T) {
+			// By default, Caddy waits for open streams before it stops.
+			s.Reload(t, h.GlobalWith("grace_period 100ms")+s.metered())
 			u, streamer := s.newCaller(t, "PORT"), s.newCaller(t, "PORT")
 			streamer.heldStream(chat)
 			for range 5 {

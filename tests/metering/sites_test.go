@@ -138,6 +138,11 @@ func TestMeteringInUnusualSites(t *testing.T) {
 		}
 		s.Start(t, config)
 
+		t.Run("an error route leads a public call to a second model", func(t *testing.T) {
+			s.SiteOn("PORT_PUBLIC").Do(t, http.MethodPost, chat.Path, h.JSONBody(chat.Request("Hello.", false).JSON())).Passes()
+			assert.Equal(t, h.UsualTokens.Times(1), s.Used(t, ""))
+		})
+
 		for name := range sites {
 			t.Run(name, func(t *testing.T) {
 				u := s.newCaller(t, h.PortFor(name))
@@ -150,11 +155,6 @@ func TestMeteringInUnusualSites(t *testing.T) {
 				u.assertUsed(h.UsualTokens.Times(4))
 			})
 		}
-
-		t.Run("an error route leads a public call to a second model", func(t *testing.T) {
-			s.SiteOn("PORT_PUBLIC").Do(t, http.MethodPost, chat.Path, h.JSONBody(chat.Request("Hello.", false).JSON())).Passes()
-			assert.Equal(t, h.UsualTokens.Times(1), s.UsageRows(t, "")[0].Used)
-		})
 	})
 }
 

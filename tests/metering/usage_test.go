@@ -64,34 +64,6 @@ func TestUsageReports(t *testing.T) {
 			s.CLI(t, "usage", "--csv", "--json").Fails("csv")
 		})
 
-		t.Run("10,000 made-up models", func(t *testing.T) {
-			u := s.newCaller(t, "PORT")
-			token := u.token()
-			client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8, DisableCompression: true}}
-			defer client.CloseIdleConnections()
-			url := "http://" + s.Site().Address + h.OllamaEmbed.Path
-			var senders sync.WaitGroup
-			for sender := range 8 {
-				senders.Go(func() {
-					for index := range 10000 / 8 {
-						request, _ := http.NewRequest(http.MethodPost, url, strings.NewReader(fmt.Sprintf(`{"model":"m%d-%d"}`, sender, index)))
-						request.Header.Set("Authorization", "Bearer "+token)
-						response, err := client.Do(request)
-						if !assert.NoError(t, err) {
-							return
-						}
-						h.DecodeResponse(t, response, new(any))
-					}
-				})
-			}
-			senders.Wait()
-			rows := s.UsageRows(t, u.who)
-			days := len(slices.CompactFunc(slices.Clone(rows), func(a, b h.UsageRow) bool { return a.Day == b.Day }))
-			assert.LessOrEqual(t, len(rows), 65*days)
-			assert.Contains(t, modelsOf(rows), "(other)")
-			assert.Equal(t, h.Used{Requests: 10000, Input: 700000}, u.used())
-		})
-
 		t.Run("a caller cannot hide which model they used", func(t *testing.T) {
 			for name, hide := range map[string]func(u caller, model string){
 				"behind failed calls": func(u caller, model string) {
@@ -123,6 +95,37 @@ func TestUsageReports(t *testing.T) {
 			table := s.CLI(t, "usage", "--from", h.Day(-1), "--to", h.Day(1), "--caller", u.who).Succeeds()
 			assert.NotRegexp(t, "\x1b|\r|\nfake row", table)
 		})
+	})
+}
+
+func TestMadeUpModelsTakeFewRows(t *testing.T) {
+	runOnce(t, func(t *testing.T, s service) {
+		s.Start(t, h.Config(s.metered()))
+		u := s.newCaller(t, "PORT")
+		token := u.token()
+		client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8, DisableCompression: true}}
+		defer client.CloseIdleConnections()
+		url := "http://" + s.Site().Address + h.OllamaEmbed.Path
+		var senders sync.WaitGroup
+		for sender := range 8 {
+			senders.Go(func() {
+				for index := range 10000 / 8 {
+					request, _ := http.NewRequest(http.MethodPost, url, strings.NewReader(fmt.Sprintf(`{"model":"m%d-%d"}`, sender, index)))
+					request.Header.Set("Authorization", "Bearer "+token)
+					response, err := client.Do(request)
+					if !assert.NoError(t, err) {
+						return
+					}
+					h.DecodeResponse(t, response, new(any))
+				}
+			})
+		}
+		senders.Wait()
+		rows := s.UsageRows(t, u.who)
+		days := len(slices.CompactFunc(slices.Clone(rows), func(a, b h.UsageRow) bool { return a.Day == b.Day }))
+		assert.LessOrEqual(t, len(rows), 65*days)
+		assert.Contains(t, modelsOf(rows), "(other)")
+		assert.Equal(t, h.Used{Requests: 10000, Input: 700000}, u.used())
 	})
 }
 

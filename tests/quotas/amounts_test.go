@@ -85,17 +85,18 @@ func testAmounts(t *testing.T, nodes h.Nodes) {
 
 	t.Run("a favour ends by itself", func(t *testing.T) {
 		who, user := newUser()
-		give := func(length time.Duration) {
-			until := time.Now().Add(length).UTC().Format(time.RFC3339)
-			var answer h.Object
-			first.API(t, http.MethodPut, h.CallerLimit(who, "five"), h.Object{"amount": 0, "until": until}.JSON()).Is(200).Decode(&answer)
-			assert.Subset(t, answer, h.Object{"caller": who, "name": "five", "amount": 0.0, "until": until})
-			assert.Contains(t, answer, "issuer")
+		give := func(until time.Time) *h.Reply {
+			return first.API(t, http.MethodPut, h.CallerLimit(who, "five"), h.Object{"amount": 0, "until": until.UTC()}.JSON())
 		}
-		give(time.Hour)
+		var answer h.Object
+		until := time.Now().Add(time.Hour).UTC().Truncate(time.Second)
+		give(until).Is(200).Decode(&answer)
+		assert.Subset(t, answer, h.Object{"caller": who, "name": "five", "amount": 0.0, "until": until.Format(time.RFC3339)})
+		assert.Contains(t, answer, "issuer")
 		catchUp(t)
 		last[0].Site().Get(t, "/", user).Refused(429, spent)
-		give(4 * time.Second)
+		// On a busy machine, the time may have passed when the call arrives.
+		h.Await(t, "a short favour", func() bool { return give(time.Now().Add(time.Second)).Status == 200 })
 		h.Await(t, "the usual amount", func() bool { return last[0].Site().Get(t, "/", user).Status == 200 })
 		assert.Equal(t, 4, drain(t, last, "PORT", spent, user))
 	})
