@@ -127,7 +127,11 @@ func TestWhatCannotBeCountedDoesNotPass(t *testing.T) {
 }
 
 func testModels(t *testing.T, s service) {
-	for _, port := range []string{"PORT", "PORT_PASSIVE"} {
+	// A passive block cannot correct a body's type, so it refuses a wrong one.
+	for port, ofOtherType := range map[string]struct {
+		status int
+		code   string
+	}{"PORT": {403, "model_not_allowed"}, "PORT_PASSIVE": {400, "bad_request"}} {
 		u := s.keyHolder(t, port, "narrow")
 		for _, d := range h.Dialects {
 			u.ask(d, false).Passes()
@@ -139,7 +143,7 @@ func testModels(t *testing.T, s service) {
 		for _, model := range []string{`"l\u0061rge"`, `"small-2"`, `"Small"`, `"tiny"`, `"x/tiny-1"`, `"*"`, `""`} {
 			u.post(chat.Path, `{"model":`+model+`}`).Refused(403, "model_not_allowed")
 		}
-		u.post(chat.Path, "", h.Body("text/plain", `{"model":"large"}`)).Refused(403, "model_not_allowed")
+		u.post(chat.Path, "", h.Body("text/plain", `{"model":"large"}`)).Refused(ofOtherType.status, ofOtherType.code)
 		for _, unreadable := range []string{``, `{}`, `{"model":null}`, `{"model":"small\u0000"}`, `{"model":["small"]}`, `{"Model":"large"}`, `{"model":"small","Model":"large"}`, `{"x":{"model":"small"}}`} {
 			assert.Contains(t, []int{400, 403}, u.post(chat.Path, unreadable).Blocked().Status, "%s on %s", unreadable, port)
 		}
