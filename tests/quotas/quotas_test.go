@@ -108,9 +108,13 @@ func testQuotas(t *testing.T, nodes h.Nodes) {
 		statuses := inParallel(t, nodes, "PORT_TEAM", func(client int) []h.Option { return []h.Option{team[client%20], h.Header("X-Team", "red")} })
 		assert.Equal(t, map[int]int{200: 10, 429: 90}, statuses)
 		left := 0
-		for _, user := range team {
-			left += drain(t, nodes, "PORT_RATE", limited, user)
-		}
+		// With Redis, a node may for a moment go by a refusal that counted charges which were then taken back.
+		h.Await(t, "the limit to admit what the quota has refused", func() bool {
+			for _, user := range team {
+				left += drain(t, nodes, "PORT_RATE", limited, user)
+			}
+			return left >= 20*3-10
+		})
 		assert.Equal(t, 20*3-10, left)
 	})
 
