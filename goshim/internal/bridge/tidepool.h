@@ -509,7 +509,7 @@
 // `OUT_MESSAGE` and the request's `IN_PATH`, it is answered with an `OUT_BODY` for a model's clients.
 #define TIDEPOOL_IN_REFUSAL 171
 
-// As `OUT_NEED_BODY`, but give the body to the `OUT_READER` beside it, piece by piece.
+// As `OUT_NEED_BODY`, with no probe, but give the body to the `OUT_READER` beside it, piece by piece.
 #define TIDEPOOL_OUT_NEED_PROMPT 172
 
 // All that is remembered of a prompt or a reply so far. A pass has one if the request is a call to a model.

@@ -27,7 +27,7 @@ func NewCall() *Call { return calls.Get().(*Call) }
 
 // Release ends the use of the Call, and of all that it has returned.
 func (c *Call) Release() {
-	const largestToKeep = 64 << 10
+	const largestToKeep = 128 << 10
 	if max(cap(c.question), cap(c.aside), cap(c.reply)) <= largestToKeep {
 		calls.Put(c)
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 // pieceSize is the most of a prompt or a reply that the core is given at once.
-const pieceSize = 32 << 10
+const pieceSize = 64 << 10
 
 var pieces = sync.Pool{New: func() any { return new([pieceSize]byte) }}
 

@@ -36,6 +36,8 @@ func (g *gate) supply(c *bridge.Call, need *bridge.Need, r *http.Request, now ti
 			value = one.Value
 		}
 		c.AddSignIn(need.SignIn, value, err)
+	case need.PromptReader != "":
+		return g.supplyPrompt(c, need, r)
 	case need.BodyLimit > 0:
 		return g.supplyBody(c, need, r, now)
 	case len(need.KeySets) > 0:
@@ -72,9 +74,6 @@ func (g *gate) supplyBody(c *bridge.Call, need *bridge.Need, r *http.Request, no
 			c.AddOverLimit()
 			return nil
 		}
-	}
-	if need.PromptReader != "" {
-		return g.supplyPrompt(c, need, r)
 	}
 	var body []byte
 	if r.Body != nil && r.ContentLength != 0 && r.ContentLength <= need.BodyLimit && !inflight.IsExtendedConnect(r) {

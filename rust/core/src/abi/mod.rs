@@ -80,15 +80,23 @@ impl Object {
     /// Answers one message of the request path, into an empty buffer.
     pub fn ask(&self, message: &[u8], now: Time, reply: &mut Vec<u8>) -> std::result::Result<(), BadMessage> {
         let out = &mut Writer(reply);
-        if let Self::Ledger(ledger) = self {
-            let (task, full) = ledger::read_task(message)?;
-            let answer = lock(ledger).answer(&task, &full, now.0);
-            out.ledger_answer(&answer);
-            return Ok(());
+        match (self, message.first()) {
+            (Self::Ledger(ledger), _) => {
+                let (task, full) = ledger::read_task(message)?;
+                let answer = lock(ledger).answer(&task, &full, now.0);
+                out.ledger_answer(&answer);
+                Ok(())
+            }
+            (_, Some(&tags::IN_PROMPT_READER)) => model_call::read_prompt(message, out),
+            (_, Some(&tags::IN_REPLY_READER)) => model_call::read_reply(message, out),
+            (_, Some(&tags::IN_REFUSAL)) => model_call::word_refusal(message, out),
+            _ => self.answer_question(message, now, out),
         }
-        if model_call::answer(message, out)? {
-            return Ok(());
-        }
+    }
+
+    // Apart, since WebAssembly would pay for its large stack frame with each chunk of a stream.
+    #[inline(never)]
+    fn answer_question(&self, message: &[u8], now: Time, out: &mut Writer) -> std::result::Result<(), BadMessage> {
         match (self, &Question::read(message)?) {
             (Self::Router(router), Question::Arrival(arrival)) => out.routing(&router.judge(arrival)),
             (Self::Auth(auth), Question::Arrival(arrival)) => match &auth.judge(arrival, now) {

@@ -5,18 +5,7 @@ use super::tags::*;
 use crate::gate::{ReplyEvent, ReplyStep};
 use crate::llm::{self, Dialect, PromptReader, ReplyReader};
 
-/// Returns false for a message that starts with no field of these questions.
-pub fn answer(message: &[u8], out: &mut Writer) -> Result<bool, BadMessage> {
-    match message.first() {
-        Some(&IN_PROMPT_READER) => read_prompt(message, out),
-        Some(&IN_REPLY_READER) => read_reply(message, out),
-        Some(&IN_REFUSAL) => word_refusal(message, out),
-        _ => return Ok(false),
-    }
-    .map(|()| true)
-}
-
-fn read_prompt(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
+pub fn read_prompt(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
     let mut reader = None;
     fields::read(message, |tag, value| {
         match (tag, &mut reader) {
@@ -32,11 +21,12 @@ fn read_prompt(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
     Ok(())
 }
 
-fn read_reply(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
-    let (mut reader, mut progress, mut event) = (None, None, ReplyEvent::Checkpoint);
+#[inline(never)]
+pub fn read_reply(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
+    let (mut saved, mut progress, mut event) = (&[][..], None, ReplyEvent::Checkpoint);
     fields::read(message, |tag, mut value| {
         match tag {
-            IN_REPLY_READER => reader = ReplyReader::load(value),
+            IN_REPLY_READER => saved = value,
             IN_PROGRESS => progress = Some(unpack(value)?),
             IN_REPLY_STATUS => event = ReplyEvent::Status(u16::from_le_bytes(take(&mut value)?)),
             IN_PIECE => event = ReplyEvent::Piece(value),
@@ -45,9 +35,10 @@ fn read_reply(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
         }
         Ok(())
     })?;
-    let outcome = ReplyStep { reader: reader.ok_or(BadMessage)?, progress: progress.ok_or(BadMessage)?, event }.take();
+    let (Some(reader), Some(progress)) = (&mut ReplyReader::load(saved), progress) else { return Err(BadMessage) };
+    let outcome = ReplyStep { reader, progress, event }.take();
     out.outcome(OUTCOME_PASS);
-    if let Some(reader) = &outcome.reader {
+    if !outcome.is_over {
         out.nested(OUT_READER, |out| reader.save(out.0));
     }
     out.each(OUT_PIECE, &outcome.replacement);
@@ -58,7 +49,7 @@ fn read_reply(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
     Ok(())
 }
 
-fn word_refusal(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
+pub fn word_refusal(message: &[u8], out: &mut Writer) -> Result<(), BadMessage> {
     let (mut status, mut code, mut words, mut dialect) = (0, "", "", None);
     fields::read(message, |tag, mut value| {
         let text = str::from_utf8(value).map_err(|_| BadMessage);

@@ -334,7 +334,7 @@ pub const IN_OWN_AMOUNTS: u8 = 170;
 /// `u16`: a refusal's status, as a message's first field, for any gate. With its `OUT_REASON`, its
 /// `OUT_MESSAGE` and the request's `IN_PATH`, it is answered with an `OUT_BODY` for a model's clients.
 pub const IN_REFUSAL: u8 = 171;
-/// As `OUT_NEED_BODY`, but give the body to the `OUT_READER` beside it, piece by piece.
+/// As `OUT_NEED_BODY`, with no probe, but give the body to the `OUT_READER` beside it, piece by piece.
 pub const OUT_NEED_PROMPT: u8 = 172;
 /// All that is remembered of a prompt or a reply so far. A pass has one if the request is a call to a model.
 /// An answer about a reply has none once the rest is to pass unread.

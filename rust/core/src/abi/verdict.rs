@@ -115,11 +115,10 @@ impl Writer<'_> {
                 self.charges(OUT_PROBE, probe);
             }
             Need::Prompt(need) => {
-                let PromptNeed { probe, reader, room } = &**need;
+                let PromptNeed { reader, room } = &**need;
                 self.slot(OUT_PROMPT_ROOM, room);
                 self.field(OUT_NEED_PROMPT, (llm::MAX_BODY_BYTES as u32).to_le_bytes());
                 self.nested(OUT_READER, |out| reader.save(out.0));
-                self.charges(OUT_PROBE, probe);
             }
         }
     }

@@ -5,7 +5,7 @@ use crate::llm::{ReplyReader, Usage};
 
 /// One step of a reply. The host carries the reader and the progress from each to the next.
 pub struct ReplyStep<'a> {
-    pub reader: ReplyReader,
+    pub reader: &'a mut ReplyReader,
     pub progress: Progress,
     pub event: ReplyEvent<'a>,
 }
@@ -21,8 +21,8 @@ pub enum ReplyEvent<'a> {
 }
 
 pub struct ReplyOutcome {
-    /// `None` once nothing more is to be read.
-    pub reader: Option<ReplyReader>,
+    /// Nothing more is to be read.
+    pub is_over: bool,
     /// What the client gets, if that is not the piece as it came.
     pub replacement: Option<Vec<u8>>,
     /// That is the last that it gets.
@@ -33,7 +33,7 @@ pub struct ReplyOutcome {
 
 impl ReplyStep<'_> {
     pub fn take(self) -> ReplyOutcome {
-        let Self { mut reader, progress, event } = self;
+        let Self { reader, progress, event } = self;
         if progress.must_stop {
             reader.stop();
         }
@@ -62,7 +62,7 @@ impl ReplyStep<'_> {
             replacement,
             is_cut: reader.is_cut(),
             report: stage.map(|stage| Report { call: progress.call, usage, stage }),
-            reader: (!matches!(stage, Some(Stage::Ended | Stage::Failed))).then_some(reader),
+            is_over: matches!(stage, Some(Stage::Ended | Stage::Failed)),
         }
     }
 }

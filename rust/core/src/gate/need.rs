@@ -12,7 +12,7 @@ pub enum Need<'a> {
     Keys(Vec<Arc<KeySet>>),
     /// The body, unless the ledger refuses these probes: a caller who is over a limit must not get one parsed.
     Body(Box<Charges<'a>>),
-    /// The same, read piece by piece with this reader.
+    /// The body of a call to a model, piece by piece. Reading that costs less than receiving it, so it needs no probe.
     Prompt(Box<PromptNeed<'a>>),
     /// The session service's word on the request's cookies.
     Sessions(Vec<SessionQuestion>),
@@ -28,7 +28,6 @@ pub enum Need<'a> {
 }
 
 pub struct PromptNeed<'a> {
-    pub probe: Charges<'a>,
     pub reader: PromptReader,
     /// To take for each MiB after the first, while the body arrives.
     pub room: Slot<'a>,

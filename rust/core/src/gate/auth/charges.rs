@@ -10,7 +10,7 @@ use crate::gate::source::{self, Credential};
 use crate::gate::{Arrival, Charges};
 use crate::http::Request;
 use crate::http::refusal::{Reason, Refusal};
-use crate::limit::accounts::{Estimate, Payer};
+use crate::limit::accounts::Payer;
 use crate::limit::{Caller, Charge, OVER_LIMIT, Rates, address_key};
 
 impl Auth {
@@ -31,7 +31,7 @@ impl Auth {
             audience: valid.map_or(b"", Valid::audience),
             own_placeholder: &|key| identity::user_placeholder(key, valid, &self.policy),
             own_amounts: &own_amounts,
-            calls_model: self.is_model_call(&arrival.request),
+            calls_model: call.is_some(),
         };
         if valid.is_none() && arrival.request.is_preflight() {
             return Charges::of(&self.policy.limits, None, arrival, &self.edge, now);
@@ -45,7 +45,7 @@ impl Auth {
         if self.policy.metering != Metering::Off {
             let bill = charges.bill(now);
             bill.payer = payer(identity, call, arrival.earlier.meter);
-            bill.call = caller.calls_model.then(|| call.map_or_else(Estimate::default, ModelCall::estimate));
+            bill.call = call.map(ModelCall::estimate);
         }
         Charges { own_amounts, ..charges }
     }

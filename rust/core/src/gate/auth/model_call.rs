@@ -3,7 +3,6 @@
 use super::stop::{Lack, Stop};
 use super::valid::Valid;
 use super::{Admission, Auth};
-use crate::base::time::Time;
 use crate::credential::api_key::Models;
 use crate::credential::identity::Identity;
 use crate::gate::policy::Metering;
@@ -66,10 +65,6 @@ impl Auth {
         }
     }
 
-    pub(super) fn is_model_call(&self, request: &Request) -> bool {
-        self.policy.metering.reads_calls() && request.method == b"POST"
-    }
-
     /// `None` for a request that passes, but is no call to a model.
     pub(super) fn read_call(&self, admission: &Admission, arrival: &Arrival) -> Result<Option<Box<ModelCall>>, Stop> {
         let Metering::Llm { is_passive } = self.policy.metering else { return Ok(None) };
@@ -80,7 +75,7 @@ impl Auth {
         match check_is_countable(request, dialect) {
             Err(refusal) if !is_passive => return Err(refusal.into()),
             Err(_) if models.is_some() => return Err(NO_MODEL.into()),
-            _ if !self.is_model_call(request) => return Ok(None),
+            _ if request.method != b"POST" => return Ok(None),
             _ => {}
         }
         let reader = match (request.body, &arrival.supplied.prompt) {
@@ -107,14 +102,13 @@ impl Auth {
         dialect: Option<Dialect>,
         valid: Option<&Valid>,
         arrival: &Arrival,
-        now: Time,
     ) -> PromptNeed<'_> {
         let (name, seed) = (b"prompts", &self.edge.seed);
         let caller = valid.and_then(|valid| valid.identity().user_key);
         let key =
             seed.digest(&[b"room for", name, &caller.unwrap_or_else(|| address_key(arrival.request.client, seed)).0]);
         let room = Slot { name, key, most: ARRIVING_MIB, soft: false };
-        PromptNeed { probe: self.probe(valid, arrival, now), reader: PromptReader::new(dialect), room }
+        PromptNeed { reader: PromptReader::new(dialect), room }
     }
 
     /// Has the upstream read the body as it was read here, and give a reply that can be read.

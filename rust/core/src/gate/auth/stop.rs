@@ -42,7 +42,7 @@ impl Auth {
             })),
             Lack::Keys(sets) => Need::Keys(sets),
             Lack::Body => Need::Body(self.probe(valid, arrival, now).into()),
-            Lack::Prompt(dialect) => Need::Prompt(self.prompt_need(dialect, valid, arrival, now).into()),
+            Lack::Prompt(dialect) => Need::Prompt(self.prompt_need(dialect, valid, arrival).into()),
             Lack::CatchUp => Need::CatchUp,
             Lack::SignIn { key, is_unknown } => Need::SignIn { key, is_unknown },
             Lack::Sessions => Need::Sessions(self.session_questions(credentials, arrival)),

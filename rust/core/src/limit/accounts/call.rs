@@ -132,14 +132,15 @@ impl Call {
         Some(amount.saturating_add(self.reserved_output).saturating_sub(self.usage.output))
     }
 
-    /// Charges what is not charged yet, and gives back the reservations.
+    /// Charges what is not charged yet, and gives back the reservations. `updates` are for the shared store, if there is one.
     pub fn settle(
         &mut self,
         counters: &mut Counters,
         rows: &mut Rows,
         has_failed: bool,
+        mut updates: Option<&mut Updates>,
         now: i64,
-    ) -> (Option<Updates>, Vec<Spent>) {
+    ) -> Vec<Spent> {
         let (due, is_first) = (self.due(), self.settled.is_none());
         let tokens = due.input + due.output;
         if let Some(payer) = &mut self.payer {
@@ -148,7 +149,7 @@ impl Call {
             }
             add_row(&mut rows.unsaved, self.day, payer, is_first, due);
         }
-        let (mut updates, mut spent) = (Updates::default(), Vec::new());
+        let mut spent = Vec::new();
         for draw in &mut self.draws {
             let reserved = std::mem::take(&mut draw.reserved);
             counters.release(&draw.id, reserved, now);
@@ -157,7 +158,7 @@ impl Call {
                 Source::Quota(_) => counters.spend(&draw.id, tokens),
                 Source::Rate(rate) => spent.push(Spent { name: draw.id.name.clone(), key: draw.id.key, rate, tokens }),
             }
-            if tokens > 0 || reserved != Reserved::default() {
+            if let Some(updates) = updates.as_mut().filter(|_| tokens > 0 || reserved != Reserved::default()) {
                 updates.add(&draw.id, Change::releasing(reserved), counters);
             }
         }
@@ -165,7 +166,7 @@ impl Call {
         self.reserved_output = self.usage.output;
         self.allowed_output = self.allowed_output.max(self.usage.output + SLICE);
         self.settled = Some(combine(self.settled.unwrap_or_default(), due, u64::saturating_add));
-        (updates.unless_empty(), spent)
+        spent
     }
 
     /// What settling now would add to the stored counts.

@@ -74,7 +74,7 @@ impl Accounts {
     /// For a host that is stopping.
     pub(super) fn end_calls(&mut self, now: i64) {
         for (_, mut call) in self.calls.drain() {
-            call.settle(&mut self.counters, &mut self.rows, false, now);
+            call.settle(&mut self.counters, &mut self.rows, false, None, now);
             self.have_calls_changed = true;
         }
     }
@@ -94,7 +94,9 @@ impl Accounts {
         (call.usage, self.have_calls_changed) = (report.usage, true);
         if report.stage != Stage::Running {
             let has_failed = report.stage == Stage::Failed;
-            (answer.updates, answer.spent) = call.settle(&mut self.counters, &mut self.rows, has_failed, now);
+            let mut updates = (!matches!(sharing, Sharing::Alone)).then(Updates::default);
+            answer.spent = call.settle(&mut self.counters, &mut self.rows, has_failed, updates.as_mut(), now);
+            answer.updates = updates.and_then(Updates::unless_empty);
         } else if call.needs_top_up() && matches!(sharing, Sharing::Planning) {
             (answer.updates, answer.is_plan) = (call.plan_top_up(&self.counters), true);
         } else if call.needs_top_up() {

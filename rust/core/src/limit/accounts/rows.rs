@@ -29,9 +29,9 @@ impl Rows {
         if payer.model.is_empty() {
             return;
         }
-        let caller = Seed::STABLE.key(&[payer.caller.as_bytes(), payer.issuer.as_bytes()]);
+        let caller = Seed::FIXED.digest(&[payer.caller.as_bytes(), payer.issuer.as_bytes()]);
         let known = self.models.entry(day).or_default().entry(caller).or_default();
-        let model = Seed::STABLE.key(&[payer.model.as_bytes()]);
+        let model = Seed::FIXED.digest(&[payer.model.as_bytes()]);
         if known.contains(&model) {
             return;
         }
