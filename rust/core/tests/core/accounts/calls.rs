@@ -155,7 +155,8 @@ fn made_up_models_leave_rows_bounded_and_room_for_real_ones() {
 
 #[test]
 fn what_cannot_be_counted_passes_only_a_passive_block() {
-    let cases: [(fn(Message) -> Message, Value, &str); 6] = [
+    type Change = fn(Message) -> Message;
+    let cases: [(Change, Value, &str); 6] = [
         (|request| request.header("Upgrade", "websocket"), json!({}), "bad_request"),
         (|request| request.header("Content-Encoding", "gzip"), json!({}), "bad_request"),
         (|request| request.with(IN_PATH, "/v1/responses"), json!({"background": true}), "bad_request"),
