@@ -134,12 +134,12 @@ func TestOpenAPI(t *testing.T) {
 		filed := h.To(c.Upstream.Address).With("name", "filed").With("shares", list(h.Object{"with": "anyone"}))
 		c.WriteFile(t, "routes.json", h.Object{"routes": list(filed)}.JSON())
 		c.Start(t, edge("max_ports 2", "routes_file routes.json", "port_range 20000-20009", "public_key key.pem", "public_url wss://<name>.ws.test/")+
-			h.SiteBlock("PORT_API", siteAPI)+h.Service("PORT_METERED", h.Auth("audience svc:used", "meter requests", "quota plan 9/day")))
+			h.SiteBlock("PORT_API", siteAPI)+h.Service("PORT_METERED", h.Auth("audience svc:metered", "meter requests", "quota plan 9/day")))
 		api := c.SiteOn("PORT_API").With(h.Bearer(adminToken))
 		// So that the listing has a route with traffic.
 		c.PutRoute(t, "used", h.To(c.Upstream.Address))
 		c.Site().Get(t, "/ws/used/", h.Owner("used")).Passes()
-		c.SiteOn("PORT_METERED").Get(t, "/", h.Owner("used")).Passes()
+		c.SiteOn("PORT_METERED").Get(t, "/", h.Bearer(h.RouteToken("used", "metered"))).Passes()
 
 		t.Run("both servers answer as documented", func(t *testing.T) {
 			for base, server := range map[string]h.Site{"/tidepool": c.Admin(), "": api} {

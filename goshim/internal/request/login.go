@@ -101,7 +101,7 @@ func (v *visit) run(errand *bridge.Errand) (result any, err error) {
 		form, err := files.ReadAll(v.r.Body, v.about.MaxFormBytes)
 		return string(form), err
 	case "charge":
-		return v.settle(v.call, bridge.Task(errand.Task), v.w, v.r, v.s, time.Now()) == nil, nil
+		return v.settle(v.call, bridge.Task(errand.Task), v.w, v.r, v.s, time.Now()).Refusal == nil, nil
 	case "read_sign_ins":
 		return store.SignIns(errand.Keys, errand.CatchUp)
 	case "change_sign_ins":

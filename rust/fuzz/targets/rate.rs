@@ -22,8 +22,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
 });
 
-fn check(rate: Rate, rate: &str, burst: Option<u32>) {
-    let (count, period) = rate.split_once('/').unwrap();
+fn check(rate: Rate, text: &str, burst: Option<u32>) {
+    let (count, period) = text.split_once('/').unwrap();
     let count: i64 = count.parse().unwrap();
     let period = parse_duration(period).or_else(|| parse_duration(&format!("1{period}"))).unwrap();
     let (interval, burst) = (rate.interval(), burst.map_or(count, i64::from));

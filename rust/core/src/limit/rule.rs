@@ -213,7 +213,7 @@ impl Cap {
             )),
             None => Rate::parse(&spec.rate, spec.burst).map(Self::Rate),
             Some(_) if !spec.rate.is_empty() || spec.burst.is_some() || spec.tokens => {
-                Err("a concurrent limit has no rate, burst or tokens; put those in a limit of their own".into())
+                Err("a concurrent limit has no rate and no burst, nor tokens; put those in a limit of their own".into())
             }
             Some(slots @ 1..=MAX_COUNT) => Ok(Self::Concurrent(slots)),
             Some(_) => Err(format!("give a concurrent count from 1 to {MAX_COUNT}")),
