@@ -93,6 +93,7 @@ func (a *App) open() (err error) {
 		if err := a.store.EnsureFile(); err != nil {
 			return err
 		}
+		a.store.Accounts.BeginCounting()
 	}
 	for _, step := range []func() error{a.openUpstreams, a.openSecret, a.openEdge, a.openAPI, a.openSources} {
 		if err := step(); err != nil {

@@ -94,7 +94,7 @@ func assertKeptSecret(t *testing.T, c *h.Caddy, keys ...storedKey) {
 func TestAStoredKeyFromCreationToDeletion(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
 		c.Start(t, h.Config(
-			h.Service("PORT", "log", takesStoredKeys),
+			h.Service("PORT", "log", h.ChatAuthWith("stored_keys", "meter llm")),
 			h.Service("PORT_OTHER", "log", h.Auth("audience svc:other", "stored_keys")),
 			h.SiteBlock("PORT_API", "log", "tidepool_api {\nadmin_token 7c1f0b9e4a6d2358c0de91ab\n}")))
 		assert.Empty(t, storedKeys(t, c))
@@ -226,7 +226,7 @@ func TestBadCallsChangeNoStoredKey(t *testing.T) {
 
 func TestTheKeysCommandWithNoFile(t *testing.T) {
 	h.Run(t, func(t *testing.T, c *h.Caddy) {
-		c.Start(t, h.GuardedChat("stored_keys"))
+		c.Start(t, h.GuardedChat("stored_keys", "meter llm"))
 		keys := func(args ...string) h.Result { return c.CLI(t, append([]string{"keys"}, args...)...) }
 		newKey := func(args ...string) h.Option { return h.Bearer(strings.TrimSpace(keys(args...).Succeeds())) }
 		first := newKey("add", "c&i", "--aud", "svc:chat", "--scope", "read", "--model", "small", "--model", "llama*", "--expires", "90d")

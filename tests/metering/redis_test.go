@@ -87,6 +87,25 @@ func TestUsageOutlivesARestoredStateFolder(t *testing.T) {
 	})
 }
 
+func TestUsageOutlivesABackupFromBeforeTheMeter(t *testing.T) {
+	run(t, func(t *testing.T, s service) {
+		const file = "home/data/caddy/tidepool/state.db"
+		global := h.Global("redis " + h.StartRedis(t).URL())
+		node, u := s.StartNodes(t, 1, global+s.site("PORT")), s.newCaller(t, "PORT")
+		s.Stop(t)
+		backup := s.ReadFile(t, file)
+		s.StartNodes(t, 1, global+s.metered())
+		u.spend(1000)
+		s.Stop(t)
+
+		s.WriteFile(t, file, backup)
+		s.StartNodes(t, 1, global+s.site("PORT"))
+		s.Reload(t, global+s.metered())
+		u.spend(100)
+		node.AwaitUsed(t, u.who, h.Used{Requests: 2, Input: 1100})
+	})
+}
+
 func TestBusyNodesCountEachCallOnce(t *testing.T) {
 	run(t, func(t *testing.T, s service) {
 		redis := h.StartRedis(t)

@@ -48,6 +48,9 @@ type Accounts struct {
 	// owesRenewal and owesCheck say that Redis may have missed an update.
 	owesRenewal, owesCheck atomic.Bool
 
+	// isCounting says that a config has had a quota or a meter.
+	isCounting atomic.Bool
+
 	// sharing is held while counts go to Redis or come from it, and guards recoveredFrom.
 	sharing       sync.Mutex
 	recoveredFrom *redis.Client

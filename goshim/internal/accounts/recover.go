@@ -12,6 +12,17 @@ import (
 	"tidepool.test/auth/goshim/internal/store/redis"
 )
 
+// BeginCounting is for a config that has a quota or a meter, before it lets a request pass.
+func (a *Accounts) BeginCounting() {
+	if a.isCounting.Swap(true) {
+		return
+	}
+	a.sharing.Lock()
+	defer a.sharing.Unlock()
+	// If it fails, share tries again.
+	_ = a.recoverFrom(a.redis.Load())
+}
+
 // recoverFrom takes back the counts that a state folder from an older backup lacks. Redis keeps a node's
 // highest totals, so new usage would otherwise be free until it had reached them again.
 // It runs once for each Redis, before that is sent any version. The caller holds a.sharing.
@@ -19,6 +30,11 @@ func (a *Accounts) recoverFrom(client *redis.Client) error {
 	db := a.db.Load()
 	if client == nil || db == nil || client == a.recoveredFrom {
 		return nil
+	}
+	stored, err := db.Sheets()
+	// Asking takes a command for each day that is kept, which a node that counts nothing is spared.
+	if err != nil || len(stored) == 0 && !a.isCounting.Load() {
+		return err
 	}
 	if err := client.Failure(); err != nil {
 		return err
@@ -28,10 +44,6 @@ func (a *Accounts) recoverFrom(client *redis.Client) error {
 		return err
 	}
 	shared, err := client.Versions(db.Node(), inUse)
-	if err != nil {
-		return err
-	}
-	stored, err := db.Sheets()
 	if err != nil {
 		return err
 	}
